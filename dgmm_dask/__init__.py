@@ -1,0 +1,65 @@
+"""Mixtures of low-rank Gaussians for data larger than memory.
+
+>>> import dgmm_dask
+>>> result = dgmm_dask.fit("samples.zarr")  # doctest: +SKIP
+
+Names load on first use, so that the command line starts without importing Dask.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from dgmm_dask._version import __version__
+from dgmm_dask.errors import ConvergenceWarning, DataError, DataWarning, MisfitWarning
+
+if TYPE_CHECKING:
+    from dgmm_dask.api import fit, fit_dense
+    from dgmm_dask.data.convert import convert
+    from dgmm_dask.data.samples import Samples, open_samples
+    from dgmm_dask.data.simulate import simulate
+    from dgmm_dask.mixture import Mixture, estimation_errors
+    from dgmm_dask.options import Options
+    from dgmm_dask.result.fit_result import FitResult, load
+
+_HOMES = {
+    "FitResult": "result.fit_result",
+    "Mixture": "mixture",
+    "Options": "options",
+    "Samples": "data.samples",
+    "convert": "data.convert",
+    "estimation_errors": "mixture",
+    "fit": "api",
+    "fit_dense": "api",
+    "load": "result.fit_result",
+    "open_samples": "data.samples",
+    "simulate": "data.simulate",
+}
+
+__all__ = [
+    "ConvergenceWarning",
+    "DataError",
+    "DataWarning",
+    "FitResult",
+    "MisfitWarning",
+    "Mixture",
+    "Options",
+    "Samples",
+    "__version__",
+    "convert",
+    "estimation_errors",
+    "fit",
+    "fit_dense",
+    "load",
+    "open_samples",
+    "simulate",
+]
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module 'dgmm_dask' has no attribute {name!r}")
+    return getattr(import_module(f"dgmm_dask.{_HOMES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return __all__

@@ -1,0 +1,103 @@
+"""The contract between data and mathematics: blocks of rows, and statistics of them.
+
+A *pass* maps a `Statistic` over every `Block` and reduces the results. Solvers see only a `Run`,
+so the same solver works on a cluster and on a sample held in memory.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
+from functools import reduce
+from typing import Any, Generic, Protocol, TypeAlias, TypeVar
+
+import numpy as np
+from numpy.typing import NDArray
+
+Array: TypeAlias = NDArray[Any]
+
+Sums: TypeAlias = dict[str, Any]
+"""Named numbers and numeric arrays, of a size that does not grow with the number of rows.
+
+Nothing else may go in, because a checkpoint stores them without pickling.
+"""
+
+Result = TypeVar("Result")
+
+# A tile and its temporaries stay in cache, yet NumPy's cost per call is spread over many rows.
+TILE_BYTES = 2**21
+MIN_TILE_ROWS = 256
+
+
+@dataclass(frozen=True)
+class Block:
+    """Some rows, which may be read-only, with their places in the whole data set."""
+
+    index: Array  # (n,) int64, rising
+    rows: Array  # (n, d)
+    weights: Array | None = None  # (n,) float64 sample weights; None stands for ones
+
+    def __len__(self) -> int:
+        return len(self.index)
+
+    def __getitem__(self, which: slice | Array) -> "Block":
+        weights = None if self.weights is None else self.weights[which]
+        return Block(self.index[which], self.rows[which], weights)
+
+    @property
+    def counts(self) -> Array:
+        """How many times each row counts, shape (n,)."""
+        return np.ones(len(self)) if self.weights is None else self.weights
+
+    def tiles(self, row_bytes: int) -> Iterator["Block"]:
+        """Cut into cache-sized pieces, given the working memory that one row takes."""
+        step = max(MIN_TILE_ROWS, TILE_BYTES // row_bytes)
+        return (self[start : start + step] for start in range(0, len(self), step))
+
+
+class Statistic(ABC, Generic[Result]):
+    """What one pass computes. Subclasses are small frozen dataclasses, sent to every worker."""
+
+    @abstractmethod
+    def block(self, block: Block) -> Sums:
+        """Reduce a non-empty block."""
+
+    def combine(self, a: Sums, b: Sums) -> Sums:
+        """Merge two partial results without changing either. A missing name counts as zero."""
+        return a | {name: a[name] + part if name in a else part for name, part in b.items()}
+
+    @abstractmethod
+    def finish(self, total: Sums) -> Result:
+        """Turn the total over all rows into the answer, on the driver."""
+
+    def merge(self, parts: Iterable[Sums]) -> Sums:
+        """Combine partial results in order. An empty one stands for no rows."""
+        return reduce(lambda a, b: self.combine(a, b) if a and b else a or b, parts, {})
+
+
+class Run(Protocol):
+    """Makes one pass over the rows."""
+
+    def __call__(self, statistic: Statistic[Result], /) -> Result: ...
+
+
+def run_on(block: Block) -> Run:
+    """Passes over rows that are already in memory."""
+
+    def run(statistic: Statistic[Result], /) -> Result:
+        tiles = block.tiles(block.rows.shape[1] * block.rows.itemsize)
+        return statistic.finish(statistic.merge(map(statistic.block, tiles)))
+
+    return run
+
+
+def lottery(index: Array, seed: int) -> Array:
+    """A number in [0, 1) for each row that depends on nothing but its index and the seed.
+
+    Choosing rows by it gives the same rows on any chunking and any cluster. The hash is
+    SplitMix64 (Steele, Lea and Flood, 2014).
+    """
+    offset = np.random.SeedSequence(seed).generate_state(1, np.uint64)
+    bits = index.astype(np.uint64) * np.uint64(0x9E3779B97F4A7C15) + offset
+    bits = (bits ^ (bits >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
+    bits = (bits ^ (bits >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
+    return ((bits ^ (bits >> np.uint64(31))) >> np.uint64(11)) * 2.0**-53

@@ -1,0 +1,206 @@
+"""The parameters of a mixture of low-rank Gaussians."""
+
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from dgmm_dask.errors import check_count
+
+# Weights typed to six digits, or held as float32, still count as summing to one.
+WEIGHT_SUM_TOLERANCE = 1e-5
+# The paper draws every eigenvalue uniformly from this range, and means from the unit sphere.
+PAPER_EIGENVALUES = (25.0, 100.0)
+
+
+@dataclass(frozen=True, init=False, eq=False, repr=False)
+class Mixture:
+    """K Gaussians in d dimensions. Component j has covariance ``V_j V_j^T + noise_j I``.
+
+    Parameters
+    ----------
+    weights : (K,) positive mixing weights that sum to one.
+    means : (K, d)
+    factors : (K, d, R). ``factors[j]`` is V_j; a component of lower rank has zero columns.
+    noise : (K,) variances, or one for all components. None means zero.
+    """
+
+    weights: NDArray[np.float64]
+    means: NDArray[np.float64]
+    factors: NDArray[np.float64]
+    noise: NDArray[np.float64]
+
+    def __init__(
+        self,
+        weights: ArrayLike,
+        means: ArrayLike,
+        factors: ArrayLike,
+        noise: ArrayLike | None = None,
+    ) -> None:
+        if np.ndim(noise) == 0:  # type: ignore[arg-type]
+            noise = np.full(np.shape(weights), 0.0 if noise is None else noise)
+        given = {"weights": weights, "means": means, "factors": factors, "noise": noise}
+        for name, value in given.items():
+            array = np.array(value, dtype=np.float64, order="C")
+            if not np.isfinite(array).all():
+                raise ValueError(f"a Mixture's {name} must be finite; got NaN or infinity")
+            array.flags.writeable = False
+            object.__setattr__(self, name, array)
+        self._check()
+
+    def _check(self) -> None:
+        if not (
+            self.factors.ndim == 3
+            and self.means.shape == self.factors.shape[:2]
+            and self.weights.shape == self.noise.shape == self.factors.shape[:1]
+        ):
+            raise ValueError(
+                "a Mixture needs weights (K,), means (K, d), factors (K, d, R) and noise (K,); got "
+                f"{self.weights.shape}, {self.means.shape}, {self.factors.shape} and "
+                f"{self.noise.shape}"
+            )
+        if (self.weights <= 0).any() or abs(self.weights.sum() - 1) > WEIGHT_SUM_TOLERANCE:
+            raise ValueError(f"weights must be positive and sum to 1; got {self.weights}")
+        if (self.noise < 0).any():
+            raise ValueError(f"noise holds variances, which cannot be negative; got {self.noise}")
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Mixture, (self.weights, self.means, self.factors, self.noise)
+
+    def __repr__(self) -> str:
+        return (
+            f"Mixture(K={len(self.weights)}, d={self.means.shape[1]}, "
+            f"weights={self.weights.round(4).tolist()}, ranks={self.ranks.tolist()})"
+        )
+
+    @property
+    def ranks(self) -> NDArray[np.int64]:
+        """The rank of each factor, shape (K,)."""
+        return np.linalg.matrix_rank(self.factors).astype(np.int64)
+
+    @property
+    def eigenvalues(self) -> NDArray[np.float64]:
+        """The eigenvalues of each ``V_j V_j^T``, falling and without the noise, shape (K, R)."""
+        return np.linalg.svd(self.factors, compute_uv=False) ** 2
+
+    def covariances(self) -> NDArray[np.float64]:
+        """The full covariance matrices, shape (K, d, d)."""
+        identity = np.eye(self.means.shape[1])
+        return self.factors @ self.factors.mT + self.noise[:, None, None] * identity
+
+    def sample(self, n: int, seed: int | None = None) -> NDArray[np.float64]:
+        """Draw `n` independent rows, shape (n, d)."""
+        check_count("n", n, least=0)
+        return draw(self, n, np.random.default_rng(seed))[0]
+
+
+def draw(
+    model: Mixture, n: int, rng: np.random.Generator
+) -> tuple[NDArray[np.float64], NDArray[np.int64]]:
+    """Draw rows (n, d), with the component (n,) that each came from."""
+    n_components, d, rank = model.factors.shape
+    labels = rng.choice(n_components, size=n, p=model.weights / model.weights.sum())
+    rows = np.empty((n, d))
+    for j in range(n_components):
+        members = np.flatnonzero(labels == j)
+        part = rng.standard_normal((len(members), rank)) @ model.factors[j].T + model.means[j]
+        if model.noise[j]:
+            part += rng.normal(scale=np.sqrt(model.noise[j]), size=part.shape)
+        rows[members] = part
+    return rows, labels
+
+
+def random_mixture(
+    weights: ArrayLike,
+    ranks: ArrayLike,
+    n_features: int,
+    rng: np.random.Generator,
+    noise: ArrayLike = 0.0,
+    eigenvalues: tuple[float, float] = PAPER_EIGENVALUES,
+) -> Mixture:
+    """The paper's model: means on the unit sphere, random subspaces, uniform eigenvalues."""
+    ranks = np.asarray(ranks)
+    means = rng.standard_normal((len(ranks), n_features))
+    means /= np.linalg.norm(means, axis=1, keepdims=True)
+    axes, _ = np.linalg.qr(rng.standard_normal((len(ranks), n_features, ranks.max())))
+    lengths = np.sqrt(rng.uniform(*eigenvalues, size=(len(ranks), ranks.max())))
+    lengths[np.arange(ranks.max()) >= ranks[:, None]] = 0
+    return Mixture(weights, means, axes * lengths[:, None, :], noise)
+
+
+def rescaled(model: Mixture, scale: float, shift: ArrayLike) -> Mixture:
+    """The distribution of ``scale * y + shift``."""
+    means = scale * model.means + np.asarray(shift)
+    return Mixture(model.weights, means, scale * model.factors, scale**2 * model.noise)
+
+
+def canonical(model: Mixture) -> Mixture:
+    """The same distribution in the one form that fits return.
+
+    Weights fall. Each factor's columns are orthogonal, of falling length, and have their largest
+    entry positive. Columns past the rank are exactly zero.
+    """
+    order = np.argsort(-model.weights, kind="stable")
+    axes, lengths, _ = np.linalg.svd(model.factors, full_matrices=False)
+    lengths[np.arange(lengths.shape[1]) >= model.ranks[:, None]] = 0
+    largest = np.take_along_axis(axes, np.abs(axes).argmax(axis=1, keepdims=True), axis=1)
+    factors = axes * np.sign(largest) * lengths[:, None, :]
+    return Mixture(model.weights[order], model.means[order], factors[order], model.noise[order])
+
+
+def covariance_gap(a: Mixture, i: int, b: Mixture, j: int) -> NDArray[np.float64]:
+    """The d eigenvalues of a's i-th covariance less b's j-th, without forming either."""
+    _, triangle = np.linalg.qr(np.hstack([a.factors[i], b.factors[j]]))
+    left, right = np.hsplit(triangle, [a.factors.shape[2]])
+    gap = np.zeros(a.means.shape[1])
+    gap[: len(triangle)] = np.linalg.eigvalsh(left @ left.T - right @ right.T)
+    return gap + (a.noise[i] - b.noise[j])
+
+
+def matched(estimate: Mixture, truth: Mixture) -> NDArray[np.intp]:
+    """For each true component, the estimated one paired with it, shape (K,).
+
+    The pairing minimises the total squared distance between means and between covariances, the
+    latter divided by the mean total variance so that both have the same units.
+    """
+    from scipy.optimize import linear_sum_assignment  # slow to import, and workers never need it
+
+    if estimate.means.shape != truth.means.shape:
+        raise ValueError(
+            "components can be matched only between mixtures of the same K and d; got (K, d) = "
+            f"{estimate.means.shape} and {truth.means.shape}"
+        )
+    n_components, d = truth.means.shape
+    variance = np.mean(truth.eigenvalues.sum(axis=1) + d * truth.noise) or 1.0
+    cost = np.empty((n_components, n_components))
+    for j, i in np.ndindex(cost.shape):
+        cost[j, i] = np.sum((estimate.means[i] - truth.means[j]) ** 2)
+        cost[j, i] += np.sum(covariance_gap(estimate, i, truth, j) ** 2) / variance
+    return linear_sum_assignment(cost)[1]
+
+
+class EstimationErrors(NamedTuple):
+    """Relative errors, each a mean over components."""
+
+    weights: float
+    means: float
+    covariances: float
+
+
+def estimation_errors(estimate: Mixture, truth: Mixture) -> EstimationErrors:
+    """The paper's three error measures, after matching components.
+
+    Each is the mean over components of ``|estimate - truth| / |truth|``, in the Euclidean norm
+    for means and the spectral norm for covariances.
+    """
+    pairs = matched(estimate, truth)
+    mean_gaps = np.linalg.norm(estimate.means[pairs] - truth.means, axis=1)
+    spectral_gaps = [
+        np.abs(covariance_gap(estimate, i, truth, j)).max() for j, i in enumerate(pairs.tolist())
+    ]
+    return EstimationErrors(
+        float(np.mean(np.abs(estimate.weights[pairs] / truth.weights - 1))),
+        float(np.mean(mean_gaps / np.linalg.norm(truth.means, axis=1))),
+        float(np.mean(spectral_gaps / (truth.eigenvalues[:, 0] + truth.noise))),
+    )
