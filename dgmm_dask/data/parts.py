@@ -1,0 +1,94 @@
+"""What a worker gets: some tiles, and the means to turn them into blocks."""
+
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import dataclass
+from itertools import repeat
+from typing import Any
+
+import numpy as np
+
+from dgmm_dask.blocks import Array, Block
+from dgmm_dask.data.fields import as_floats
+from dgmm_dask.data.layout import Layout, Region, extent
+from dgmm_dask.errors import DataError
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Part:
+    """Yields one block for each tile, reading it only then. Can be iterated again."""
+
+    layout: Layout
+    dtype: np.dtype
+    columns: Array | None  # (d,) the order to put the features in
+    tiles: Sequence[Region]
+    values: Iterable[Any]
+    weights: Iterable[Any] | None
+
+    def __iter__(self) -> Iterator[Block]:
+        # Unlike a loop, map holds on to nothing of one block while it reads the next.
+        weights = repeat(None) if self.weights is None else self.weights
+        return map(self._block, self.tiles, self.values, weights)
+
+    def _block(self, tile: Region, values: Any, weights: Any) -> Block:
+        values = as_floats(values, self.dtype).transpose(self.layout.order)
+        index = self.layout.index(tile)
+        if values.shape[: len(tile)] != extent(tile):
+            raise DataError(
+                f"the chunk at row {index[0]:,} has {values.shape[: len(tile)]} rows where "
+                f"{extent(tile)} were declared; a Dask array must give the same chunks every time"
+            )
+        rows = np.ascontiguousarray(values).reshape(len(index), self.layout.n_features)
+        if self.columns is not None:
+            rows = rows.take(self.columns, axis=1)
+        return Block(index, rows, None if weights is None else _checked(weights, index))
+
+
+def _checked(weights: Any, index: Array) -> Array:
+    weights = as_floats(weights, np.dtype(np.float64)).ravel()
+    usable = np.isfinite(weights) & (weights >= 0)
+    if not usable.all():
+        first = usable.argmin()
+        raise DataError(
+            f"sample_weight is {weights[first]} at row {index[first]:,}, but weights must be "
+            "finite and not negative; give weight 0 to rows that should not count"
+        )
+    return weights
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class RowFunction:
+    """Applies a function to the usable rows of a block, and puts `fill` in place of the others."""
+
+    function: Callable[[Array], Array]
+    dtype: np.dtype
+    trailing: tuple[int, ...]  # the shape of one row's output
+    fill: Any
+    missing: str
+
+    def __call__(self, block: Block) -> Array:
+        output = np.full((len(block), *self.trailing), self.fill, self.dtype)
+        start = 0
+        # In pieces, so that the function's temporaries do not follow a huge chunk.
+        for piece in block.tiles(block.rows[0].nbytes):
+            usable = np.isfinite(piece.rows).all(axis=1)
+            place = output[start : start + len(piece)]
+            start += len(piece)
+            if usable.all():
+                place[...] = self.function(piece.rows)
+                continue
+            if self.missing == "raise":
+                _refuse_partly_missing(piece[~usable])
+            if usable.any():
+                place[usable] = self.function(piece.rows[usable])
+        return output
+
+
+def _refuse_partly_missing(unusable: Block) -> None:
+    partly = unusable[~np.isnan(unusable.rows).all(axis=1)]
+    if len(partly):
+        row = partly.rows[0]
+        raise DataError(
+            f"row {partly.index[0]:,} has NaN or infinity in {np.sum(~np.isfinite(row))} of "
+            f'{len(row)} features; open the data with open_samples(..., missing="drop") to skip '
+            "such rows"
+        )

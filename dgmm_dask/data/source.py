@@ -1,0 +1,215 @@
+"""The rows of any input, as the layers above see them: parts to reduce, and per-row outputs."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import partial
+from math import prod
+from operator import attrgetter
+from typing import Any
+from uuid import uuid4
+
+import dask.array as da
+import numpy as np
+import xarray as xr
+from dask.core import flatten
+from dask.highlevelgraph import HighLevelGraph
+from dask.task_spec import DataNode, List, Task, TaskRef
+from numpy.typing import DTypeLike
+
+from dgmm_dask.blocks import Array, Block
+from dgmm_dask.data.fields import DaskField, Field
+from dgmm_dask.data.inputs import Input
+from dgmm_dask.data.layout import Layout, Tiling, extent, tiles_of
+from dgmm_dask.data.parts import Part, RowFunction
+
+# Beside its features, a row has an index and perhaps a weight, and each is made from a temporary.
+ROW_OVERHEAD_BYTES = 32
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Source:
+    """Rows in blocks, whose boundaries depend on nothing but the input."""
+
+    data: Input
+    layout: Layout
+    tiling: Tiling
+    feature_names: tuple[str, ...] | None
+    missing: str
+    weights: Field | DaskField | None = None
+    columns: Array | None = None  # (d,) the order to put the features in
+
+    @property
+    def n_rows(self) -> int:
+        """All rows, missing ones too."""
+        return prod(self.layout.sample_shape)
+
+    @property
+    def n_features(self) -> int:
+        return self.layout.n_features
+
+    @property
+    def dtype(self) -> np.dtype:
+        return self.data.field.dtype
+
+    @property
+    def weighted(self) -> bool:
+        return self.weights is not None
+
+    @property
+    def in_memory(self) -> bool:
+        """Whether the parts themselves hold the rows."""
+        return self.data.field.in_memory
+
+    @property
+    def sizing_passes(self) -> int:
+        """1 if it took a sweep over the data to learn the sizes of the chunks, else 0."""
+        return int(isinstance(self.data.field, DaskField) and self.data.field.sized)
+
+    @property
+    def block_bytes(self) -> int:
+        """Peak memory needed to read the largest block."""
+        n_rows = prod(map(max, self.tiling))
+        n_values = n_rows * self.n_features
+        copies = (list(self.layout.order) != sorted(self.layout.order)) + (self.columns is not None)
+        reordering = copies * n_values * self.dtype.itemsize
+        weights = self.weights.read_bytes(n_rows) if self.weights else 0
+        return (
+            self.data.field.read_bytes(n_values)
+            + reordering
+            + weights
+            + n_rows * ROW_OVERHEAD_BYTES
+        )
+
+    @property
+    def probe(self) -> Callable[[], None] | None:
+        """Raises in a process that cannot see the files. None if there are no files."""
+        probes = [field.probe for field, _ in self._fields() if field.probe]
+        return partial(_call_all, probes) if probes else None
+
+    def check_unchanged(self) -> None:
+        """Raise `DataError` if a store has vanished, or has another shape, type or chunking."""
+        for field, _ in self._fields():
+            field.check_unchanged()
+
+    def parts(self, target_bytes: int) -> tuple[dict[Any, Any], list[Part | TaskRef]]:
+        """A graph, and parts in row order of about `target_bytes` each, or else of one block.
+
+        A part is an iterable of blocks, or a reference to the task in the graph that gives one.
+        """
+        tiles = tiles_of(self.tiling)
+        graph, keys = self._chunk_graph()
+        name = f"rows-{uuid4().hex}"
+        row_bytes = self.n_features * self.dtype.itemsize
+        parts: list[Part | TaskRef] = []
+        for span in _spans([prod(extent(tile)) * row_bytes for tile in tiles], target_bytes):
+            values, weights = [
+                List(*map(TaskRef, keys[field][span]))
+                if isinstance(field, DaskField)
+                else field.select([layout.region(tile) for tile in tiles[span]])
+                for field, layout in self._fields()
+            ] + [None] * (not self.weighted)
+            make = partial(Part, self.layout, self.dtype, self.columns, tiles[span])
+            if graph:
+                key = (name, len(parts))
+                graph[key] = Task(key, make, values, weights)
+                parts.append(TaskRef(key))
+            else:
+                parts.append(make(values, weights))
+        return graph, parts
+
+    def map_rows(
+        self,
+        function: Callable[[Array], Array],
+        *,
+        name: str,
+        dtype: DTypeLike,
+        width: int | None = None,
+        fill: Any,
+    ) -> Any:
+        """Apply `function`, from finite rows (n, d) to (n,) or (n, width), keeping their places.
+
+        The output has the shape of the sample dimensions, then `width`, with `fill` for missing
+        rows. It is lazy unless the data are in memory, and a DataArray if their dimensions have
+        names.
+        """
+        trailing = () if width is None else (width,)
+        apply = RowFunction(function, np.dtype(dtype), trailing, fill, self.missing)
+        if self.in_memory:
+            output = np.empty(self.layout.sample_shape + trailing, dtype)
+            _, parts = replace(self, weights=None).parts(0)
+            for tile, part in zip(tiles_of(self.tiling), parts, strict=True):
+                output[tile] = _on_tile(apply, part)
+        else:
+            output = self._map_tiles(apply, name, apply.dtype, trailing)
+        dims = self.data.sample_dims(self.layout)
+        if dims is None or self.data.coordinates is None:
+            return output
+        coordinates = self.data.coordinates(dims)
+        return xr.DataArray(output, coordinates, dims + ("component",) * len(trailing), name=name)
+
+    def to_dask(self) -> da.Array:
+        """The decoded rows, shape (n_rows, d)."""
+        rows = self._map_tiles(attrgetter("rows"), "samples", self.dtype, (self.n_features,))
+        return rows.reshape(self.n_rows, self.n_features)
+
+    def _map_tiles(
+        self,
+        function: Callable[[Block], Array],
+        name: str,
+        dtype: np.dtype,
+        trailing: tuple[int, ...],
+    ) -> da.Array:
+        graph, parts = replace(self, weights=None).parts(0)
+        # A fresh name, since a store that was rewritten must not be answered from an old result.
+        name = f"{name}-{uuid4().hex}"
+        shared = f"function-{name}"
+        graph[shared] = DataNode(shared, function)
+        chunks = self.tiling + tuple((size,) for size in trailing)
+        for position, part in zip(np.ndindex(*map(len, chunks)), parts, strict=True):
+            key = (name, *position)
+            graph[key] = Task(key, _on_tile, TaskRef(shared), part)
+        return da.Array(graph, name, chunks, meta=np.empty((0,) * len(chunks), dtype))
+
+    def _fields(self) -> list[tuple[Field | DaskField, Layout]]:
+        """The data and any weights, each with its layout."""
+        fields = [(self.data.field, self.layout)]
+        if self.weights is not None:
+            fields.append((self.weights, Layout(self.layout.sample_shape, ())))
+        return fields
+
+    def _chunk_graph(self) -> tuple[dict[Any, Any], dict[DaskField, list[Any]]]:
+        """The graph behind the Dask fields, and each one's keys, in the order of the tiles."""
+        arrays = {
+            field: field.tiled(layout, self.tiling)
+            for field, layout in self._fields()
+            if isinstance(field, DaskField)
+        }
+        if not arrays:
+            return {}, {}
+        keys = {field: list(flatten(array.__dask_keys__())) for field, array in arrays.items()}
+        # Together, so that work which the data and the weights share is done once.
+        graph = HighLevelGraph.merge(*(array.__dask_graph__() for array in arrays.values()))
+        return dict(da.optimize(graph, list(keys.values()))), keys
+
+
+def _spans(sizes: list[int], target: int) -> list[slice]:
+    """Consecutive runs of `sizes` that add up to at most `target`, or have a single member."""
+    spans, start, total = [], 0, 0
+    for i, size in enumerate(sizes):
+        if total and total + size > target:
+            spans.append(slice(start, i))
+            start, total = i, 0
+        total += size
+    return [*spans, slice(start, len(sizes))]
+
+
+def _on_tile(function: Callable[[Block], Array], part: Any) -> Array:
+    """Apply a function to a part of one tile, and give its rows the shape of that tile."""
+    (block,) = part
+    output = function(block)
+    return output.reshape(extent(part.tiles[0]) + output.shape[1:])
+
+
+def _call_all(functions: list[Callable[[], object]]) -> None:
+    for function in functions:
+        function()

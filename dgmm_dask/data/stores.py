@@ -1,0 +1,204 @@
+"""A Zarr array as a field: read by the workers themselves, checked each time it is opened."""
+
+import os
+import warnings
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+from itertools import product
+from math import prod
+from typing import Any
+
+import numpy as np
+import zarr
+from zarr.core.buffer import default_buffer_prototype
+from zarr.core.sync import collect_aiterator, sync
+from zarr.storage import LocalStore, MemoryStore
+
+from dgmm_dask.blocks import Array
+from dgmm_dask.data import layout as layouts
+from dgmm_dask.data.addresses import Address
+from dgmm_dask.data.chunk_files import ChunkFiles, chunks_in
+from dgmm_dask.data.fields import Field
+from dgmm_dask.data.layout import Layout, Region, Tiling
+from dgmm_dask.data.locations import described, safe_cause
+from dgmm_dask.data.packing import Packing
+from dgmm_dask.data.retries import UnreachableError, patiently
+from dgmm_dask.errors import DataError, DataWarning
+
+# Decoding every chunk more often than this in each pass costs more than rewriting the store once.
+TOLERABLE_REREADS = 4
+
+
+def _file_shape(array: zarr.Array) -> tuple[int, ...]:
+    """The shape of what is stored under one key."""
+    return array.shards or array.chunks
+
+
+def _form(array: zarr.Array) -> str:
+    shards = f", shards {array.shards}" if array.shards else ""
+    return f"shape {array.shape}, type {array.dtype}, chunks {array.chunks}{shards}"
+
+
+@dataclass(frozen=True)
+class _Reopen:
+    """Opens the array anew. Without this, a store that is out of sight would read as all fill."""
+
+    address: Address
+    form: str
+
+    def __call__(self) -> zarr.Array:
+        array = self.address.find()
+        if not isinstance(array, zarr.Array):
+            raise DataError(
+                f"the Zarr array {self.address} has vanished or cannot be seen from here; it must "
+                "stay in place, on storage that every worker reaches by this same path"
+            )
+        if _form(array) != self.form:
+            raise DataError(
+                f"{self.address} has changed since it was opened, from {self.form} to "
+                f"{_form(array)}; open it again once nothing writes to it"
+            )
+        return array
+
+    def probe(self) -> None:
+        self()
+
+
+@dataclass(frozen=True)
+class _StoredRegions:
+    reopen: _Reopen
+    packing: Packing
+    regions: Sequence[Region]
+
+    def __iter__(self) -> Iterator[Array]:
+        array = self.reopen()
+        files = ChunkFiles.of(array)
+        read = files.read if files else array.__getitem__
+        for region in self.regions:
+            yield self.packing.decode(self._read(array, read, region))
+
+    def _read(self, array: zarr.Array, read: Callable[[Region], Any], region: Region) -> Array:
+        """Read a region. If that fails, go chunk by chunk to find the one at fault."""
+        address = self.reopen.address
+        try:
+            return patiently(partial(read, region), address.location)
+        except (MemoryError, UnreachableError):
+            raise
+        except Exception as error:  # Each codec has its own errors.
+            chunks = list(chunks_in(region, _file_shape(array)))
+            if len(chunks) > 1:
+                for _, shared in chunks:
+                    self._read(array, read, shared)
+                raise
+            key = array.metadata.encode_chunk_key(chunks[0][0])
+            advice = (
+                "check its permissions, and the credentials on every worker"
+                if isinstance(error, PermissionError)
+                else "it is corrupt or truncated: restore it, or write the store again"
+            )
+            raise DataError(
+                f"cannot read chunk {key} of {address} "
+                f"({described(error, address.location)}); {advice}"
+            ) from safe_cause(error, address.location)
+
+
+class ZarrField(Field):
+    """A Zarr array, with CF packing undone."""
+
+    def __init__(self, address: Address, array: zarr.Array) -> None:
+        self.address = replace(address, zarr_format=array.metadata.zarr_format)
+        self.array = array
+        self.packing = Packing.of(array, f"the values of {address}")
+        self.shape, self.dtype = array.shape, self.packing.dtype
+        self.reopen = _Reopen(self.address, _form(array))
+        self.in_memory = isinstance(array.store, MemoryStore)
+        self.probe = None if self.in_memory else self.reopen.probe
+
+    def tiling(self, layout: Layout) -> Tiling:
+        # A whole shard is one request, where its chunks would be one each.
+        chunks, itemsize = _file_shape(self.array), self.dtype.itemsize
+        if layout.gathered_bytes(chunks, itemsize) > layouts.GATHER_BYTES:
+            chunks = self.array.chunks
+        tiling = layout.tiling(chunks, itemsize)
+        tile_bytes = prod(map(max, tiling)) * layout.n_features * itemsize
+        rereads = layout.gathered_bytes(chunks, itemsize) / tile_bytes
+        if rereads > TOLERABLE_REREADS:
+            warnings.warn(
+                f"each chunk {chunks} of {self.address} holds few features of many rows, so that "
+                f"to bound memory every pass decodes it about {rereads:.0f} times; for speed, "
+                "rewrite the store with chunks that span all features",
+                DataWarning,
+                stacklevel=2,
+            )
+        return tiling
+
+    def read_bytes(self, n_values: int) -> int:
+        stored, chunk = self.array.dtype, prod(self.array.chunks)
+        floats = 0 if stored == self.dtype else n_values * self.dtype.itemsize
+        masks = n_values * len(self.packing.sentinels)
+        # A chunk in flight is there twice, packed and decoded. Zarr has several in flight.
+        in_flight = chunk
+        if ChunkFiles.of(self.array) is None:
+            at_once = zarr.config.get("async.concurrency") or 1
+            in_flight = max(chunk, min(n_values, at_once * prod(_file_shape(self.array))))
+        return (n_values + 2 * in_flight) * stored.itemsize + floats + masks
+
+    def check_unchanged(self) -> None:
+        self.reopen()
+
+    def select(self, regions: Sequence[Region]) -> _StoredRegions:
+        reopen = self.reopen
+        if self.in_memory:
+            reopen = replace(reopen, address=replace(self.address, root=self._excerpt(regions)))
+        return _StoredRegions(reopen, self.packing, regions)
+
+    def _excerpt(self, regions: Sequence[Region]) -> MemoryStore:
+        """A store that shares just these regions' chunks, so that no part carries them all."""
+        array, prototype = self.array, default_buffer_prototype()
+        contents = array.metadata.to_buffer_dict(prototype)
+        for region in regions:
+            for position, _ in chunks_in(region, _file_shape(array)):
+                key = array.metadata.encode_chunk_key(position)
+                if (chunk := sync((array.store_path / key).get(prototype))) is not None:
+                    contents[key] = chunk
+        named = {(array.store_path / key).path: value for key, value in contents.items()}
+        return MemoryStore(named, read_only=True)
+
+    def warn_of_absent_chunks(self) -> None:
+        """Zarr reads a lost chunk as fill values, just like one that was all fill and left out."""
+        array = self.array
+        is_stored = self._key_test()
+        if is_stored is None:
+            return
+        counts = [-(-n // size) for n, size in zip(array.shape, _file_shape(array), strict=True)]
+        keys = map(array.metadata.encode_chunk_key, product(*map(range, counts)))
+        absent = (key for key in keys if not is_stored(key))
+        if (first := next(absent, None)) is not None:
+            fill = self.packing.decode(np.full(1, array.fill_value or 0, array.dtype))[0]
+            warnings.warn(
+                f"{1 + sum(1 for _ in absent):,} of the {prod(counts):,} chunks of {self.address} "
+                f"are absent (the first is {first}) and read as {fill}; that is right if they "
+                "hold nothing else, but if a write or a copy was cut short, repeat it",
+                DataWarning,
+                stacklevel=2,
+            )
+
+    def _key_test(self) -> Callable[[str], bool] | None:
+        """Tells whether a key is stored, at no request per key. None if there is no way to know."""
+        store, path = self.array.store, self.array.path
+        if type(store) is LocalStore:
+            # Several times faster than a listing, which opens a folder for every row of chunks.
+            folder = os.path.join(store.root, path, "")
+            return lambda key: os.access(folder + key, os.F_OK)
+        if not store.supports_listing:
+            return None
+        prefix = f"{path}/" if path else ""
+        try:
+            listing = patiently(
+                lambda: collect_aiterator(store.list_prefix(prefix)), self.address.location
+            )
+        except (FileNotFoundError, NotImplementedError, PermissionError):
+            return None  # Web servers and public buckets often allow reading but not listing.
+        keys = {key.lstrip("/").removeprefix(prefix) for key in listing}
+        return keys.__contains__ if keys & {"zarr.json", ".zarray"} else None

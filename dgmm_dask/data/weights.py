@@ -1,0 +1,81 @@
+"""Sample weights, brought to the shape of the data's sample dimensions."""
+
+from collections.abc import Hashable
+from math import prod
+from typing import Any
+
+import dask.array as da
+import numpy as np
+import xarray as xr
+
+from dgmm_dask.blocks import Array
+from dgmm_dask.data.fields import DaskField, Field, HeldField, as_floats
+from dgmm_dask.data.inputs import Input, open_array
+from dgmm_dask.data.layout import Layout, Region, tiles_of
+from dgmm_dask.errors import DataError
+
+
+def open_weights(weights: Any, data: Input, layout: Layout) -> Field | DaskField:
+    """One weight for each row: matched by dimension names if both have them, else by position."""
+    try:
+        given = open_array(weights, "the weights")
+    except DataError as error:
+        if not isinstance(weights, str):
+            raise
+        raise DataError(
+            f"sample_weight names no variable or column of the source, and as a path: {error}"
+        ) from error
+    field, shape, dims = given.field, layout.sample_shape, data.sample_dims(layout)
+    if dims and given.dims and set(given.dims) & set(data.dims or ()):
+        _check_labels(given, data, dict(zip(dims, shape, strict=True)))
+        if given.dims != dims:
+            spread = xr.Variable(given.dims, _whole(field)).set_dims(
+                dict(zip(dims, shape, strict=True))
+            )
+            field = open_array(spread.data, "the weights").field
+    elif field.shape != shape:
+        if field.shape != (prod(shape),):
+            raise DataError(
+                f"sample_weight has shape {field.shape}, but the samples have shape {shape}; "
+                "give one weight for each row"
+            )
+        field = open_array(_whole(field).reshape(shape), "the weights").field
+    if data.field.in_memory and isinstance(field, DaskField):
+        # They are smaller than the data, which would otherwise have to go into a graph.
+        return HeldField(field.array.compute())
+    return field
+
+
+def _check_labels(given: Input, data: Input, sizes: dict[Hashable, int]) -> None:
+    dims = given.dims or ()
+    its_sizes = dict(zip(dims, given.field.shape, strict=True))
+    if not its_sizes.items() <= sizes.items():
+        raise DataError(
+            f"sample_weight has dimensions {its_sizes}, but the samples have {sizes}; "
+            "it may lack some of these, but can have no others"
+        )
+    if given.coordinates and data.coordinates:
+        ours, theirs = data.coordinates(dims).indexes, given.coordinates(dims).indexes
+        for dim in dims:
+            if dim in ours and dim in theirs and not ours[dim].equals(theirs[dim]):
+                raise DataError(
+                    f"sample_weight and the data have different coordinates along {dim!r}; "
+                    "match them with weights.reindex_like(data)"
+                )
+
+
+def _whole(field: Field | DaskField) -> Any:
+    """The field as one array that can be reshaped: lazy unless it is in memory already."""
+    if isinstance(field, DaskField):
+        return field.array
+    if isinstance(field, HeldField):
+        return as_floats(field.values, field.dtype)
+    tiling = field.tiling(Layout(field.shape, ()))
+    tiles = tiles_of(tiling)
+
+    def read(block_id: tuple[int, ...]) -> Array:
+        tile: Region = tiles[np.ravel_multi_index(block_id, tuple(map(len, tiling)))]
+        (values,) = field.select([tile])
+        return as_floats(values, field.dtype)
+
+    return da.map_blocks(read, chunks=tiling, meta=np.empty((0,) * len(tiling), field.dtype))
