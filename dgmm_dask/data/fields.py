@@ -37,7 +37,7 @@ def as_floats(values: Any, dtype: np.dtype) -> Array:
     if isinstance(values, pd.DataFrame):
         return values.to_numpy(dtype, na_value=np.nan)
     if np.ma.isMaskedArray(values):
-        return values.astype(dtype).filled(np.nan)
+        return np.ma.filled(values.astype(dtype), np.nan)
     return np.asarray(values, dtype)
 
 

@@ -62,9 +62,9 @@ def _data_array_name(address: Address, group: zarr.Group) -> str:
         _refuse_sparse(address.child("X"), matrix)
     auxiliary = {
         name
-        for node in (group, *arrays.values())
+        for attributes in (group.attrs, *(array.attrs for array in arrays.values()))
         for role in ("coordinates", "bounds")
-        for name in str(node.attrs.get(role, "")).split()
+        for name in str(attributes.get(role, "")).split()
     }
     shapes = {name: array.shape for name, array in arrays.items() if name not in auxiliary}
     subgroups = [name for name in members if name not in arrays]
@@ -84,25 +84,33 @@ def _refuse_sparse(address: Address, group: zarr.Group) -> None:
 def sibling(address: Address, name: str) -> tuple[Address, zarr.Array] | None:
     """The array called `name` in the same group as the array at `address`, if there is one."""
     parent = address.parent()
-    if parent is None or not isinstance(parent.find(), zarr.Group):
-        return None
+    try:
+        if parent is None or not isinstance(parent.find(), zarr.Group):
+            return None
+    except DataError:
+        return None  # Leave to read an array need not extend to the folder above it.
     array = parent.child(name).find()
     return (parent.child(name), array) if isinstance(array, zarr.Array) else None
 
 
 def coordinates(address: Address, array: zarr.Array, dims: Sequence[Hashable]) -> xr.Coordinates:
     """The coordinates of `array` that vary along no dimension but `dims`, decoded by xarray."""
+    sizes = dict(zip(dimension_names(array) or (), array.shape, strict=True))
     variables = {}
     for name in {*map(str, dims), *str(array.attrs.get("coordinates", "")).split()}:
         if (found := sibling(address, name)) is None:
             continue
         _, values = found
         its_dims = dimension_names(values) if values.ndim else ()
-        sizes = dict(zip(dimension_names(array) or (), array.shape, strict=True))
         if its_dims is None or values.shape != tuple(sizes[d] for d in its_dims if d in dims):
             continue
         # xarray loads an index anyway. Other coordinates can be as large as a feature.
         lazy = values.ndim > 0 and name not in dims and values.dtype.kind in "biuf"
         data = da.from_array(values, values.chunks, name=False) if lazy else values[...]
         variables[name] = xr.Variable(its_dims, data, cf_attributes(values))
-    return xr.decode_cf(xr.Dataset(coords=dict(sorted(variables.items())))).coords
+    dataset = xr.Dataset(coords=dict(sorted(variables.items())))
+    try:
+        return xr.decode_cf(dataset).coords
+    except ValueError:
+        # Times that xarray cannot decode, such as "months since", still label the rows as numbers.
+        return xr.decode_cf(dataset, decode_times=False).coords

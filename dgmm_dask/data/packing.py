@@ -60,7 +60,7 @@ class Packing:
                 # A float is matched as stored: 1e20 in the attributes is not 1e20 in float32.
                 stored.type(value) if stored.kind == "f" else _whole_or_float(value)
                 for name in ("_FillValue", "missing_value")
-                for value in np.ravel(attributes.get(name)).tolist()
+                for value in np.ravel(attributes.get(name, [])).tolist()
                 if value is not None
             ]
         except (TypeError, ValueError) as error:

@@ -22,7 +22,7 @@ class Part:
     columns: Array | None  # (d,) the order to put the features in
     tiles: Sequence[Region]
     values: Iterable[Any]
-    weights: Iterable[Any] | None
+    weights: Iterable[Any] | None = None
 
     def __iter__(self) -> Iterator[Block]:
         # Unlike a loop, map holds on to nothing of one block while it reads the next.
@@ -70,7 +70,7 @@ class RowFunction:
         start = 0
         # In pieces, so that the function's temporaries do not follow a huge chunk.
         for piece in block.tiles(block.rows[0].nbytes):
-            usable = np.isfinite(piece.rows).all(axis=1)
+            usable = np.all(np.isfinite(piece.rows), axis=1)
             place = output[start : start + len(piece)]
             start += len(piece)
             if usable.all():
@@ -84,7 +84,7 @@ class RowFunction:
 
 
 def _refuse_partly_missing(unusable: Block) -> None:
-    partly = unusable[~np.isnan(unusable.rows).all(axis=1)]
+    partly = unusable[~np.all(np.isnan(unusable.rows), axis=1)]
     if len(partly):
         row = partly.rows[0]
         raise DataError(

@@ -100,21 +100,22 @@ class Source:
         graph, keys = self._chunk_graph()
         name = f"rows-{uuid4().hex}"
         row_bytes = self.n_features * self.dtype.itemsize
+
+        def select(field: Field | DaskField, layout: Layout, span: slice) -> Any:
+            if isinstance(field, DaskField):
+                return List(*map(TaskRef, keys[field][span]))
+            return field.select([layout.region(tile) for tile in tiles[span]])
+
         parts: list[Part | TaskRef] = []
         for span in _spans([prod(extent(tile)) * row_bytes for tile in tiles], target_bytes):
-            values, weights = [
-                List(*map(TaskRef, keys[field][span]))
-                if isinstance(field, DaskField)
-                else field.select([layout.region(tile) for tile in tiles[span]])
-                for field, layout in self._fields()
-            ] + [None] * (not self.weighted)
+            contents = [select(field, layout, span) for field, layout in self._fields()]
             make = partial(Part, self.layout, self.dtype, self.columns, tiles[span])
             if graph:
                 key = (name, len(parts))
-                graph[key] = Task(key, make, values, weights)
+                graph[key] = Task(key, make, *contents)
                 parts.append(TaskRef(key))
             else:
-                parts.append(make(values, weights))
+                parts.append(make(*contents))
         return graph, parts
 
     def map_rows(
@@ -134,6 +135,7 @@ class Source:
         """
         trailing = () if width is None else (width,)
         apply = RowFunction(function, np.dtype(dtype), trailing, fill, self.missing)
+        output: Array | da.Array
         if self.in_memory:
             output = np.empty(self.layout.sample_shape + trailing, dtype)
             _, parts = replace(self, weights=None).parts(0)

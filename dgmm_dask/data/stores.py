@@ -103,6 +103,17 @@ class _StoredRegions:
             ) from safe_cause(error, address.location)
 
 
+def _is_chunk_file(folder: str, key: str) -> bool:
+    try:
+        size = os.stat(f"{folder}/{key}").st_size
+    except FileNotFoundError:
+        return False
+    if size == 0:
+        # A crash leaves such files, and Zarr would take an empty shard for fill values.
+        raise DataError(f"chunk {key} of {folder} is empty; restore it, or write the store again")
+    return True
+
+
 class ZarrField(Field):
     """A Zarr array, with CF packing undone."""
 
@@ -137,12 +148,13 @@ class ZarrField(Field):
         stored, chunk = self.array.dtype, prod(self.array.chunks)
         floats = 0 if stored == self.dtype else n_values * self.dtype.itemsize
         masks = n_values * len(self.packing.sentinels)
-        # A chunk in flight is there twice, packed and decoded. Zarr has several in flight.
-        in_flight = chunk
+        # A chunk in flight is there packed and decoded. Zarr has several in flight, and its codecs
+        # may copy each once more.
+        scratch = 2 * chunk
         if ChunkFiles.of(self.array) is None:
             at_once = zarr.config.get("async.concurrency") or 1
-            in_flight = max(chunk, min(n_values, at_once * prod(_file_shape(self.array))))
-        return (n_values + 2 * in_flight) * stored.itemsize + floats + masks
+            scratch = 3 * max(chunk, min(n_values, at_once * prod(_file_shape(self.array))))
+        return (n_values + scratch) * stored.itemsize + floats + masks
 
     def check_unchanged(self) -> None:
         self.reopen()
@@ -189,8 +201,7 @@ class ZarrField(Field):
         store, path = self.array.store, self.array.path
         if type(store) is LocalStore:
             # Several times faster than a listing, which opens a folder for every row of chunks.
-            folder = os.path.join(store.root, path, "")
-            return lambda key: os.access(folder + key, os.F_OK)
+            return partial(_is_chunk_file, os.path.join(store.root, path))
         if not store.supports_listing:
             return None
         prefix = f"{path}/" if path else ""
