@@ -97,8 +97,8 @@ def simulate(
     starts = range(0, n, batch_rows)
     n_tasks = min(len(starts), MAX_TASKS)
     with storage.staged(path, kind="samples", overwrite=overwrite, root_last=True) as location:
-        samples = _create(f"{location}/samples", (n, d), chunk_rows, dtype)
-        labels = _create(f"{location}/labels", (n,), chunk_rows, np.dtype(np.int32))
+        samples = storage.create_array(f"{location}/samples", (n, d), chunk_rows, dtype)
+        labels = storage.create_array(f"{location}/labels", (n,), chunk_rows, np.dtype(np.int32))
         # As a node of its own, the model is in the graph once and not in every task.
         writer = dask.delayed(_Writer(model, seed, samples, labels, batch_rows), traverse=False)
         storage.run([writer.write(starts[i::n_tasks]) for i in range(n_tasks)], client)
@@ -142,18 +142,6 @@ def _random_model(
             raise ValueError(f"a rank cannot exceed n_features, which is {d}; got {rank}")
     ranks, noise = np.broadcast_to(ranks, weights.shape), np.broadcast_to(noise, weights.shape)
     return random_mixture(weights, ranks, d, np.random.default_rng(seed), noise)
-
-
-def _create(location: str, shape: tuple[int, ...], chunk_rows: int, dtype: np.dtype) -> zarr.Array:
-    return zarr.create_array(
-        location,
-        shape=shape,
-        chunks=(chunk_rows, *shape[1:]),
-        dtype=dtype,
-        dimension_names=("sample", "feature")[: len(shape)],
-        zarr_format=3,
-        config={"write_empty_chunks": True},
-    )
 
 
 @dataclass(frozen=True)

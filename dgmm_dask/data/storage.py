@@ -106,7 +106,12 @@ def check_writable(path: StorePath, *, kind: Kind, overwrite: Overwrite, n_bytes
     package wrote with the same `kind`. Other files and folders are never replaced.
     """
     check_choice("overwrite", overwrite, (False, True, "same kind"))
-    place, shown = Place.at(absolute(path)), redacted(path)
+    if (shown := redacted(path)) != os.fspath(path):
+        raise ValueError(
+            f"the output URL {shown} was given with a password or a query, which would travel to "
+            "the workers; leave that out, and put credentials in each machine's environment"
+        )
+    place = Place.at(absolute(path))
     _check_replaceable(place, shown, kind, overwrite)
     if os.path.ismount(place.path) if place.is_local else "/" not in place.path:
         raise OSError(
@@ -183,6 +188,21 @@ def write_dataset(dataset: xr.Dataset, location: str, client: "Client | None" = 
         if variable.chunks:
             check_chunks(f"{location}/{name}")
     root.fs.pipe_file(root.path, metadata)
+
+
+def create_array(
+    location: str, shape: tuple[int, ...], chunk_rows: int, dtype: np.dtype
+) -> zarr.Array:
+    """An array (N,) or (N, d), chunked by rows. Its parent group is left to be made last."""
+    return zarr.create_array(
+        location,
+        shape=shape,
+        chunks=(chunk_rows, *shape[1:]),
+        dtype=dtype,
+        dimension_names=("sample", "feature")[: len(shape)],
+        zarr_format=3,
+        config={"write_empty_chunks": True},
+    )
 
 
 def run(writes: list[Any], client: "Client | None") -> None:
