@@ -4,6 +4,7 @@ import os
 import posixpath
 import re
 import zipfile
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from typing import Any, Literal
 
@@ -19,6 +20,7 @@ from dgmm_dask.errors import DataError, require
 
 Node = zarr.Array | zarr.Group
 
+_FORMATS: tuple[Literal[2, 3], ...] = (3, 2)
 _METADATA_FILES = ("zarr.json", ".zarray", ".zgroup")
 # A wrong path is answered with this many of the stores next to it.
 _NEIGHBOURS_SHOWN = 8
@@ -48,6 +50,11 @@ class Address:
         if isinstance(source, Store):
             return cls(source)
         location = absolute(source)
+        if is_url(location) and "?" in location:
+            raise DataError(
+                f"the URL of {redacted(location)} has a query string, which cannot be carried over "
+                "to the files of a store; give credentials through the environment instead"
+            )
         inside = re.fullmatch(r"(.*?\.zip)/(.+)", location)
         if inside and (is_url(location) or os.path.isfile(inside[1])):
             return cls(inside[1], inside[2].strip("/"))
@@ -99,13 +106,16 @@ class Address:
             raise DataError(f"there is no Zarr array or group at {self}; {self._choices()}")
         return node
 
-    def _open(self) -> Node:
+    def _open(self) -> Node | None:
         store = self._store()
-        where: dict[str, Any] = {"path": self.path, "zarr_format": self.zarr_format, "mode": "r"}
-        try:
-            return checked(zarr.open_array(store, **where), str(self))
-        except (FileNotFoundError, NodeTypeValidationError):
-            return zarr.open_group(store, use_consolidated=False, **where)
+        # One format at a time: if Zarr finds both, it warns with the whole URL.
+        for zarr_format in (self.zarr_format,) if self.zarr_format else _FORMATS:
+            where: dict[str, Any] = {"path": self.path, "zarr_format": zarr_format, "mode": "r"}
+            with suppress(FileNotFoundError, NodeTypeValidationError):
+                return _without_pickle(zarr.open_array(store, **where), str(self))
+            with suppress(FileNotFoundError):
+                return zarr.open_group(store, use_consolidated=False, **where)
+        return None
 
     def _store(self) -> Store:
         store = self.root
@@ -148,7 +158,7 @@ class Address:
         return f"these are nearby: {nearby}" if found else "check the path"
 
 
-def checked(array: zarr.Array, name: str) -> zarr.Array:
+def _without_pickle(array: zarr.Array, name: str) -> zarr.Array:
     """Refuse an array whose chunks could run code when they are decoded."""
     codecs = (*array.filters, *array.compressors)
     if any(getattr(codec, "codec_id", None) == "pickle" for codec in codecs):

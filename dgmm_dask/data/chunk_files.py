@@ -2,7 +2,7 @@
 
 Zarr's own pipeline allocates each chunk three times and goes through an event loop and a thread
 pool. Here the compressed bytes land in one reused buffer and are decoded in place. Only plain
-layouts qualify; see docs/data.md for the gain.
+layouts qualify.
 """
 
 import os

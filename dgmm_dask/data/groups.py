@@ -50,8 +50,8 @@ def find_array(address: Address, variable: str | None) -> tuple[Address, zarr.Ar
 def _members(address: Address, group: zarr.Group) -> dict[str, Node]:
     # Not group.members(), which fails as a whole, naming nothing, if one member cannot be opened.
     names = patiently(lambda: collect_aiterator(group.store.list_dir(group.path)), address.location)
-    names = tuple(name for name in names if name != "zarr.json" and not name.startswith("."))
-    found = {name: address.child(name).find() for name in sorted(names)}
+    folders = {name.rstrip("/") for name in names if not name.startswith(".")} - {"zarr.json"}
+    found = {name: address.child(name).find() for name in sorted(folders)}
     return {name: node for name, node in found.items() if node is not None}
 
 

@@ -31,7 +31,7 @@ def described(error: BaseException, path: str) -> str:
     if is_url(path):
         for secret in _QUERY.findall(path) + _USERINFO.findall(path):
             for piece in sorted(re.findall(r"[^:@/?&]+", secret), key=len, reverse=True):
-                text = text.replace(piece, "***")
+                text = re.sub(rf"(?<!\w){re.escape(piece)}(?!\w)", "***", text)
     return text
 
 

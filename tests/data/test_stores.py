@@ -251,11 +251,12 @@ def test_passing_errors_are_retried_a_bounded_number_of_times(path):
 
 def test_credentials_reach_no_message(tmp_path):
     url = f"memory://user:hunter2@{tmp_path.name}/x.zarr"
-    with pytest.raises(DataError) as caught:
-        open_samples(url)
+    for wrong in (url, f"{url}?token=hunter2"):
+        with pytest.raises(DataError) as caught:
+            open_samples(wrong)
+        assert "hunter2" not in "".join(traceback.format_exception(caught.value))
     write(url)
-    shown = [repr(open_samples(url))]
-    assert "hunter2" not in "".join(shown + traceback.format_exception(caught.value))
+    assert "hunter2" not in repr(open_samples(url))
 
 
 def test_a_wrong_path_lists_the_stores_nearby_and_creates_nothing(path):
