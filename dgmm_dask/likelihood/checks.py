@@ -1,0 +1,63 @@
+"""What the rows say about a fitted model: its noise, and whether it is of the right kind."""
+
+import numpy as np
+
+from dgmm_dask.blocks import Block
+from dgmm_dask.likelihood.density import (
+    NOISE_FLOOR,
+    Spectral,
+    log_joint,
+    mahalanobis,
+    offsets,
+    posterior,
+)
+
+# A noise variance is replaced for scoring only if it costs its rows more than this, in nats each.
+NOISE_REGRET = 0.5
+NOISE_STEPS = 4  # the assignment of rows to flats settles in two or three
+
+
+def with_scoring_noise(model: Spectral, sample: Block) -> Spectral:
+    """The model with noise variances that suit the rows' distances from its flats.
+
+    Moments pin a small noise variance poorly, and a noise-free model has no density off its
+    flats, which are themselves estimates. So where a component's own noise is far from the mean
+    square distance of its rows, that distance takes its place.
+    """
+    _, rank, d = model.axes.shape
+    at = offsets(model, sample.rows)
+    in_use = np.arange(rank) < model.ranks[:, None]
+    distances = at.square_norms - np.einsum("kr,krn->kn", in_use, at.along**2)
+    across = d - model.ranks
+    signal = model.eigenvalues - model.noise[:, None]
+
+    def with_noise(noise: np.ndarray) -> Spectral:
+        return model._replace(noise=noise, eigenvalues=signal + noise[:, None])
+
+    # From the noise of the nearest flat, lest a flat with none should start with no rows.
+    typical = np.average(distances.min(axis=0), weights=sample.weights) / d
+    measured = np.maximum(model.noise, typical * (across > 0))
+    for _ in range(NOISE_STEPS):
+        shares = posterior(log_joint(with_noise(measured), at))[0] * sample.counts
+        mean_squares = np.vecdot(shares, distances) / shares.sum(axis=1) / np.maximum(across, 1)
+        measured = np.maximum(mean_squares, NOISE_FLOOR)
+    ratio = measured / model.noise
+    regret = across * (ratio - 1 - np.log(ratio)) / 2
+    return with_noise(np.where(regret > NOISE_REGRET, measured, model.noise))
+
+
+def excess_kurtosis(model: Spectral, sample: Block) -> float:
+    """How far the rows are from a mixture like `model`, fitted to them, in standard errors.
+
+    A row's square Mahalanobis distance from its own component is chi-squared, with variance twice
+    its degrees of freedom (Mardia, 1970). Heavy or light tails, a missing component or axis, and
+    noise that is not isotropic all change that variance.
+    """
+    at = offsets(model, sample.rows)
+    shares = posterior(log_joint(model, at))[0] * sample.counts
+    freedom = np.where(model.flat, model.ranks, model.means.shape[1])
+    shares[freedom == 0] = 0
+    freedom = np.maximum(freedom, 1)[:, None]
+    excess = (mahalanobis(model, at) - freedom) ** 2 / (2 * freedom) - 1
+    variance = np.sum(shares * sample.counts * (2 + 12 / freedom))
+    return float(np.sum(shares * excess) / np.sqrt(variance)) if variance else 0.0
