@@ -1,0 +1,94 @@
+"""The units that the mathematics works in, and the passes that convert rows to them."""
+
+from dataclasses import dataclass
+from typing import Generic
+
+import numpy as np
+
+from dgmm_dask.blocks import Array, Block, Result, Run, Statistic, Sums
+from dgmm_dask.errors import DataError
+from dgmm_dask.mixture import Mixture, rescaled
+
+
+@dataclass(frozen=True)
+class Frame:
+    """The map from the data's own units: y = (row - centre) / scale."""
+
+    centre: Array  # (d,); its dtype is the precision that products are taken in
+    scale: float
+
+    @classmethod
+    def around(cls, model: Mixture) -> "Frame":
+        """The standard units of a model: mean zero, and a mean square norm of one."""
+        centre = model.weights @ model.means
+        spread = np.sum((model.means - centre) ** 2, axis=1) + len(centre) * model.noise
+        spread += np.sum(model.factors**2, axis=(1, 2))
+        return cls(centre, float(np.sqrt(model.weights @ spread)) or 1.0)
+
+    def rows(self, rows: Array) -> Array:
+        converted = np.subtract(rows, self.centre, dtype=self.centre.dtype)
+        converted *= 1 / self.scale
+        return converted
+
+    def block(self, block: Block) -> Block:
+        return Block(block.index, self.rows(block.rows), block.weights)
+
+    def into(self, model: Mixture) -> Mixture:
+        return rescaled(model, 1 / self.scale, self.centre.astype(float) / -self.scale)
+
+    def out_of(self, model: Mixture) -> Mixture:
+        return rescaled(model, self.scale, self.centre)
+
+    def over(self, run: Run, missing: str | None = None) -> Run:
+        """Passes in these units. `missing` is as for `usable`; None if every row is usable."""
+        return lambda statistic: run(Framed(statistic, self, missing))
+
+
+def usable(block: Block) -> tuple[Block, Block]:
+    """The rows to use, and the damaged ones: those with an infinity, or with only some NaN.
+
+    Rows that are all NaN, or have zero weight, are in neither.
+    """
+    finite = np.isfinite(block.rows).all(axis=1)
+    counted = block.counts > 0
+    if finite.all() and counted.all():
+        return block, block[:0]
+    suspects = block[~finite & counted]
+    return block[finite & counted], suspects[np.any(~np.isnan(suspects.rows), axis=1)]
+
+
+def damage_error(count: str, index: int, row: Array) -> DataError:
+    """The refusal of `count` damaged rows, of which `row` (d,) is the first."""
+    kinds = {"NaN": np.isnan(row).sum(), "infinity": np.isinf(row).sum()}
+    found = " and ".join(f"{kind} in {n}" for kind, n in kinds.items() if n)
+    return DataError(
+        f"{count} cannot be used: the first, row {index:,}, has {found} of {len(row)} features. "
+        'To skip such rows, pass open_samples(source, missing="drop"), or --missing drop'
+    )
+
+
+@dataclass(frozen=True)
+class Framed(Statistic[Result], Generic[Result]):
+    """A statistic of the usable rows in a frame's units, taken tile by tile while in cache."""
+
+    statistic: Statistic[Result]
+    frame: Frame
+    missing: str | None
+
+    def block(self, block: Block) -> Sums:
+        return self.merge(map(self._tile, block.tiles(self.frame.centre.nbytes)))
+
+    def _tile(self, tile: Block) -> Sums:
+        if self.missing:
+            tile, damaged = usable(tile)
+            if len(damaged) and self.missing == "raise":
+                raise damage_error("some rows", damaged.index[0], damaged.rows[0])
+        return self.statistic.block(self.frame.block(tile)) if len(tile) else {}
+
+    def combine(self, a: Sums, b: Sums) -> Sums:
+        return self.statistic.combine(a, b)
+
+    def finish(self, total: Sums) -> Result:
+        if not total:
+            raise DataError("no row can be used: all are missing or have zero weight")
+        return self.statistic.finish(total)

@@ -1,0 +1,81 @@
+"""The few-pass solver: Gauss-Newton steps, with the gradient from all rows.
+
+The Gauss-Newton matrix needs no rows, and it differs from the Hessian only by the residual, which
+is of order 1 / sqrt(N) when the model is right. So each pass gains about two digits. A step that
+fails to lower the objective is retried with more damping; if that goes on, L-BFGS takes over.
+"""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from dgmm_dask.blocks import Array
+from dgmm_dask.mixture import Mixture
+from dgmm_dask.moments.curvature import Curvature
+from dgmm_dask.options import Options
+from dgmm_dask.solvers.lbfgs import lbfgs
+from dgmm_dask.solvers.objective import Objective, Point
+from dgmm_dask.solvers.stopping import Outcome, distance, out_of_passes, remaining
+
+FIRST_DAMPING = 1e-4  # after a first failure, relative to each component's curvature
+STALLED_DAMPING = 1e4  # such a step is a short one along the gradient; if it fails too, give up
+# Weights that change by less than this move the minimiser by less than this many standard errors.
+SETTLED_WEIGHTS = 1e-3
+
+
+def gauss_newton(
+    objective: Objective,
+    start: Mixture,
+    options: Options,
+    rounding: float,
+    hopeless: Callable[[Mixture, int], str | None],
+) -> Outcome:
+    """Minimise from `start`.
+
+    `rounding` is the relative error of the objective's value. `hopeless(model, passes)` may give
+    a reason to stop early.
+    """
+    chart, weighing = objective.chart, objective.weighing
+    history: list[dict[str, float]] = []
+    point = objective.evaluate(chart.coordinates(start), reweigh=True)
+    damping, previous = 0.0, None
+
+    def outcome(model: Mixture, converged: bool, reason: str) -> Outcome:
+        return Outcome(model, converged, reason, point.moment_weights, history, {})
+
+    while True:
+        here, curvature = chart.mixture(point.x), Curvature(chart, point.x, point.moment_weights)
+        step = curvature.step(point.gradient, damping)
+        there = chart.mixture(point.x + step)
+        length = distance(here, there, objective.n_rows)
+        history.append({"objective": point.value, "step": length})
+
+        settled = np.allclose(weighing.weights, point.moment_weights, rtol=SETTLED_WEIGHTS, atol=0)
+        if settled and remaining(length, previous) < options.tolerance and damping < 1:
+            return outcome(there, True, "a further step would be far below the sampling error")
+        if reason := hopeless(here, len(history)):
+            return outcome(here, False, reason)
+        if not objective.passes_left:
+            return outcome(here, False, out_of_passes(length))
+
+        trial = objective.evaluate(point.x + step, reweigh=True)
+        success = _success(point, trial, step, curvature, rounding)
+        if success > 0:
+            point, previous = trial, length
+        if success < 0.25:
+            damping, previous = max(10 * damping, FIRST_DAMPING), None
+        elif success > 0.75:
+            damping /= 10
+        if damping > STALLED_DAMPING:
+            rest = lbfgs(objective, chart.mixture(point.x), options)
+            return rest._replace(history=history + rest.history)
+
+
+def _success(
+    point: Point, trial: Point, step: Array, curvature: Curvature, rounding: float
+) -> float:
+    """The fall in the objective as a share of that predicted, both with the step's own weights."""
+    noise = rounding * point.moment_weights @ np.abs(point.terms)
+    fall = point.moment_weights @ (point.terms - trial.terms)
+    predicted = -step @ (point.gradient + curvature.times(step) / 2)
+    return float((fall + noise) / (abs(predicted) + noise)) if np.isfinite(fall) else -1.0

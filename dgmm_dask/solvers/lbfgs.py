@@ -1,0 +1,101 @@
+"""The paper's solver: update the moment weights, minimise by L-BFGS, and repeat.
+
+Every evaluation is a pass over the rows. SciPy's own tests of convergence know nothing of the
+sampling error, so they are switched off. Whenever an iteration hardly moves, the Gauss-Newton step,
+which costs no pass, tells how far away the minimiser is.
+"""
+
+import numpy as np
+from scipy.optimize import Bounds, OptimizeResult, minimize
+
+from dgmm_dask.blocks import Array
+from dgmm_dask.mixture import Mixture
+from dgmm_dask.moments.curvature import Curvature
+from dgmm_dask.options import Options
+from dgmm_dask.solvers.objective import Objective, Point
+from dgmm_dask.solvers.stopping import Outcome, distance, out_of_passes
+
+MEMORY = 30  # of past gradients; cheap beside a pass
+CHECK_EVERY = 5  # iterations, at most: solving for the Gauss-Newton step is not free
+LEAST_MOVE = 1e-4  # the paper's: a step that moves the parameters less is the last
+
+
+class _OutOfPasses(Exception):
+    pass
+
+
+def lbfgs(objective: Objective, start: Mixture, options: Options) -> Outcome:
+    """Minimise from `start`, in at most `options.max_steps` rounds of weights and L-BFGS."""
+    chart, weighing = objective.chart, objective.weighing
+    descent = _Descent(objective, chart.coordinates(start), options)
+    converged, reason = False, "L-BFGS ran out of iterations; raise Options.max_iterations"
+    try:
+        for _ in range(options.max_steps):
+            before = descent.x
+            if weighing.due(chart.parameters(before)):
+                descent.evaluate(before, reweigh=True)
+            converged = descent.run()
+            if converged and not weighing.due(chart.parameters(descent.x)):
+                break
+            if np.linalg.norm(descent.x - before) < LEAST_MOVE:
+                reason = f"L-BFGS stalled, about {descent.gap():.2g} standard errors short"
+                break
+    except _OutOfPasses:
+        converged = False
+        reason = out_of_passes(descent.history[-1]["step"] if descent.history else np.inf)
+    if converged:
+        reason = "L-BFGS came far closer to the minimiser than the sampling error"
+    return Outcome(
+        chart.mixture(descent.x), converged, reason, weighing.weights, descent.history, {}
+    )
+
+
+class _Descent:
+    """SciPy's L-BFGS-B at fixed weights, keeping the best point if the passes run out."""
+
+    def __init__(self, objective: Objective, x: Array, options: Options) -> None:
+        self.objective, self.x, self.options = objective, x, options
+        self.history: list[dict[str, float]] = []
+        self._latest: Point
+        self._accepted: Point | None = None
+
+    def evaluate(self, x: Array, reweigh: bool = False) -> tuple[float, Array]:
+        if not self.objective.passes_left:
+            raise _OutOfPasses
+        self._latest = self.objective.evaluate(x.copy(), reweigh=reweigh)
+        self._accepted = None if reweigh else self._accepted or self._latest
+        return self._latest.value, self._latest.gradient
+
+    def run(self) -> bool:
+        """Descend from `x`; whether it ended at the minimiser."""
+        lower = np.full_like(self.x, -np.inf)
+        self.objective.chart.split(lower).noise[:] = 0
+        limits = {"maxiter": self.options.max_iterations or 10**9, "maxfun": 10**9}
+        minimize(
+            self.evaluate,
+            self.x,
+            jac=True,
+            method="L-BFGS-B",
+            bounds=Bounds(lower, np.inf) if self.objective.chart.free_noise.any() else None,
+            callback=self._iterated,
+            options={"ftol": 0, "gtol": 0, "maxcor": MEMORY, **limits},
+        )
+        return self.gap() < self.options.tolerance
+
+    def gap(self) -> float:
+        """The length of the Gauss-Newton step from `x`, in standard errors."""
+        assert self._accepted is not None
+        curvature = Curvature(self.objective.chart, self.x, self._accepted.moment_weights)
+        return self._distance(self.x + curvature.step(self._accepted.gradient))
+
+    def _distance(self, x: Array) -> float:
+        chart = self.objective.chart
+        return distance(chart.mixture(self.x), chart.mixture(x), self.objective.n_rows)
+
+    def _iterated(self, intermediate_result: OptimizeResult) -> None:
+        moved = self._distance(self._latest.x)
+        self._accepted, self.x = self._latest, self._latest.x
+        self.history.append({"objective": float(intermediate_result.fun), "step": moved})
+        tolerance = self.options.tolerance
+        if moved < tolerance and len(self.history) % CHECK_EVERY == 0 and self.gap() < tolerance:
+            raise StopIteration

@@ -1,0 +1,164 @@
+"""The first pass: count and check the rows, find their mean and scale, and draw a sample."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from dgmm_dask.blocks import Array, Block, Run, Statistic, Sums, lottery
+from dgmm_dask.errors import DataError, DataWarning
+from dgmm_dask.solvers.frame import damage_error, usable
+
+SAMPLE_BYTES = 256e6  # of float64 rows on the driver
+# Workers send rows by lottery before anyone knows how many are missing. This many times the
+# sample's size keeps it whole when half are; below a quarter of its size, we draw again.
+OVERDRAW = 2
+LEAST_SAMPLE_SHARE = 0.25
+FARTHEST_ROWS = 16  # kept to name outliers by
+OUTLIER_RADII = 10  # times the root mean square distance of the bulk of the rows
+BULK_QUANTILE = 0.99
+
+
+@dataclass(frozen=True)
+class Survey:
+    """What is known of the usable rows after one pass, in the data's own units."""
+
+    n_rows: int
+    weight: float  # of all rows together; n_rows unless they have weights
+    mean: Array  # (d,)
+    scale: float  # the root mean square distance from the mean
+    sample: Block  # the rows with the smallest lottery numbers; weights average one
+    farthest: Block  # a few rows far from the mean
+
+
+def take_survey(run: Run, shape: tuple[int, int], size: int, missing: str, seed: int) -> Survey:
+    """Survey `shape[0]` rows of `shape[1]` features, and draw up to `size` of them."""
+    size = max(2, min(size, int(SAMPLE_BYTES / (8 * shape[1]))))
+    survey = run(SurveyPass(size, OVERDRAW * size / shape[0], missing, seed))
+    if len(survey.sample) < LEAST_SAMPLE_SHARE * min(size, survey.n_rows):
+        survey = run(SurveyPass(size, OVERDRAW * size / survey.n_rows, missing, seed))
+    return survey
+
+
+@dataclass(frozen=True)
+class SurveyPass(Statistic[Survey]):
+    """Spreads merge as in Chan, Golub and LeVeque (1983), so an offset costs no digits."""
+
+    size: int
+    share: float  # only rows with a lottery number below this can enter the sample
+    missing: str
+    seed: int
+
+    def block(self, block: Block) -> Sums:
+        # Measure from a typical row. A bad value anywhere shows in its row's distance.
+        with np.errstate(invalid="ignore", over="ignore"):
+            origin = np.median(block.rows[:: len(block) // 5 + 1].astype(np.float64), axis=0)
+            total, distances = np.zeros_like(origin), []
+            for tile in block.tiles(2 * origin.nbytes):
+                offsets = tile.rows - origin
+                total += tile.counts @ offsets
+                distances.append(np.vecdot(offsets, offsets))
+            squares, counts = np.concatenate(distances), block.counts
+            if not (np.isfinite(squares).all() and counts.all()):
+                clean, damaged = usable(block)
+                if clean is not block:
+                    return (self.block(clean) if len(clean) else {}) | _damage(damaged)
+            weight = counts.sum()
+            spread = counts @ squares - total @ total / weight
+        drawn = np.flatnonzero(lottery(block.index, self.seed) < self.share)
+        far = np.argpartition(-squares, min(FARTHEST_ROWS, len(block) - 1))[:FARTHEST_ROWS]
+        sums = {"n_rows": len(block), "weight": weight, "mean": origin + total / weight}
+        sample = block[drawn[self._winners(block.index[drawn])]]
+        return sums | {"spread": spread} | _pack("sample", sample) | _pack("far", block[far])
+
+    def combine(self, a: Sums, b: Sums) -> Sums:
+        merged = a | b
+        if "n_damaged" in a and "n_damaged" in b:
+            first = min(a, b, key=lambda part: part["damaged_index"][0])
+            merged |= _pack("damaged", _unpack("damaged", first))
+            merged["n_damaged"] = a["n_damaged"] + b["n_damaged"]
+        if "n_rows" in a and "n_rows" in b:
+            with np.errstate(invalid="ignore", over="ignore"):
+                merged |= self._combine_rows(a, b)
+        return merged
+
+    def _combine_rows(self, a: Sums, b: Sums) -> Sums:
+        weight, gap = a["weight"] + b["weight"], b["mean"] - a["mean"]
+        mean = a["mean"] + gap * (b["weight"] / weight)
+        sample, far = _unpack("sample", a, b), _unpack("far", a, b)
+        farthest = np.argsort(-np.linalg.norm(far.rows - mean, axis=1))[:FARTHEST_ROWS]
+        return {
+            "n_rows": a["n_rows"] + b["n_rows"],
+            "weight": weight,
+            "mean": mean,
+            "spread": a["spread"] + b["spread"] + gap @ gap * (a["weight"] / weight) * b["weight"],
+            **_pack("sample", sample[self._winners(sample.index)]),
+            **_pack("far", far[farthest]),
+        }
+
+    def _winners(self, index: Array) -> Array | slice:
+        if len(index) <= self.size:
+            return slice(None)
+        return np.argpartition(lottery(index, self.seed), self.size)[: self.size]
+
+    def finish(self, total: Sums) -> Survey:
+        if "n_damaged" in total and self.missing == "raise":
+            n = int(total["n_damaged"])
+            count = f"{n:,} row{'s' * (n > 1)}"
+            raise damage_error(count, total["damaged_index"][0], total["damaged_rows"][0])
+        if "n_rows" not in total:
+            raise DataError("no row can be used: all are missing or have zero weight")
+        scale = float(np.sqrt(max(total["spread"], 0) / total["weight"]))
+        if not np.isfinite(scale):
+            raise DataError(
+                f"values as large as {np.abs(total['far_rows']).max():.3g} cannot be squared in "
+                "float64; rescale the data, or set such values to NaN if they mean 'missing'"
+            )
+        drawn = _unpack("sample", total)
+        drawn = drawn[np.argsort(drawn.index)]
+        counts = drawn.counts
+        weights = counts / counts.mean() if (counts != counts[:1]).any() else None
+        sample = Block(drawn.index, drawn.rows, weights)
+        n_rows, weight = int(total["n_rows"]), float(total["weight"])
+        return Survey(n_rows, weight, total["mean"], scale, sample, _unpack("far", total))
+
+
+def _pack(name: str, block: Block) -> Sums:
+    return {
+        f"{name}_index": block.index,
+        f"{name}_rows": block.rows,
+        f"{name}_counts": block.counts,
+    }
+
+
+def _unpack(name: str, *parts: Sums) -> Block:
+    fields = ("index", "rows", "counts")
+    return Block(*(np.concatenate([part[f"{name}_{f}"] for part in parts]) for f in fields))
+
+
+def _damage(damaged: Block) -> Sums:
+    return {"n_damaged": len(damaged)} | _pack("damaged", damaged[:1]) if len(damaged) else {}
+
+
+def outliers(survey: Survey) -> DataWarning | None:
+    """A warning, if a few far rows outweigh all the rest in the fourth moment."""
+    rows = survey.sample.rows[:: len(survey.sample) // 1000 + 1].astype(np.float64)
+    centre = np.median(rows, axis=0)
+    distances = np.linalg.norm(rows - centre, axis=1)
+    bulk = distances[distances <= np.quantile(distances, BULK_QUANTILE, method="lower")]
+    radius = np.sqrt(np.mean(bulk**2))
+    if not radius:
+        return None
+    radii = np.linalg.norm(survey.farthest.rows - centre, axis=1) / radius
+    far = radii > OUTLIER_RADII
+    if np.sum(np.minimum(radii[far], 1e50) ** 4) < survey.n_rows * np.mean((bulk / radius) ** 4):
+        return None
+    culprits = survey.farthest[far]
+    names = ", ".join(map(str, np.sort(culprits.index)))
+    worst = culprits.rows.flat[np.abs(culprits.rows - centre).argmax()]
+    return DataWarning(
+        "a few outliers own the fourth moment, and will bend the fit: "
+        f"row(s) {names}{' and perhaps more' if far.all() else ''} "
+        f"lie up to {radii.max():.3g} times farther out than is typical, with values such as "
+        f"{worst:.6g}. If they are errors or sentinels, set them to NaN and pass "
+        'open_samples(source, missing="drop")'
+    )
