@@ -1,0 +1,48 @@
+"""The paper's four cases, and the oracle that estimates are held against."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from dgmm_dask import Mixture
+from dgmm_dask.mixture import draw, random_mixture
+
+
+class Case(NamedTuple):
+    n_features: int
+    weights: tuple[float, ...]
+    ranks: tuple[int, ...]
+    rank: int  # the largest rank, as given to the fit
+
+    def truth(self, seed: int, noise: float = 0.0) -> Mixture:
+        rng = np.random.default_rng([seed, 0])
+        return random_mixture(self.weights, self.ranks, self.n_features, rng, noise)
+
+    def draw(self, n: int, seed: int, noise: float = 0.0) -> tuple[Mixture, np.ndarray, np.ndarray]:
+        """The truth, rows from it, and their labels."""
+        truth = self.truth(seed, noise)
+        return truth, *draw(truth, n, np.random.default_rng([seed, 1]))
+
+
+CASES = {
+    "A": Case(10, (0.4, 0.6), (2, 2), 2),
+    "B": Case(100, (0.2, 0.3, 0.5), (3, 3, 3), 3),
+    "C": Case(10, (0.4, 0.6), (1, 2), 2),
+    "D": Case(100, (0.2, 0.3, 0.5), (1, 3, 4), 5),
+}
+RARE = Case(50, (0.03, 0.07, 0.1, 0.1, 0.15, 0.15, 0.2, 0.2), (3,) * 8, 3)
+
+
+def from_covariances(weights: np.ndarray, means: np.ndarray, covariances: np.ndarray) -> Mixture:
+    values, vectors = np.linalg.eigh(covariances)
+    return Mixture(weights, means, vectors * np.sqrt(values.clip(0))[:, None])
+
+
+def oracle(rows: np.ndarray, labels: np.ndarray) -> Mixture:
+    """Each component's sample mean and covariance, given the true labels."""
+    groups = [rows[labels == j] for j in range(labels.max() + 1)]
+    return from_covariances(
+        np.bincount(labels) / len(labels),
+        np.array([group.mean(axis=0, dtype=float) for group in groups]),
+        np.array([np.atleast_2d(np.cov(group.T)) for group in groups]),
+    )

@@ -1,0 +1,166 @@
+"""A journal of finished passes, from which a fit resumes.
+
+The driver is deterministic given the results of its passes. So a resumed fit simply starts over,
+and is handed the recorded results for as long as it asks for the same statistics. That serves every
+solver, SciPy's too, and ends at the very answer of an unbroken run.
+
+Format 1 is a folder. `checkpoint.json` holds the version and the settings. `pass-000001.npz` and
+so on hold a pass's sums under "sums/", the `fingerprint` of its statistic, and the `digest` of the
+rows. Each file appears whole or not at all, and none is ever unpickled.
+"""
+
+import io
+import json
+import logging
+import os
+import zipfile
+from dataclasses import fields, is_dataclass
+from typing import Any
+
+import fsspec
+import numpy as np
+
+from dgmm_dask.blocks import Array, Statistic, Sums
+from dgmm_dask.data.locations import absolute, is_url, redacted
+from dgmm_dask.engine.tasks import Tally
+from dgmm_dask.errors import DataError
+
+logger = logging.getLogger("dgmm_dask")
+
+FORMAT_VERSION = 1
+HEADER = "checkpoint.json"
+PARTIAL = ".partial"
+# Another number of BLAS threads changes the driver's last digits, but not the fit that it is after.
+SAME_STATISTIC = 1e-9
+
+
+class Checkpoint:
+    """The journal at `path`. It is refused, untouched, unless it is new or has these `settings`."""
+
+    def __init__(self, path: str | os.PathLike[str], settings: dict[str, Any]) -> None:
+        self._shown, self._local = redacted(path), not is_url(absolute(path))
+        self._fs, root = fsspec.url_to_fs(absolute(path), use_listings_cache=False)
+        self._root = root.rstrip("/")
+        self._settings = json.loads(json.dumps(settings, default=lambda number: number.item()))
+        self._done = 0  # passes recalled or recorded
+        self._digest: int | None = None  # of the rows that the recorded passes read
+        self._replaying = self._open()
+
+    def recall(self, statistic: Statistic[Any]) -> Sums | None:
+        """The sums of the next pass, if that is on record."""
+        entry = self._read(self._done + 1) if self._replaying else None
+        if entry is not None:
+            self._digest = int(entry["digest"])
+            recorded, asked = entry["fingerprint"], fingerprint(statistic)
+            if recorded.shape == asked.shape and np.all(
+                np.abs(recorded - asked) <= SAME_STATISTIC * asked[:, :1]
+            ):
+                self._done += 1
+                logger.info("pass %d comes from the checkpoint", self._done)
+                return {k[5:]: part[()] for k, part in entry.items() if k.startswith("sums/")}
+            logger.warning("the fit leaves its checkpoint's path at pass %d", self._done + 1)
+        self._replaying = False
+        return None
+
+    def check_rows(self, digest: int) -> None:
+        if self._digest not in (None, digest):
+            raise DataError(self._refusal("was made from other data, or the data have changed"))
+
+    def record(self, statistic: Statistic[Any], tally: Tally) -> None:
+        entry = {f"sums/{name}": part for name, part in tally.sums.items()}
+        entry |= {"fingerprint": fingerprint(statistic), "digest": np.uint64(tally.digest)}
+        buffer = io.BytesIO()
+        np.savez(buffer, allow_pickle=False, **entry)
+        self._done += 1
+        self._write(_entry_name(self._done), buffer.getvalue())
+
+    def _open(self) -> bool:
+        """Whether there are passes to replay."""
+        if self._fs.isfile(self._root):
+            raise ValueError(self._refusal("is a file, not a checkpoint folder"))
+        listing = self._fs.ls(self._root, detail=False) if self._fs.exists(self._root) else []
+        names = {name.rsplit("/", 1)[-1] for name in listing if not name.endswith(PARTIAL)} - {""}
+        if names:
+            self._check_header(resumes := _entry_name(1) in names)
+            if resumes:
+                return True
+        header = {"kind": "dgmm-dask checkpoint", "format_version": FORMAT_VERSION}
+        self._write(HEADER, json.dumps(header | {"settings": self._settings}).encode())
+        return False
+
+    def _check_header(self, with_settings: bool) -> None:
+        try:
+            header = json.loads(self._fs.cat_file(f"{self._root}/{HEADER}"))
+            version, theirs = header["format_version"], dict(header["settings"])
+        except (FileNotFoundError, ValueError, KeyError, TypeError) as error:
+            raise ValueError(self._refusal(f"holds other files, or a damaged {HEADER}")) from error
+        if version != FORMAT_VERSION:
+            raise ValueError(self._refusal(f"has format {version}, which needs a newer dgmm-dask"))
+        # A setting that the header lacks is newer than it, and is checked by the fingerprints.
+        changed = [
+            name for name, value in self._settings.items() if theirs.get(name, value) != value
+        ]
+        if changed and with_settings:
+            details = "; ".join(
+                f"{name} was {theirs[name]!r:.60}, and is now {self._settings[name]!r:.60}"
+                for name in changed
+            )
+            raise ValueError(self._refusal(f"was made with other data or settings ({details})"))
+
+    def _read(self, number: int) -> dict[str, Array] | None:
+        try:
+            content = self._fs.cat_file(f"{self._root}/{_entry_name(number)}")
+        except FileNotFoundError:
+            return None
+        try:
+            with np.load(io.BytesIO(content), allow_pickle=False) as archive:
+                return {name: archive[name] for name in {"fingerprint", "digest", *archive.files}}
+        except (zipfile.BadZipFile, ValueError, KeyError, EOFError, TypeError) as error:
+            raise ValueError(
+                f"{_entry_name(number)} in the checkpoint {self._shown} is damaged; delete that "
+                "file to resume from the pass before it"
+            ) from error
+
+    def _write(self, name: str, content: bytes) -> None:
+        target = f"{self._root}/{name}"
+        try:
+            if self._local:
+                _replace(target, content)
+            else:
+                self._fs.pipe_file(target, content)  # an object store's writes are atomic
+        except OSError as error:
+            raise type(error)(
+                f"cannot write the checkpoint {self._shown}: {error.strerror or error}. Passes "
+                "saved so far are kept; make room, or choose a place that you can write to"
+            ) from error
+
+    def _refusal(self, cause: str) -> str:
+        return (
+            f"the checkpoint {self._shown} {cause}. It is left untouched; give another checkpoint "
+            "path, or delete this one to start over"
+        )
+
+
+def fingerprint(value: Any) -> Array:
+    """For each number or array inside a statistic, its norm and one projection: shape (n, 2)."""
+    if is_dataclass(value):
+        value = tuple(getattr(value, field.name) for field in fields(value))
+    if isinstance(value, tuple):
+        return np.concatenate([np.empty((0, 2)), *map(fingerprint, value)])
+    if value is None or isinstance(value, str):
+        return np.empty((0, 2))
+    numbers = np.ravel(value).astype(np.float64)
+    return np.array([[np.linalg.norm(numbers), numbers @ np.cos(np.arange(len(numbers)))]])
+
+
+def _entry_name(number: int) -> str:
+    return f"pass-{number:06d}.npz"
+
+
+def _replace(target: str, content: bytes) -> None:
+    os.makedirs(os.path.dirname(target), exist_ok=True)
+    with open(target + PARTIAL, "wb") as file:
+        file.write(content)
+        file.flush()
+        os.fsync(file.fileno())
+    os.replace(target + PARTIAL, target)

@@ -1,0 +1,134 @@
+"""Graphs on a `distributed` cluster, whose workers may come and go."""
+
+import queue
+import time
+from collections.abc import Callable
+from concurrent.futures import CancelledError
+from contextlib import suppress
+from typing import Any
+
+from distributed import Client, Future, KilledWorker, get_client
+
+from dgmm_dask._version import __version__
+from dgmm_dask.engine.executors import MEMORY_LIMIT, Graph, Worker
+from dgmm_dask.errors import ClusterError
+
+POLL_SECONDS = 0.5  # how soon we notice that the workers are gone
+FAULTS_SHOWN = 5
+
+
+def current_client() -> Client | None:
+    try:
+        return get_client()
+    except ValueError:
+        return None
+
+
+class Cluster:
+    """See `executors.Executor`. Making one waits for a worker, and checks all that are there."""
+
+    def __init__(self, client: Client, probe: Callable[[], None] | None, timeout: float) -> None:
+        self._client, self._timeout = client, timeout
+        self._held: list[Future] = []
+        if not client.nthreads():
+            # A task, because an adaptive cluster starts no worker until there is one.
+            self._wait([client.submit(int, pure=False)], lambda: None)
+        self._check(probe)
+
+    def workers(self) -> list[Worker]:
+        found = self._client.scheduler_info(n_workers=-1)["workers"]
+        return [
+            Worker(f"worker {address}", info["nthreads"], info["memory_limit"] or MEMORY_LIMIT)
+            for address, info in found.items()
+        ] or [Worker("a worker yet to come", 1, MEMORY_LIMIT)]
+
+    def place(self, values: list[Any]) -> list[Any]:
+        return self._hold(self._client.scatter(values, hash=False))
+
+    def keep(self, graph: Graph, keys: list[Any]) -> list[Any]:
+        return self._hold(self._client.get(graph, keys, sync=False))
+
+    def compute(self, graph: Graph, root: Any, leaves: list[Any], tick: Callable[[], None]) -> Any:
+        futures = self._client.get(graph, [*leaves, root], sync=False)
+        answer: Future = Future(root, self._client)  # a reference that outlives the wait
+        try:
+            self._wait(futures, tick)
+            return answer.result()
+        except KilledWorker as error:
+            raise ClusterError(
+                f"workers died again and again on the same task ({error.last_worker.address} "
+                "last). Most likely they ran out of memory: give them more, or use smaller chunks"
+            ) from error
+        except CancelledError as error:
+            raise ClusterError(
+                f"the cluster dropped this pass: {error}. Rows given in memory are lost with the "
+                "worker that held them; rows in a Zarr store are read again"
+            ) from error
+        finally:
+            answer.release()
+
+    def release(self) -> None:
+        for future in self._held:
+            future.release()
+        self._held.clear()
+
+    def _hold(self, futures: list[Future]) -> list[Future]:
+        self._held += futures
+        return futures
+
+    def _wait(self, futures: list[Future], tick: Callable[[], None]) -> None:
+        """Until the last of `futures` is done. Each is released as it finishes, to free memory."""
+        done: queue.SimpleQueue[Future] = queue.SimpleQueue()
+        for future in futures:
+            future.add_done_callback(done.put)
+        manned = time.monotonic()
+        try:
+            while True:
+                with suppress(queue.Empty):
+                    if (future := done.get(timeout=POLL_SECONDS)) is futures[-1]:
+                        return
+                    future.release()
+                    tick()
+                    manned = time.monotonic()
+                    continue
+                if self._client.nthreads():
+                    manned = time.monotonic()
+                elif time.monotonic() - manned > self._timeout:
+                    raise ClusterError(
+                        f"the cluster has had no worker for {self._timeout:g} s. Start some, or "
+                        "wait longer with Options(worker_timeout=...) or --worker-timeout"
+                    )
+        finally:
+            for future in futures:
+                future.release()
+
+    def _check(self, probe: Callable[[], None] | None) -> None:
+        expected = __version__
+
+        def installation() -> str | None:  # nested, so that it travels without the package
+            try:
+                found = __import__("dgmm_dask").__version__
+            except ImportError as error:
+                return f"cannot import dgmm_dask ({error})"
+            return None if found == expected else f"has dgmm-dask {found}, not {expected}"
+
+        faults = self._client.run(installation, on_error="ignore")
+        faults["the scheduler"] = self._client.run_on_scheduler(installation)
+        _refuse(faults, f"Install dgmm-dask {expected} wherever Dask runs")
+        if probe:
+            faults = self._client.run(_sight, probe, on_error="ignore")
+            _refuse(faults, "Put the store where every worker can read it, under the same path")
+
+
+def _sight(probe: Callable[[], None]) -> str | None:
+    try:
+        probe()
+    except (OSError, ValueError, ImportError) as error:
+        return f"cannot see the data ({error})"
+    return None
+
+
+def _refuse(faults: dict[str, str | None], remedy: str) -> None:
+    if found := [f"{who} {fault}" for who, fault in sorted(faults.items()) if fault]:
+        more = f"; and {len(found) - FAULTS_SHOWN} more" if len(found) > FAULTS_SHOWN else ""
+        raise ClusterError(f"{'; '.join(found[:FAULTS_SHOWN])}{more}. {remedy}")

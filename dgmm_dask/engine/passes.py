@@ -1,0 +1,108 @@
+"""The passes of one fit: counted, cached, checked against each other, and checkpointed."""
+
+from dataclasses import dataclass
+from typing import Any, Self
+from uuid import uuid4
+
+from dask.task_spec import Task
+from distributed import Client
+
+from dgmm_dask.blocks import Block, Result, Statistic, Sums
+from dgmm_dask.data.source import Source
+from dgmm_dask.engine import plan
+from dgmm_dask.engine.checkpoint import Checkpoint
+from dgmm_dask.engine.cluster import Cluster, current_client
+from dgmm_dask.engine.executors import Executor, Threads
+from dgmm_dask.engine.progress import reporting, wants_bars
+from dgmm_dask.engine.tasks import Tally, load, pass_graph, read
+from dgmm_dask.errors import DataError, check_choice
+from dgmm_dask.options import Options
+
+
+class Passes:
+    """A `blocks.Run` over a source. Leaving it as a context frees what the cluster holds."""
+
+    def __init__(
+        self,
+        source: Source,
+        options: Options,
+        *,
+        client: Client | None = None,
+        progress: bool | None = None,
+        checkpoint: Checkpoint | None = None,
+    ) -> None:
+        check_choice("progress", progress, (None, True, False))
+        if not isinstance(client, Client | None):
+            raise TypeError(f"client must be a dask.distributed.Client; got {type(client)}")
+        client = client or current_client()
+        self._executor: Executor = (
+            Cluster(client, source.probe, options.worker_timeout) if client else Threads()
+        )
+        self._workers = self._executor.workers()
+        plan.check_memory(source, self._workers)
+        fits = plan.cache_fits(source, self._workers) if options.cache == "auto" else options.cache
+        self._cache = fits and not source.in_memory
+        self._source, self._checkpoint, self._bars = source, checkpoint, wants_bars(progress)
+        self._inputs: tuple[dict[Any, Any], list[Any]] | None = None
+        self._digest: int | None = None  # of the rows, as the first pass in this process read them
+        self.count = source.sizing_passes
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self._inputs = None
+        self._executor.release()
+
+    def __call__(self, statistic: Statistic[Result], /) -> Result:
+        self.count += 1
+        if self._checkpoint and (sums := self._checkpoint.recall(statistic)) is not None:
+            return statistic.finish(sums)
+        tally = self._sweep(statistic)
+        result = statistic.finish(tally.sums)  # first, so that bad data leave no checkpoint
+        if self._checkpoint:
+            self._checkpoint.record(statistic, tally)
+        return result
+
+    def confirm(self) -> None:
+        """If every pass came from the checkpoint, read the rows once to see that they are its."""
+        if self._digest is None:
+            self._sweep(_Nothing())
+
+    def _sweep(self, statistic: Statistic[Any]) -> Tally:
+        self._source.check_unchanged()
+        self._inputs = self._inputs or self._prepare()
+        below, reads = self._inputs
+        graph, leaves, root = pass_graph(statistic, reads)
+        with reporting(self.count, len(leaves), self._bars) as tick:
+            tally: Tally = self._executor.compute(below | graph, root, leaves, tick)
+        if self._digest is None and self._checkpoint:
+            self._checkpoint.check_rows(tally.digest)
+        if self._digest not in (None, tally.digest):
+            raise DataError(
+                f"the data changed during the fit: pass {self.count} read other values than the "
+                "first. Fit a copy that nothing writes to; give a random Dask array a fixed seed"
+            )
+        self._digest = tally.digest
+        return tally
+
+    def _prepare(self) -> tuple[dict[Any, Any], list[Any]]:
+        """The graph that the rows come from, and for each task what gives it its blocks."""
+        source = self._source
+        graph, parts = source.parts(plan.task_bytes(source, self._workers))
+        if source.in_memory:
+            parts = self._executor.place(parts)
+        if not self._cache:
+            return graph, [Task(None, read, part) for part in parts]
+        name = f"cache-{uuid4().hex}"
+        loads = {(name, i): Task((name, i), load, part) for i, part in enumerate(parts)}
+        return {}, self._executor.keep(graph | loads, list(loads))
+
+
+@dataclass(frozen=True)
+class _Nothing(Statistic[None]):
+    def block(self, block: Block) -> Sums:
+        return {}
+
+    def finish(self, total: Sums) -> None:
+        return None

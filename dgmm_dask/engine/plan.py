@@ -1,0 +1,50 @@
+"""How to cut a pass into tasks, and whether the workers' memory allows it."""
+
+from dask.utils import format_bytes
+
+from dgmm_dask.data.fields import DaskField
+from dgmm_dask.data.source import Source
+from dgmm_dask.engine.executors import Worker
+from dgmm_dask.errors import DataError
+
+TASKS_PER_THREAD = 4  # so that no thread idles long at the end of a pass
+# Below the first, scheduling (about 1 ms a task) shows. Above the second, a lost task costs more
+# than a second, and bars and Ctrl-C lag.
+TASK_BYTES = (4 * 2**20, 512 * 2**20)
+CACHE_SHARE = 0.3  # of the workers' memory: Dask starts to spill at 0.6
+TILE_WORK_BYTES = 32 * 2**20  # a task's tiles, temporaries and sums
+USABLE_SHARE = 0.8  # of a worker's memory: Dask pauses it there
+
+
+def data_bytes(source: Source) -> int:
+    """Of the decoded rows, with an index and a weight for each."""
+    return source.n_rows * (source.n_features * source.dtype.itemsize + 16)
+
+
+def task_bytes(source: Source, workers: list[Worker]) -> int:
+    """How much one task should cover. A task on a Dask collection holds all of it at once."""
+    share = data_bytes(source) // (TASKS_PER_THREAD * sum(worker.threads for worker in workers))
+    most = TILE_WORK_BYTES if isinstance(source.data.field, DaskField) else TASK_BYTES[1]
+    return max(TASK_BYTES[0], min(share, most))
+
+
+def cache_fits(source: Source, workers: list[Worker]) -> bool:
+    return data_bytes(source) < CACHE_SHARE * sum(worker.memory for worker in workers)
+
+
+def task_memory(source: Source) -> int:
+    """The most that one running task is expected to hold."""
+    return source.block_bytes + TILE_WORK_BYTES
+
+
+def check_memory(source: Source, workers: list[Worker]) -> None:
+    """Refuse, before anything is read, chunks that some worker cannot hold."""
+    for name, threads, memory in workers:
+        at_once = min(threads, -(-data_bytes(source) // max(source.block_bytes // 4, 1)))
+        if at_once * task_memory(source) > USABLE_SHARE * memory:
+            raise DataError(
+                f"a task needs about {format_bytes(task_memory(source))} to read the largest "
+                f"chunk, but {name} has {format_bytes(memory)} of memory for {threads} thread(s), "
+                f"of which {USABLE_SHARE:.0%} is usable. Store the data in smaller chunks, or "
+                "give workers more memory or fewer threads"
+            )

@@ -1,0 +1,107 @@
+"""The task graph of one pass, and what runs inside its tasks."""
+
+import threading
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from functools import cache
+from itertools import count
+from typing import Any, NamedTuple
+from uuid import uuid4
+
+import numpy as np
+import xxhash
+from dask.sizeof import sizeof
+from dask.task_spec import DataNode, Task, TaskRef
+from threadpoolctl import ThreadpoolController
+
+from dgmm_dask.blocks import Block, Statistic, Sums
+
+FAN_IN = 8  # of the reduction tree: few levels, yet few results in a worker's memory at once
+
+
+class Tally(NamedTuple):
+    """A statistic's sums over some blocks, and a digest of those blocks as they were read."""
+
+    sums: Sums
+    digest: int
+
+
+class Read(NamedTuple):
+    block: Block
+    digest: int
+
+
+@sizeof.register(Read)
+def _sizeof_read(read: Read) -> int:
+    """So that workers know what their cache weighs."""
+    return read.block.rows.nbytes + 2 * read.block.index.nbytes
+
+
+def read(part: Iterable[Block]) -> Iterator[Read]:
+    """Blocks one at a time. Their digests add up, so it does not matter which task reads which."""
+    return map(_digested, part)
+
+
+def _digested(block: Block) -> Read:
+    digest = xxhash.xxh3_64(np.ascontiguousarray(block.rows).data, seed=int(block.index[0]))
+    if block.weights is not None:
+        digest.update(np.ascontiguousarray(block.weights).data)
+    return Read(block, digest.intdigest())
+
+
+def load(part: Iterable[Block]) -> list[Read]:
+    return list(read(part))
+
+
+def tally(statistic: Statistic[Any], reads: Iterable[Read]) -> Tally:
+    total = Tally({}, 0)
+    with one_blas_thread():
+        for block, digest in reads:
+            total = combine(statistic, total, Tally(statistic.block(block), digest))
+            del block  # or it would live on while the next is read
+    return total
+
+
+def combine(statistic: Statistic[Any], *tallies: Tally) -> Tally:
+    sums, digests = zip(*tallies, strict=True)
+    return Tally(statistic.merge(sums), sum(digests) % 2**64)
+
+
+def pass_graph(
+    statistic: Statistic[Any], reads: list[Any]
+) -> tuple[dict[Any, Any], list[Any], Any]:
+    """A task for each of `reads`, then a tree. Returns the graph, its leaves' keys and its root's.
+
+    Keys are new each time, so no pass is ever answered from another's results.
+    """
+    token = uuid4().hex
+    shared = TaskRef(f"statistic-{token}")
+    graph: dict[Any, Any] = {shared.key: DataNode(shared.key, statistic)}
+    level = leaves = [(f"tally-{token}", i) for i in range(len(reads))]
+    for key, part in zip(leaves, reads, strict=True):
+        graph[key] = Task(key, tally, shared, part)
+    numbers = count()
+    while len(level) > 1:
+        groups = [level[i : i + FAN_IN] for i in range(0, len(level), FAN_IN)]
+        level = [(f"combine-{token}", next(numbers)) for _ in groups]
+        for key, group in zip(level, groups, strict=True):
+            graph[key] = Task(key, combine, shared, *map(TaskRef, group))
+    return graph, leaves, level[0]
+
+
+_blas = cache(ThreadpoolController)
+_lock = threading.Lock()
+_limits: list[Any] = []
+
+
+@contextmanager
+def one_blas_thread() -> Iterator[None]:
+    """Dask's threads already fill the cores. The limit is shared, so the last out lifts it."""
+    with _lock:
+        _limits.append(None if _limits else _blas().limit(limits=1, user_api="blas"))
+    try:
+        yield
+    finally:
+        with _lock:
+            if limit := _limits.pop():
+                limit.restore_original_limits()

@@ -1,0 +1,95 @@
+"""All that is known of a fit, and its form as an xarray Dataset: the saved model, format 1."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from dgmm_dask._version import __version__
+from dgmm_dask.blocks import Array
+from dgmm_dask.data.storage import STAMP
+from dgmm_dask.mixture import Mixture
+from dgmm_dask.solvers.frame import Frame
+
+FORMAT_VERSION = 1
+_FACTS = ("method", "converged", "stop_reason", "n_samples", "n_passes", "diagnostics")
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Record:
+    """The fields of `FitResult`, which documents the public ones."""
+
+    model: Mixture
+    method: str
+    converged: bool
+    stop_reason: str
+    n_samples: int
+    n_passes: int
+    moment_weights: Array
+    history: list[dict[str, float]]
+    diagnostics: dict[str, float]
+    feature_names: tuple[str, ...] | None
+    scoring_noise: Array
+    _frame: Frame  # the units that `moment_weights` belong to
+    _total_weight: float
+    _warnings: tuple[str, ...]
+    _chosen: tuple[str, ...]  # the arguments that were chosen on the sample
+    _size_scores: dict[int, float]  # the start's score at each number of components
+
+
+def to_dataset(fit: Record) -> xr.Dataset:
+    model = fit.model
+    variables: dict[str, Any] = {
+        "weights": ("component", model.weights),
+        "means": (("component", "feature"), model.means),
+        "factors": (("component", "feature", "rank"), model.factors),
+        "noise": ("component", model.noise),
+        "scoring_noise": ("component", fit.scoring_noise),
+        "moment_weights": ("order", fit.moment_weights),
+        "centre": ("feature", fit._frame.centre),
+        "scale": ((), fit._frame.scale),
+    }
+    for name in fit.history[0] if fit.history else ():
+        variables[f"history_{name}"] = ("iteration", [entry[name] for entry in fit.history])
+    coordinates = {
+        "component": np.arange(len(model.weights)),
+        "order": np.arange(1, len(fit.moment_weights) + 1),
+    }
+    if fit.feature_names is not None:
+        coordinates["feature"] = np.array(fit.feature_names, dtype=object)
+    attributes = {name: getattr(fit, name) for name in _FACTS} | {
+        STAMP: {"kind": "model", "format_version": FORMAT_VERSION, "written_by": __version__},
+        "total_weight": fit._total_weight,
+        "warnings": list(fit._warnings),
+        "chosen": list(fit._chosen),
+        "size_scores": [list(pair) for pair in fit._size_scores.items()],
+    }
+    return xr.Dataset(variables, coordinates, attributes).copy(deep=True)
+
+
+def fields_of(dataset: xr.Dataset) -> dict[str, Any]:
+    """The fields of the `Record` that `to_dataset` was given."""
+    attributes = dataset.attrs
+    columns = {
+        str(name).removeprefix("history_"): column.values.tolist()
+        for name, column in dataset.items()
+        if str(name).startswith("history_")
+    }
+    names = dataset.coords["feature"].values if "feature" in dataset.coords else None
+    return {name: attributes[name] for name in _FACTS} | {
+        "model": Mixture(
+            *(dataset[part].values for part in ("weights", "means", "factors", "noise"))
+        ),
+        "moment_weights": dataset["moment_weights"].values,
+        "history": [
+            dict(zip(columns, row, strict=True)) for row in zip(*columns.values(), strict=True)
+        ],
+        "feature_names": None if names is None else tuple(map(str, names)),
+        "scoring_noise": dataset["scoring_noise"].values,
+        "_frame": Frame(dataset["centre"].values, float(dataset["scale"])),
+        "_total_weight": attributes["total_weight"],
+        "_warnings": tuple(attributes["warnings"]),
+        "_chosen": tuple(attributes["chosen"]),
+        "_size_scores": dict(attributes["size_scores"]),
+    }
