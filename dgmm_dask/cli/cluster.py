@@ -1,0 +1,109 @@
+"""The options that choose a cluster, and the connection to it."""
+
+import logging
+import os
+import time
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from dgmm_dask.errors import ClusterError
+
+if TYPE_CHECKING:
+    from distributed import Client
+
+WAIT_SECONDS = 60.0
+POLL_SECONDS = 0.2
+
+Scheduler = Annotated[
+    str | None,
+    typer.Option(
+        help="Address of a Dask scheduler. Default: DASK_SCHEDULER_ADDRESS, else local threads."
+    ),
+]
+SchedulerFile = Annotated[str | None, typer.Option(help="A file that `dask scheduler` wrote.")]
+Workers = Annotated[
+    int | None,
+    typer.Option(min=1, help="Wait for this many workers; with no scheduler, start them here."),
+]
+WorkerTimeout = Annotated[
+    float, typer.Option(min=0.1, help="Seconds to wait for the scheduler, and for workers.")
+]
+
+
+@contextmanager
+def connected(
+    scheduler: str | None, scheduler_file: str | None, workers: int | None, timeout: float
+) -> Iterator["Client | None"]:
+    """The client asked for, or None for local threads. TLS is as Dask's settings say."""
+    import dask
+    from distributed import Client, LocalCluster
+
+    if scheduler and scheduler_file:
+        raise ValueError("give --scheduler or --scheduler-file, not both")
+    if (
+        scheduler
+        and "://" not in scheduler
+        and (scheduler.endswith(".json") or os.sep in scheduler)
+    ):
+        scheduler, scheduler_file = None, scheduler
+    if not scheduler_file:
+        scheduler = scheduler or dask.config.get("scheduler-address", None)
+    with ExitStack() as stack:
+        if scheduler or scheduler_file:
+            client = stack.enter_context(_connect(scheduler, scheduler_file, timeout))
+            _wait_for_workers(client, workers or 1, timeout)
+            yield client
+        elif workers:
+            cluster = LocalCluster(
+                n_workers=workers,
+                host="127.0.0.1",
+                dashboard_address="127.0.0.1:0",
+                silence_logs=logging.ERROR,
+            )
+            yield stack.enter_context(Client(stack.enter_context(cluster)))
+        else:
+            yield None
+
+
+def _connect(address: str | None, file: str | None, timeout: float) -> "Client":
+    from distributed import Client
+    from distributed.comm.core import FatalCommClosedError
+
+    from dgmm_dask.data.locations import redacted
+
+    remedy = "Check that it is running, or wait longer with --worker-timeout"
+    deadline = time.monotonic() + timeout
+    while file and not (os.path.isfile(file) and os.path.getsize(file)):  # Dask would wait for ever
+        if time.monotonic() > deadline:
+            raise ClusterError(f"no scheduler wrote {file} within {timeout:g} s. {remedy}")
+        time.sleep(POLL_SECONDS)
+    where = redacted(address) if address else f"the address in {file}"
+    try:
+        return Client(address, scheduler_file=file, timeout=timeout)
+    except (TypeError, RuntimeError, FatalCommClosedError) as error:
+        raise ClusterError(
+            f"cannot connect to the scheduler at {where}: {error}. For tls://, set Dask's "
+            "distributed.comm.tls settings: the CA file, and the client's certificate and key"
+        ) from error
+    except OSError as error:
+        raise ClusterError(
+            f"no scheduler answered at {where} within {timeout:g} s. {remedy}"
+        ) from error
+
+
+def _wait_for_workers(client: "Client", count: int, timeout: float) -> None:
+    from distributed import Future
+
+    nudge: Future = client.submit(int, pure=False)  # an adaptive cluster waits for a task
+    try:
+        client.wait_for_workers(count, timeout=timeout)
+    except TimeoutError:
+        raise ClusterError(
+            f"only {len(client.nthreads())} of {count} worker(s) joined within {timeout:g} s. "
+            "Start more, or wait longer with --worker-timeout"
+        ) from None
+    finally:
+        nudge.release()

@@ -1,0 +1,64 @@
+"""`dgmm-dask info`."""
+
+from contextlib import suppress
+from typing import Annotated
+
+import typer
+
+from dgmm_dask.cli import common
+
+NAMES_SHOWN = 12
+
+
+def info(
+    path: Annotated[str, typer.Argument(help="Path or URL of a store or a model.")],
+    variable: common.Variable = None,
+    feature_dims: common.FeatureDims = None,
+    as_json: common.Json = False,
+) -> None:
+    """Describe a store as `fit` would read it, or a saved model. No rows are read.
+
+    \b
+    Examples:
+      dgmm-dask info samples.zarr
+      dgmm-dask info model.zarr --json
+    """
+    import xarray as xr
+    from dask.utils import format_bytes
+
+    from dgmm_dask import load
+    from dgmm_dask.data.samples import source_of
+    from dgmm_dask.data.storage import readable
+    from dgmm_dask.engine.plan import task_memory
+    from dgmm_dask.result.fit_result import stamp_of
+
+    kind = None
+    with suppress(OSError, ValueError):  # the reader knows more kinds of store, and explains better
+        kind = stamp_of(path).get("kind")
+    if kind == "model":
+        result = load(path)
+        return common.say(as_json, {"kind": kind} | common.facts_of(result), result.summary())
+    if kind == "labels":
+        sizes = dict(xr.open_zarr(readable(path))["labels"].sizes)
+        return common.say(as_json, {"kind": kind, "sizes": sizes}, f"Labels of shape {sizes}")
+
+    samples = common.open_store(path, variable, feature_dims)
+    rows, names = source_of(samples), samples.feature_names
+    size = rows.n_rows * rows.n_features * rows.dtype.itemsize
+    facts = {
+        "kind": "samples",
+        "n_samples": rows.n_rows,
+        "n_features": rows.n_features,
+        "dtype": rows.dtype.name,
+        "bytes": size,
+        "task_bytes": task_memory(rows),
+        "feature_names": names,
+    }
+    lines = [
+        f"{rows.n_rows:,} rows of {rows.n_features:,} features",
+        f"{format_bytes(size)} as {rows.dtype}; a task needs {format_bytes(task_memory(rows))}",
+    ]
+    if names:
+        shown = ", ".join(map(repr, names[:NAMES_SHOWN]))
+        lines.append(f"Features: {shown}{', ...' * (len(names) > NAMES_SHOWN)}")
+    return common.say(as_json, facts, "\n".join(lines))
