@@ -26,12 +26,17 @@ from dgmm_dask.dense.search import search
 from dgmm_dask.errors import check_choice, check_count
 from dgmm_dask.mixture import Mixture
 
-# Iterations for each minimisation. The second is the paper's.
-DEFAULT_ITERATIONS = {"auto": 300, "lbfgs": 200}
+# The paper's limit on each minimisation. The trust region seldom needs a quarter of it.
+DEFAULT_ITERATIONS = 200
+# A criterion that only prepares the next needs the basin, not the minimum, which it may not have.
+WARM_UP_ITERATIONS = 25
 # The paper's test that the weight steps have settled, on the norm of the change in theta.
 PAPER_TOLERANCE = 1e-4
-# Ours, which has no units: new weights gain at most this share of Q's sampling level.
-SETTLED_GAIN = 1e-7
+# Ours have no units. New diagonal weights may gain this share of Q's sampling level, which they
+# reach in two or three steps.
+SETTLED_SHARE = 1e-7
+# GMM's settle more slowly. Its N Q is in squared standard errors, so this is a move of 0.03 of one.
+SETTLED_CHI_SQUARED = 1e-3
 # At the true parameters Q averages its sampling level, and a fit can only lower it. GMM absorbs
 # little of that and a diagonal weighting most. Above these ratios, other starts are tried.
 SUSPECT_RATIO = {"mm": 0.5, "dgmm": 0.5, "gmm": 2.0}
@@ -80,14 +85,14 @@ def fit_moments(
     what sampling error alone would make it.
     """
     check_choice("method", method, ("mm", "gmm", "dgmm"))
-    check_choice("solver", solver, tuple(DEFAULT_ITERATIONS))
+    check_choice("solver", solver, ("auto", "lbfgs"))
     check_count("max_steps", max_steps)
     n_components, d, rank = start.factors.shape
     check_size(d, order, method, n_components, rank)
 
     sample = run(MomentPass(d, order, products=method != "mm"))
     freedom = Freedom.of(start, free_noise, sample.scale)
-    iterations = DEFAULT_ITERATIONS[solver] if max_iterations is None else max_iterations
+    iterations = DEFAULT_ITERATIONS if max_iterations is None else max_iterations
     problem = _Problem(sample, freedom, method, max_steps, iterations, seed)
     steps = (
         problem.by_newton(pack(start))
@@ -157,8 +162,8 @@ class _Problem:
                 remark += "; the rows' own S was kept, as the model does not describe them"
                 return _Steps([first], ladder[-1], "", remark)
             minima.append(found)
-            negligible = SETTLED_GAIN * criterion.sampling_level + criterion.rounding(found.value)
-            if not found.converged or criterion.value(theta) - found.value <= negligible:
+            gain = criterion.value(theta) - found.value - criterion.rounding(found.value)
+            if not found.converged or gain <= self._negligible(criterion):
                 return _Steps(minima, criterion, self._unfinished(found), remark)
         return _Steps(minima, criterion, self._unsettled(), remark)
 
@@ -181,7 +186,7 @@ class _Problem:
         if not found.converged:
             return _Steps(minima, criterion, "L-BFGS stalled short of a minimum; try solver='auto'")
         ladder = [*self._ladder(theta)[:-1], criterion]
-        descend = partial(self._descend, ladder, DEFAULT_ITERATIONS["auto"])
+        descend = partial(self._descend, ladder, DEFAULT_ITERATIONS)
         if self._search(descend, found, criterion) is not found:
             return _Steps(minima, criterion, "L-BFGS ended in a local minimum; try solver='auto'")
         return _Steps(minima, criterion)
@@ -200,7 +205,8 @@ class _Problem:
     def _descend(self, ladder: list[Criterion], max_iterations: int, theta: Array) -> Minimum:
         iterations = 0
         for criterion in ladder:
-            found = minimise(criterion, self.freedom, theta, max_iterations)
+            limit = max_iterations if criterion is ladder[-1] else WARM_UP_ITERATIONS
+            found = minimise(criterion, self.freedom, theta, min(limit, max_iterations))
             theta, iterations = found.theta, iterations + found.iterations
         return found._replace(iterations=iterations)
 
@@ -209,6 +215,11 @@ class _Problem:
     ) -> Minimum:
         enough = SUSPECT_RATIO[self.method] * criterion.sampling_level
         return search(descend, incumbent, enough, self.sample, self.freedom, self.seed)
+
+    def _negligible(self, criterion: Criterion) -> float:
+        if self.method == "gmm":
+            return SETTLED_CHI_SQUARED / self.sample.count
+        return SETTLED_SHARE * criterion.sampling_level
 
     def _unfinished(self, found: Minimum) -> str:
         if found.converged:

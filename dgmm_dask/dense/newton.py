@@ -2,10 +2,11 @@
 
 Gauss-Newton's matrix serves while Q falls fast. Then the full Hessian takes over (the switch of
 Fletcher and Xu): Gauss-Newton alone crawls when a surplus column shrinks to zero, because the
-Jacobian vanishes with it, and cannot tell a minimum from a saddle.
+Jacobian vanishes with it, and cannot tell a minimum from a saddle. Weakly identified weights make
+long, curved valleys, which each step follows by a second-order correction.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -24,7 +25,9 @@ TEST_RADIUS = 0.01
 # The usual shares of the promised gain that accept a step, shrink the region and widen it.
 ACCEPT, SHRINK, WIDEN = 0.01, 0.25, 0.75
 # Gauss-Newton is kept while a step removes this share of Q.
-FAST_PROGRESS = 0.2
+FAST_PROGRESS = 1e-3
+# A correction longer than this share of its step would not be of second order.
+CORRECTION_SHARE = 0.25
 
 
 class Minimum(NamedTuple):
@@ -41,6 +44,8 @@ class Quadratic:
     """Q(theta + tangent x) - Q(theta), modelled as 2 slope . x + x . hessian x."""
 
     tangent: Array  # (theta.size, p)
+    residual: Array  # (q,)
+    jacobian: Array  # (q, p)
     slope: Array  # (p,)
     hessian: Array  # (p, p)
     lower: Array  # (p,) bounds on x, which keep the noise from turning negative
@@ -55,7 +60,8 @@ class Quadratic:
             hessian += criterion.curvature(theta, tangent)
         room = theta[freedom.noise, -1] / freedom.scale**2
         lower = np.append(np.full(len(hessian) - len(room), -np.inf), -room)
-        return cls(tangent, criterion.residual(theta) @ jacobian, hessian, lower)
+        residual = criterion.residual(theta)
+        return cls(tangent, residual, jacobian, residual @ jacobian, hessian, lower)
 
     def gain(self, step: Array) -> float:
         """The fall in Q that the model promises for a step (p,)."""
@@ -77,6 +83,17 @@ class Quadratic:
             step += shares.min() * (target - step)
             first = crossing[shares.argmin()]
             step[first], held[first] = self.lower[first], True
+
+    def corrected(self, step: Array, reached: Array) -> Array:
+        """Bend a step (p,) to cancel the nonlinear part of the residual (q,) that it reached."""
+        surprise = reached - self.residual - self.jacobian @ step
+        correction = replace(
+            self,
+            slope=surprise @ self.jacobian,
+            hessian=self.jacobian.T @ self.jacobian,
+            lower=np.minimum(self.lower - step, 0.0),
+        )
+        return step + correction.step(CORRECTION_SHARE * float(np.linalg.norm(step)))
 
 
 def _ball_minimum(slope: Array, hessian: Array, radius: float) -> Array:
@@ -123,8 +140,13 @@ def minimise(criterion: Criterion, freedom: Freedom, theta: Array, max_iteration
         while True:
             step = model.step(radius)
             trial = freedom.moved(theta, model.tangent @ step)
-            trial_value = criterion.value(trial)
-            gain, promised = value - trial_value + rounding, abs(model.gain(step))
+            reached = criterion.residual(trial)
+            trial_value, promised = float(reached @ reached), abs(model.gain(step))
+            if value - trial_value + rounding < WIDEN * promised:
+                bent = freedom.moved(theta, model.tangent @ model.corrected(step, reached))
+                if (bent_value := criterion.value(bent)) < trial_value:
+                    trial, trial_value = bent, bent_value
+            gain = value - trial_value + rounding
             if gain < SHRINK * promised:
                 radius = min(radius, float(np.linalg.norm(step))) / 4
             elif gain > WIDEN * promised:
