@@ -26,7 +26,7 @@ from dgmm_dask.dense.search import search
 from dgmm_dask.errors import check_choice, check_count
 from dgmm_dask.mixture import Mixture
 
-# The paper's limit on each minimisation. The trust region seldom needs a quarter of it.
+# The paper's limit on each minimisation.
 DEFAULT_ITERATIONS = 200
 # A criterion that only prepares the next needs the basin, not the minimum, which it may not have.
 WARM_UP_ITERATIONS = 25

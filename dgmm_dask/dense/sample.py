@@ -11,6 +11,8 @@ from dgmm_dask.errors import DataError
 
 # Enough rows that forming a q x q product outweighs adding it to the total.
 TILE_ROWS = 1024
+# Fewer if their monomials would pass 32 MB.
+TILE_ENTRIES = 2**22
 
 
 @dataclass(frozen=True)
@@ -54,8 +56,8 @@ class MomentPass(Statistic[SampleMoments]):
     products: bool = True
 
     def block(self, block: Block) -> Sums:
-        starts = range(0, len(block), TILE_ROWS)
-        return self.merge(self._tile(block[start : start + TILE_ROWS]) for start in starts)
+        step = min(TILE_ROWS, TILE_ENTRIES // len(monomials(self.n_features, self.order)))
+        return self.merge(self._tile(block[at : at + step]) for at in range(0, len(block), step))
 
     def _tile(self, tile: Block) -> Sums:
         roots = np.sqrt(tile.counts)

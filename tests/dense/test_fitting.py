@@ -61,7 +61,8 @@ def test_gmm_equals_the_oracle_on_noise_free_rows(order, n):
     _, rows, labels = simulate(n=n)
     result = fit(rows, papers_start(2), "gmm", order=order)
     assert result.converged
-    assert max(estimation_errors(result.model, oracle(rows, labels, (2, 1)))) < 1e-4
+    # The weight steps stop within 0.03 standard errors.
+    assert max(estimation_errors(result.model, oracle(rows, labels, (2, 1)))) < 0.03 / np.sqrt(n)
 
 
 def test_gmm_does_not_depend_on_the_units():
