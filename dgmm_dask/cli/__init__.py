@@ -9,7 +9,7 @@ from typing import Annotated, Any
 import typer
 
 from dgmm_dask._version import __version__
-from dgmm_dask.cli import convert, fit, info, predict, simulate
+from dgmm_dask.cli import convert, fit, info, predict, report, simulate
 from dgmm_dask.cli.common import ExitCode, printable
 from dgmm_dask.errors import ClusterError
 
@@ -26,6 +26,7 @@ for command in (
     info.info,
     fit.fit,
     predict.predict,
+    report.report,
 ):
     app.command()(command)
 
@@ -49,6 +50,7 @@ def options(
       dgmm-dask simulate samples.zarr
       dgmm-dask fit samples.zarr --output model.zarr
       dgmm-dask predict model.zarr samples.zarr --output labels.zarr
+      dgmm-dask report model.zarr --data samples.zarr
 
     \b
     Exit codes: 0 done; 1 a fault of the cluster, disk or network; 2 unusable

@@ -27,7 +27,7 @@ def as_html(fit: Record) -> str:
     return (
         f"<div><p><strong>{title}</strong><br>{'<br>'.join(lines)}</p>"
         f"<table>{''.join(f'<tr>{row}</tr>' for row in cells)}</table>"
-        + "".join(f'<p class="note">{escape(note)}</p>' for note in _notes(fit))
+        + "".join(f"<p>{escape(n)}</p>" for n in _notes(fit)).replace("Warning:", "<b>Warning:</b>")
         + "</div>"
     )
 

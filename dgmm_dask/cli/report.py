@@ -1,0 +1,50 @@
+"""`dgmm-dask report`."""
+
+from typing import Annotated
+
+import typer
+
+from dgmm_dask.cli import cluster, common
+
+
+def report(
+    model: common.Model,
+    data: Annotated[
+        str | None, typer.Option(help="A Zarr store to draw some rows from, in one pass.")
+    ] = None,
+    output: Annotated[
+        str, typer.Option("--output", "-o", help="The HTML file to write.")
+    ] = "report.html",
+    variable: common.Variable = None,
+    feature_dims: common.FeatureDims = None,
+    missing: common.MissingOption = common.Missing.RAISE,
+    scheduler: cluster.Scheduler = None,
+    scheduler_file: cluster.SchedulerFile = None,
+    workers: cluster.Workers = None,
+    worker_timeout: cluster.WorkerTimeout = cluster.WAIT_SECONDS,
+    overwrite: Annotated[
+        bool, typer.Option("--overwrite", help="Replace any file at the output.")
+    ] = False,
+    as_json: common.Json = False,
+) -> None:
+    """Write a fit's summary, warnings and pictures as one HTML page.
+
+    An earlier report at the output is replaced.
+
+    \b
+    Examples:
+      dgmm-dask report model.zarr
+      dgmm-dask report model.zarr --data samples.zarr --output report.html
+    """
+    import dgmm_dask
+    from dgmm_dask.report import write_report
+
+    common.refuse_overlap(output, model, data)
+    result = dgmm_dask.load(model)
+    if data is None:
+        write_report(result, output, overwrite=overwrite)
+    else:
+        samples = common.open_store(data, variable, feature_dims, missing)
+        with cluster.connected(scheduler, scheduler_file, workers, worker_timeout):
+            write_report(result, output, samples, overwrite=overwrite)
+    common.say(as_json, {"output": output}, f"Wrote the report to {output}")

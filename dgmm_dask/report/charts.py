@@ -1,0 +1,102 @@
+"""The pictures that need no rows: spectra, convergence, and the choice of K."""
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.ticker import MaxNLocator
+
+from dgmm_dask.report.style import GREY, INK, colour, component_legend, prepared
+from dgmm_dask.result.fit_result import FitResult
+
+FLOOR_AXES = 2  # drawn past the largest rank: enough to show that the floor is level
+SHORTEST_STEP = 1e-9  # standard errors. A step of zero has no place on a logarithmic axis.
+MARKED_POINTS = 40  # more markers would merge into a thick line
+
+
+def plot_spectra(result: FitResult, ax: Axes | None = None) -> Axes:
+    """Draw each component's variances along its own axes, falling to its noise floor (dashed).
+
+    `ax` is where to draw. None: a new pyplot figure.
+    """
+    model, ax = result.model, prepared(ax, "Spectra")
+    noisy = model.noise.any()
+    last = min(model.means.shape[1], model.ranks.max() + FLOOR_AXES)
+    for j, (rank, eigenvalues) in enumerate(zip(model.ranks, model.eigenvalues, strict=True)):
+        noise, places = model.noise[j], np.arange(1, last + 1)
+        variances = np.concatenate([eigenvalues[:rank], np.zeros(last - rank)]) + noise
+        ax.plot(places[:rank], variances[:rank], "o-", color=colour(j), markersize=4)
+        if noise or not noisy:  # a logarithmic axis has no zero
+            floor = slice(max(rank - 1, 0), None)
+            ax.plot(places[floor], variances[floor], "--", color=colour(j), linewidth=1)
+    ax.set_xlabel("axis of the component (dashed: noise floor)")
+    ax.set_ylabel("variance")
+    if noisy:
+        ax.set_yscale("log")
+    else:
+        ax.axhline(0, color=GREY, linewidth=0.5, zorder=1)
+    _count_along(ax, 1, last)
+    component_legend(ax, model.weights)
+    return ax
+
+
+def plot_convergence(result: FitResult, ax: Axes | None = None) -> Axes:
+    """Draw the length of each step in standard errors, and for EM the log-likelihood too.
+
+    For `fit_dense`, draw the iterations that each update of the moment weights took.
+    `ax` is where to draw. None: a new pyplot figure.
+    """
+    history = result.history
+    ax = prepared(ax, "Convergence" if result.converged else "Convergence: not reached")
+    if not history:
+        ax.text(0.5, 0.5, "The solver took no step.", color=GREY, ha="center")
+        ax.set(xticks=[], yticks=[])
+        return ax
+    places = np.arange(1, len(history) + 1)
+    objectives = np.array([entry["objective"] for entry in history])
+    line = "o-" if len(history) <= MARKED_POINTS else "-"
+    _count_along(ax, 1, len(history))
+    if "step" not in history[0]:
+        # Each objective has its own moment weights, so a curve through them would mean nothing.
+        ax.bar(places, [entry["iterations"] for entry in history], 0.6, color="#c5d8ea")
+        for place, value in enumerate(objectives, 1):
+            ax.text(place, 0, f" objective {value:.5g}", rotation=90, ha="center", va="bottom")
+        ax.set(xlabel="update of the moment weights", ylabel="iterations")
+        return ax
+    steps = np.maximum([entry["step"] for entry in history], SHORTEST_STEP)
+    ax.semilogy(places, steps, line, color=INK, markersize=4)
+    ax.axhline(1, color=GREY, linestyle=":")
+    ax.text(0.5, 1, "sampling error", color=GREY, va="bottom", transform=ax.get_yaxis_transform())
+    ax.margins(y=0.1)
+    ax.set(xlabel="iteration", ylabel="step, in standard errors")
+    if result.method == "em":
+        # The solver worked on rescaled rows; this gives the units of `result.score`.
+        log_volume = result.model.means.shape[1] * np.log(result._frame.scale)
+        right = ax.twinx()
+        right.plot(places, objectives - log_volume, line, color=colour(0), markersize=3)
+        right.set_ylabel("log-likelihood per row", color=colour(0))
+        right.ticklabel_format(axis="y", useOffset=False)
+        right.tick_params(axis="y", colors=colour(0))
+        right.spines["top"].set_visible(False)
+    return ax
+
+
+def plot_selection(result: FitResult, ax: Axes | None = None) -> Axes:
+    """Draw the start's penalised log-likelihood at each number of components that it tried.
+
+    The scores come from a sketch of the sample. A K that was chosen is then refined on the whole
+    sample, so it may differ from their peak. `ax` is where to draw. None: a new pyplot figure.
+    """
+    ax, final = prepared(ax, "Number of components"), len(result.model.weights)
+    sizes, scores = zip(*sorted(result._size_scores.items()), strict=True)
+    ax.plot(sizes, np.subtract(scores, max(scores)), "o-", color=INK, markersize=4)
+    how = "chosen" if "n_components" in result._chosen else "given"
+    ax.axvline(final, color=colour(0), linestyle="--", zorder=1, label=f"K = {final}, {how}")
+    ax.set(xlabel="components, K", ylabel="score per row, less the best")
+    ax.legend(frameon=False, fontsize="small")
+    _count_along(ax, min(final, *sizes), max(final, *sizes))
+    return ax
+
+
+def _count_along(ax: Axes, first: int, last: int) -> None:
+    margin = max(0.4, 0.03 * (last - first))
+    ax.set_xlim(first - margin, last + margin)
+    ax.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1, steps=[1, 2, 5, 10]))

@@ -1,0 +1,103 @@
+"""The plane in which a mixture's components are easiest to tell apart.
+
+Principal axes miss differences of small variance, and discriminant axes see only the means, which
+crossing flats share. So we minimise the overlap of the projected components: the Bhattacharyya
+coefficient, summed over pairs, which falls when either means or covariances differ.
+"""
+
+import numpy as np
+from scipy.optimize import minimize
+from scipy.special import logsumexp
+
+from dgmm_dask.blocks import Array
+from dgmm_dask.mixture import Mixture
+
+SEARCHED_AXES = 64  # the mixture's leading principal axes; the plane is sought among them
+# Each component is blurred by this share of the mixture's covariance, as the eye blurs it. A gap
+# too fine to see then earns nothing, and a flat has a finite overlap.
+BLUR = 3e-3
+# And in every direction by this share of the mixture's largest variance: in fainter directions,
+# what a model says is mostly its own error.
+FAINT = 1e-4
+# Flats that pass close by each other overlap least when seen end on, as points. If that happens,
+# we search again with each thickened by this share of the shortest one's largest variance.
+THICKNESS = 0.02
+VISIBLE = 0.01  # of the picture's variance: a component with less looks like a point
+STARTS = 4  # the principal plane, and random ones
+ITERATIONS = 100
+
+
+def best_plane(model: Mixture) -> Array:
+    """Orthonormal axes (d, 2), the one of larger variance first. With d <= 2, the features."""
+    n_components, d = model.means.shape
+    if d <= 2:
+        return np.eye(d)
+    axes, variances = _principal_axes(model)
+    if n_components == 1:
+        return axes[:, :2]
+    haze = FAINT * variances[0]
+    plane = _search(model, axes, variances, haze)
+    spreads = plane.T @ axes * np.sqrt(variances + haze)
+    sizes = np.linalg.solve(spreads @ spreads.T, projected(model, plane)[1]).trace(axis1=1, axis2=2)
+    if sizes.min() < VISIBLE:
+        haze += THICKNESS * np.min(model.eigenvalues[:, 0] + model.noise)
+        plane = _search(model, axes, variances, haze)
+    # Uncorrelated axes fill the picture.
+    return plane @ np.linalg.svd(plane.T @ axes * np.sqrt(variances))[0]
+
+
+def _search(model: Mixture, axes: Array, variances: Array, haze: float) -> Array:
+    """The best plane (d, 2) among principal axes (d, q), with `haze` added to every variance."""
+    # In these units the mixture's covariance is near I, which makes the search well conditioned.
+    basis = axes / np.sqrt(variances + haze)
+    means, covariances = projected(model, basis)
+    covariances += BLUR * np.eye(len(variances)) + haze * basis.T @ basis
+    starts = np.random.default_rng(0).normal(size=(STARTS, len(variances), 2))
+    starts[0] = np.eye(len(variances), 2)
+    arguments = (model.weights, means - model.weights @ means, covariances)
+    trials = [
+        minimize(
+            log_overlap, x, arguments, method="L-BFGS-B", jac=True, options={"maxiter": ITERATIONS}
+        )
+        for x in starts.reshape(STARTS, -1)
+    ]
+    return np.linalg.qr(basis @ min(trials, key=lambda trial: trial.fun).x.reshape(-1, 2))[0]
+
+
+def projected(model: Mixture, axes: Array) -> tuple[Array, Array]:
+    """The means (K, q) and covariances (K, q, q) of ``rows @ axes``, for axes (d, q)."""
+    factors = axes.T @ model.factors
+    return model.means @ axes, factors @ factors.mT + model.noise[:, None, None] * (axes.T @ axes)
+
+
+def log_overlap(x: Array, weights: Array, means: Array, covariances: Array) -> tuple[float, Array]:
+    """``log sum_{i != j} sqrt(w_i w_j) exp(-D_ij)`` in the plane `x` (2 q,), and its gradient.
+
+    D is the Bhattacharyya distance, given means (K, q) and covariances (K, q, q). It depends on
+    the plane and not on the axes chosen in it, so `x` needs no constraint.
+    """
+    plane = x.reshape(-1, 2)
+    centres, spread = means @ plane, covariances @ plane
+    own = plane.T @ spread
+    pooled, gaps = (own[:, None] + own) / 2, centres[:, None] - centres
+    precisions = np.linalg.inv(pooled)
+    pulls = np.einsum("ijab,ijb->ija", precisions, gaps)
+    scales = np.log(weights) / 2 + np.linalg.slogdet(own)[1] / 4
+    terms = scales[:, None] + scales - np.linalg.slogdet(pooled)[1] / 2 - np.vecdot(gaps, pulls) / 8
+    np.fill_diagonal(terms, -np.inf)
+    value = logsumexp(terms)
+
+    shares = np.exp(terms - value)
+    slopes = np.linalg.inv(own)[:, None] - precisions + pulls[..., None] * pulls[..., None, :] / 4
+    by_covariance = np.einsum("ij,ijab->iab", shares, slopes)
+    by_centre = -np.einsum("ij,ija->ia", shares, pulls) / 2
+    return float(value), (np.sum(spread @ by_covariance, axis=0) + means.T @ by_centre).ravel()
+
+
+def _principal_axes(model: Mixture) -> tuple[Array, Array]:
+    """The mixture's leading axes (d, q) and their variances (q,), without a d x d matrix."""
+    offsets = model.means - model.weights @ model.means
+    columns = np.concatenate([offsets[:, :, None], model.factors], axis=2)
+    root = np.hstack(list(np.sqrt(model.weights)[:, None, None] * columns))
+    axes, lengths, _ = np.linalg.svd(root, full_matrices=False)
+    return axes[:, :SEARCHED_AXES], lengths[:SEARCHED_AXES] ** 2 + model.weights @ model.noise

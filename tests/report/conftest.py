@@ -1,0 +1,45 @@
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import dgmm_dask
+from dgmm_dask.mixture import random_mixture
+from dgmm_dask.solvers.frame import Frame
+
+
+@pytest.fixture(scope="session")
+def frame():
+    """Two clusters whose means differ in the feature `<script>` alone."""
+    rng = np.random.default_rng(0)
+    rows = rng.normal(size=(900, 4)) * [1, 1, 5, 1]
+    rows[:300, 0] += 12
+    return pd.DataFrame(rows, columns=["<script>", "b", "a & b", "d"])
+
+
+@pytest.fixture(scope="session")
+def fitted(frame):
+    return dgmm_dask.fit(frame, method="em")
+
+
+@pytest.fixture
+def result_of(fitted):
+    """Makes a result that holds a given model, without the cost of fitting it."""
+
+    def make(model, **fields):
+        frame, noise = Frame(np.zeros(model.means.shape[1]), 1.0), model.noise + 1e-3
+        fields = {"feature_names": None, "scoring_noise": noise, "_frame": frame} | fields
+        return replace(fitted, model=model, **fields)
+
+    return make
+
+
+@pytest.fixture
+def mixture():
+    """Makes the paper's model, with equal weights."""
+
+    def make(k, d, rank, noise=0.0, seed=0):
+        return random_mixture(np.full(k, 1 / k), [rank] * k, d, np.random.default_rng(seed), noise)
+
+    return make
