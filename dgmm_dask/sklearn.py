@@ -1,0 +1,165 @@
+"""`LowRankGaussianMixture`: `dgmm_dask.fit` as a scikit-learn estimator."""
+
+from numbers import Integral
+from typing import Any, Literal, Self
+
+import dask
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from dgmm_dask import api
+from dgmm_dask.blocks import Array
+from dgmm_dask.data.inputs import ZARR_TYPES
+from dgmm_dask.data.samples import Samples, open_samples
+from dgmm_dask.errors import check_count, require
+from dgmm_dask.mixture import Mixture, draw
+from dgmm_dask.options import Options
+
+require("sklearn", "sklearn")
+
+from sklearn.base import BaseEstimator, DensityMixin  # noqa: E402
+from sklearn.utils.validation import (  # noqa: E402
+    check_is_fitted,
+    check_random_state,
+    validate_data,
+)
+
+__all__ = ["LowRankGaussianMixture"]
+
+
+class LowRankGaussianMixture(DensityMixin, BaseEstimator):
+    """A mixture of low-rank Gaussians, with the methods of scikit-learn's `GaussianMixture`.
+
+    `X` is anything that scikit-learn takes, or a Zarr path, Dask collection, xarray object or
+    `Samples`. Those are never loaded whole, and their per-row outputs are `FitResult`'s: lazy
+    unless the data are in memory. To weight rows, fit ``open_samples(X, sample_weight=w)``.
+
+    Parameters
+    ----------
+    n_components, rank : K, and the largest rank of a component. None: chosen on a sample.
+    method, order, noise, init, solver, standardize, options : as in `dgmm_dask.fit`.
+    random_state : an int is `fit`'s seed. None or a `RandomState` draws one.
+
+    Attributes
+    ----------
+    weights_ : (K,), falling.
+    means_ : (K, d)
+    factors_ : (K, d, R)
+    noise_ : (K,) variances.
+    covariances_ : (K, d, d), computed each time it is read.
+    converged_, n_iter_ : whether the solver reached its optimum, and its steps on all rows.
+    n_features_in_, feature_names_in_ : the latter only if the data have names.
+    result_ : the `FitResult`, to summarise, plot or save.
+    """
+
+    def __init__(
+        self,
+        n_components: int | None = None,
+        *,
+        rank: int | None = None,
+        method: Literal["dgmm", "mm", "em"] = "dgmm",
+        order: int = 4,
+        noise: Literal["auto", "none", "isotropic"] = "auto",
+        init: Literal["auto", "random"] | Mixture = "auto",
+        solver: Literal["auto", "lbfgs"] = "auto",
+        standardize: bool = True,
+        options: Options | None = None,
+        random_state: int | np.random.RandomState | None = None,
+    ) -> None:
+        self.n_components = n_components
+        self.rank = rank
+        self.method = method
+        self.order = order
+        self.noise = noise
+        self.init = init
+        self.solver = solver
+        self.standardize = standardize
+        self.options = options
+        self.random_state = random_state
+
+    def fit(self, X: Any, y: object = None) -> Self:
+        """Fit all rows of `X`, on the current Dask client if there is one. `y` is ignored."""
+        if not _is_source(X):
+            X = validate_data(self, X, ensure_min_samples=2)
+            if hasattr(self, "feature_names_in_"):
+                X = pd.DataFrame(X, columns=self.feature_names_in_, copy=False)
+        samples = open_samples(X)
+        arguments = self.get_params(deep=False)
+        del arguments["random_state"]
+        self.result_ = result = api.fit(samples, seed=self._seed(), **arguments)
+        self.weights_, self.means_ = result.model.weights, result.model.means
+        self.factors_, self.noise_ = result.model.factors, result.model.noise
+        self.converged_, self.n_iter_ = result.converged, len(result.history)
+        self.n_features_in_ = samples.n_features
+        if samples.feature_names:
+            self.feature_names_in_: Array = np.array(samples.feature_names, dtype=object)
+        elif hasattr(self, "feature_names_in_"):
+            del self.feature_names_in_  # those of an earlier fit
+        return self
+
+    @property
+    def covariances_(self) -> Array:
+        """The full covariance matrices, shape (K, d, d)."""
+        check_is_fitted(self)
+        return self.result_.model.covariances()
+
+    def fit_predict(self, X: Any, y: object = None) -> Any:
+        """Fit `X`, and give the most probable component of each of its rows, shape (N,)."""
+        return self.fit(X).predict(X)
+
+    def predict(self, X: Any) -> Any:
+        """The most probable component of each row, shape (N,)."""
+        X = self._checked(X)
+        return self.result_.predict(X)
+
+    def predict_proba(self, X: Any) -> Any:
+        """The probability of each component for each row, shape (N, K)."""
+        X = self._checked(X)
+        return self.result_.predict_proba(X)
+
+    def score_samples(self, X: Any) -> Any:
+        """The log-density of each row, shape (N,)."""
+        X = self._checked(X)
+        return self.result_.score_samples(X)
+
+    def score(self, X: Any, y: object = None) -> float:
+        """The mean log-density of the rows. Higher is better."""
+        X = self._checked(X)
+        return self.result_.score(X)
+
+    def bic(self, X: Any) -> float:
+        """The Bayesian information criterion. Lower is better."""
+        X = self._checked(X)
+        return self.result_.bic(X)
+
+    def aic(self, X: Any) -> float:
+        """Akaike's information criterion. Lower is better."""
+        X = self._checked(X)
+        return self.result_.aic(X)
+
+    def sample(self, n_samples: int = 1) -> tuple[Array, Array]:
+        """Draw rows (n_samples, d), with the component (n_samples,) that each came from."""
+        check_is_fitted(self)
+        check_count("n_samples", n_samples)
+        return draw(self.result_.model, n_samples, np.random.default_rng(self._seed()))
+
+    def __sklearn_is_fitted__(self) -> bool:
+        # Validation sets `n_features_in_` even if the fit then fails.
+        return hasattr(self, "result_")
+
+    def _checked(self, X: Any) -> Any:
+        check_is_fitted(self)
+        return X if _is_source(X) else validate_data(self, X, reset=False)
+
+    def _seed(self) -> int:
+        if isinstance(self.random_state, Integral):
+            check_count("random_state", self.random_state, least=0)
+            return int(self.random_state)
+        return int(check_random_state(self.random_state).randint(np.iinfo(np.int32).max))
+
+
+def _is_source(X: Any) -> bool:
+    """Whether scikit-learn's validation would load `X`, refuse it, or lose its labels or mask."""
+    kinds = (*ZARR_TYPES, Samples, xr.DataArray, xr.Dataset, np.ma.MaskedArray)
+    return isinstance(X, kinds) or dask.is_dask_collection(X)
