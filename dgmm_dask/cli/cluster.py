@@ -2,8 +2,10 @@
 
 import logging
 import os
+import threading
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from concurrent import futures
 from contextlib import ExitStack, contextmanager
 from typing import TYPE_CHECKING, Annotated
 
@@ -16,6 +18,7 @@ if TYPE_CHECKING:
 
 WAIT_SECONDS = 60.0
 POLL_SECONDS = 0.2
+GRACE_SECONDS = 2.0  # for Dask to give its own reason for a failed connection
 
 Scheduler = Annotated[
     str | None,
@@ -82,7 +85,10 @@ def _connect(address: str | None, file: str | None, timeout: float) -> "Client":
         time.sleep(POLL_SECONDS)
     where = redacted(address) if address else f"the address in {file}"
     try:
-        return Client(address, scheduler_file=file, timeout=timeout)
+        # Dask's timeout ends where its handshake begins, so a frozen scheduler would hold it up.
+        return _within(
+            timeout + GRACE_SECONDS, lambda: Client(address, scheduler_file=file, timeout=timeout)
+        )
     except (TypeError, RuntimeError, FatalCommClosedError) as error:
         raise ClusterError(
             f"cannot connect to the scheduler at {where}: {error}. For tls://, set Dask's "
@@ -92,6 +98,20 @@ def _connect(address: str | None, file: str | None, timeout: float) -> "Client":
         raise ClusterError(
             f"no scheduler answered at {where} within {timeout:g} s. {remedy}"
         ) from error
+
+
+def _within(seconds: float, connect: Callable[[], "Client"]) -> "Client":
+    """On a daemon thread, which unlike a pool's does not keep the process from ending."""
+    outcome: futures.Future[Client] = futures.Future()
+
+    def attempt() -> None:
+        try:
+            outcome.set_result(connect())
+        except Exception as error:
+            outcome.set_exception(error)
+
+    threading.Thread(target=attempt, daemon=True).start()
+    return outcome.result(seconds)
 
 
 def _wait_for_workers(client: "Client", count: int, timeout: float) -> None:

@@ -30,6 +30,7 @@ def only_variable(shapes: Mapping[Any, tuple[int, ...]], where: str, note: str =
 
 def find_array(address: Address, variable: str | None) -> tuple[Address, zarr.Array]:
     """The array at `address`, or the chosen or only data array of the group there."""
+    address = address.settled()
     node = address.open()
     if isinstance(node, zarr.Array):
         if variable is not None:

@@ -14,6 +14,7 @@ import json
 import logging
 import os
 import zipfile
+from contextlib import suppress
 from dataclasses import fields, is_dataclass
 from typing import Any
 
@@ -49,7 +50,8 @@ class Checkpoint:
     def recall(self, statistic: Statistic[Any]) -> Sums | None:
         """The sums of the next pass, if that is on record."""
         entry = self._read(self._done + 1) if self._replaying else None
-        if entry is not None:
+        # A pass of other rows is left over from before the first pass was deleted.
+        if entry is not None and self._digest in (None, int(entry["digest"])):
             self._digest = int(entry["digest"])
             recorded, asked = entry["fingerprint"], fingerprint(statistic)
             if recorded.shape == asked.shape and np.all(
@@ -91,7 +93,8 @@ class Checkpoint:
     def _check_header(self, with_settings: bool) -> None:
         try:
             header = json.loads(self._fs.cat_file(f"{self._root}/{HEADER}"))
-            version, theirs = header["format_version"], dict(header["settings"])
+            version = header["format_version"]
+            theirs = dict(header["settings"]) if version == FORMAT_VERSION else {}
         except (FileNotFoundError, ValueError, KeyError, TypeError) as error:
             raise ValueError(self._refusal(f"holds other files, or a damaged {HEADER}")) from error
         if version != FORMAT_VERSION:
@@ -114,8 +117,10 @@ class Checkpoint:
             return None
         try:
             with np.load(io.BytesIO(content), allow_pickle=False) as archive:
+                if archive.zip.testzip():  # NumPy may stop reading short of a checksum
+                    raise zipfile.BadZipFile("a checksum differs")
                 return {name: archive[name] for name in {"fingerprint", "digest", *archive.files}}
-        except (zipfile.BadZipFile, ValueError, KeyError, EOFError, TypeError) as error:
+        except Exception as error:  # A flipped bit can raise nearly anything in zipfile.
             raise ValueError(
                 f"{_entry_name(number)} in the checkpoint {self._shown} is damaged; delete that "
                 "file to resume from the pass before it"
@@ -159,8 +164,12 @@ def _entry_name(number: int) -> str:
 
 def _replace(target: str, content: bytes) -> None:
     os.makedirs(os.path.dirname(target), exist_ok=True)
-    with open(target + PARTIAL, "wb") as file:
-        file.write(content)
-        file.flush()
-        os.fsync(file.fileno())
-    os.replace(target + PARTIAL, target)
+    try:
+        with open(target + PARTIAL, "wb") as file:
+            file.write(content)
+            file.flush()
+            os.fsync(file.fileno())
+        os.replace(target + PARTIAL, target)
+    finally:
+        with suppress(OSError):
+            os.unlink(target + PARTIAL)  # on a full disk, it holds the last free bytes

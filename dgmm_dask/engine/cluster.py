@@ -17,6 +17,10 @@ POLL_SECONDS = 0.5  # how soon we notice that the workers are gone
 FAULTS_SHOWN = 5
 
 
+class RowsLostError(ClusterError):
+    """Rows that were placed are gone with their worker, and must be placed again."""
+
+
 def current_client() -> Client | None:
     try:
         return get_client()
@@ -30,9 +34,8 @@ class Cluster:
     def __init__(self, client: Client, probe: Callable[[], None] | None, timeout: float) -> None:
         self._client, self._timeout = client, timeout
         self._held: list[Future] = []
-        if not client.nthreads():
-            # A task, because an adaptive cluster starts no worker until there is one.
-            self._wait([client.submit(int, pure=False)], lambda: None)
+        self._placed: list[Future] = []
+        self._wait_for_a_worker()
         self._check(probe)
 
     def workers(self) -> list[Worker]:
@@ -43,7 +46,9 @@ class Cluster:
         ] or [Worker("a worker yet to come", 1, MEMORY_LIMIT)]
 
     def place(self, values: list[Any]) -> list[Any]:
-        return self._hold(self._client.scatter(values, hash=False))
+        self._wait_for_a_worker()
+        self._placed = self._hold(self._client.scatter(values, hash=False))
+        return self._placed
 
     def keep(self, graph: Graph, keys: list[Any]) -> list[Any]:
         return self._hold(self._client.get(graph, keys, sync=False))
@@ -60,17 +65,32 @@ class Cluster:
                 "last). Most likely they ran out of memory: give them more, or use smaller chunks"
             ) from error
         except CancelledError as error:
-            raise ClusterError(
-                f"the cluster dropped this pass: {error}. Rows given in memory are lost with the "
-                "worker that held them; rows in a Zarr store are read again"
-            ) from error
+            raise self._why_cancelled(error) from error
         finally:
             answer.release()
 
     def release(self) -> None:
         for future in self._held:
             future.release()
-        self._held.clear()
+        self._held, self._placed = [], []
+
+    def _why_cancelled(self, error: CancelledError) -> ClusterError:
+        if getattr(error, "reason", None) == "scheduler-connection-lost":
+            return ClusterError(
+                "lost the scheduler. Start it again and repeat the call; a fit with a checkpoint "
+                "goes on from its last pass"
+            )
+        if any(future.status != "finished" for future in self._placed):
+            return RowsLostError(
+                "workers died again and again with the rows that they were sent. Give them more "
+                "memory, or write the rows to a Zarr store, which they read a chunk at a time"
+            )
+        return ClusterError(f"the cluster dropped this pass ({error}); repeat the call")
+
+    def _wait_for_a_worker(self) -> None:
+        if not self._client.nthreads():
+            # A task, because an adaptive cluster starts no worker until there is one.
+            self._wait([self._client.submit(int, pure=False)], lambda: None)
 
     def _hold(self, futures: list[Future]) -> list[Future]:
         self._held += futures

@@ -11,12 +11,14 @@ from dgmm_dask.blocks import Block, Result, Statistic, Sums
 from dgmm_dask.data.source import Source
 from dgmm_dask.engine import plan
 from dgmm_dask.engine.checkpoint import Checkpoint
-from dgmm_dask.engine.cluster import Cluster, current_client
+from dgmm_dask.engine.cluster import Cluster, RowsLostError, current_client
 from dgmm_dask.engine.executors import Executor, Threads
 from dgmm_dask.engine.progress import reporting, wants_bars
 from dgmm_dask.engine.tasks import Tally, load, pass_graph, read
 from dgmm_dask.errors import DataError, check_choice
 from dgmm_dask.options import Options
+
+RESENDS = 3  # of rows in memory, in one pass: as many deaths as Dask forgives a task
 
 
 class Passes:
@@ -71,11 +73,7 @@ class Passes:
 
     def _sweep(self, statistic: Statistic[Any]) -> Tally:
         self._source.check_unchanged()
-        self._inputs = self._inputs or self._prepare()
-        below, reads = self._inputs
-        graph, leaves, root = pass_graph(statistic, reads)
-        with reporting(self.count, len(leaves), self._bars) as tick:
-            tally: Tally = self._executor.compute(below | graph, root, leaves, tick)
+        tally = self._compute(statistic, RESENDS)
         if self._digest is None and self._checkpoint:
             self._checkpoint.check_rows(tally.digest)
         if self._digest not in (None, tally.digest):
@@ -85,6 +83,20 @@ class Passes:
             )
         self._digest = tally.digest
         return tally
+
+    def _compute(self, statistic: Statistic[Any], resends: int) -> Tally:
+        self._inputs = self._inputs or self._prepare()
+        below, reads = self._inputs
+        graph, leaves, root = pass_graph(statistic, reads)
+        try:
+            with reporting(self.count, len(leaves), self._bars) as tick:
+                return self._executor.compute(below | graph, root, leaves, tick)
+        except RowsLostError:
+            if not resends:
+                raise
+        self._inputs = None
+        self._executor.release()
+        return self._compute(statistic, resends - 1)
 
     def _prepare(self) -> tuple[dict[Any, Any], list[Any]]:
         """The graph that the rows come from, and for each task what gives it its blocks."""
