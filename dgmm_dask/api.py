@@ -141,6 +141,7 @@ def fit_dense(
             max_iterations=options.max_iterations,
             temperature=options.temperature,
             solver=solver,
+            seed=seed,
         )
     return _conclude(problem, Outcome(*solution), passes.count, rows)
 

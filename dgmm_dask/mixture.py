@@ -129,6 +129,13 @@ def random_mixture(
     return Mixture(weights, means, axes * lengths[:, None, :], noise)
 
 
+def n_parameters(model: Mixture) -> int:
+    """The free parameters: rotations of a factor and a shift of the logits do not count."""
+    (n_components, d), ranks = model.means.shape, model.ranks
+    covariances = d * ranks - ranks * (ranks - 1) // 2 + ((model.noise > 0) & (ranks < d))
+    return int(n_components * (d + 1) - 1 + covariances.sum())
+
+
 def rescaled(model: Mixture, scale: float, shift: ArrayLike) -> Mixture:
     """The distribution of ``scale * y + shift``."""
     means = scale * model.means + np.asarray(shift)

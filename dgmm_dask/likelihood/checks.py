@@ -1,8 +1,10 @@
 """What the rows say about a fitted model: its noise, and whether it is of the right kind."""
 
+from typing import NamedTuple
+
 import numpy as np
 
-from dgmm_dask.blocks import Block
+from dgmm_dask.blocks import Array, Block
 from dgmm_dask.likelihood.density import (
     NOISE_FLOOR,
     Spectral,
@@ -31,7 +33,7 @@ def with_scoring_noise(model: Spectral, sample: Block) -> Spectral:
     across = d - model.ranks
     signal = model.eigenvalues - model.noise[:, None]
 
-    def with_noise(noise: np.ndarray) -> Spectral:
+    def with_noise(noise: Array) -> Spectral:
         return model._replace(noise=noise, eigenvalues=signal + noise[:, None])
 
     # From the noise of the nearest flat, lest a flat with none should start with no rows.
@@ -46,18 +48,26 @@ def with_scoring_noise(model: Spectral, sample: Block) -> Spectral:
     return with_noise(np.where(regret > NOISE_REGRET, measured, model.noise))
 
 
-def excess_kurtosis(model: Spectral, sample: Block) -> float:
-    """How far the rows are from a mixture like `model`, fitted to them, in standard errors.
+class Kurtosis(NamedTuple):
+    """How far rows are from a mixture that was fitted to them, in standard errors."""
+
+    overall: float
+    by_component: Array  # (K,)
+
+
+def excess_kurtosis(model: Spectral, sample: Block) -> Kurtosis:
+    """Mardia's (1970) test, for a mixture.
 
     A row's square Mahalanobis distance from its own component is chi-squared, with variance twice
-    its degrees of freedom (Mardia, 1970). Heavy or light tails, a missing component or axis, and
-    noise that is not isotropic all change that variance.
+    its degrees of freedom. Heavy or light tails, a missing component or axis, and noise that is
+    not isotropic all change that variance.
     """
     at = offsets(model, sample.rows)
     shares = posterior(log_joint(model, at))[0] * sample.counts
     freedom = np.where(model.flat, model.ranks, model.means.shape[1])
     shares[freedom == 0] = 0
-    freedom = np.maximum(freedom, 1)[:, None]
-    excess = (mahalanobis(model, at) - freedom) ** 2 / (2 * freedom) - 1
-    variance = np.sum(shares * sample.counts * (2 + 12 / freedom))
-    return float(np.sum(shares * excess) / np.sqrt(variance)) if variance else 0.0
+    freedom = np.maximum(freedom, 1)
+    squares = (mahalanobis(model, at) - freedom[:, None]) ** 2
+    excess = np.vecdot(shares, squares / (2 * freedom[:, None]) - 1)
+    variances = np.maximum(shares @ sample.counts, 1) * (2 + 12 / freedom)
+    return Kurtosis(float(excess.sum() / np.sqrt(variances.sum())), excess / np.sqrt(variances))

@@ -15,8 +15,9 @@ from dgmm_dask.moments.parameters import Chart, Parameters
 
 COMPLEX_STEP = 1e-30  # any tiny number will do: nothing is subtracted
 # What a solve leaves undone the next pass must mend, and passes cost more than iterations.
-CG_TOLERANCE = 1e-6
-CG_ITERATIONS = 300
+EXACT = {"rtol": 1e-5, "maxiter": 300}
+# Far from the optimum of a model that misfits, H itself is only a rough guide.
+ROUGH = {"rtol": 1e-2, "maxiter": 20}
 # H is singular along rotations of a factor and a shift of the logits. This much damping, relative
 # to each component's own curvature, pins those and slows nothing else.
 LEAST_DAMPING = 1e-9
@@ -38,7 +39,9 @@ class Curvature:
         gradient = inner_products(self._at, moved, self._moment_weights).gradient
         return 2 / COMPLEX_STEP * self._chart.pull_back(self._at, gradient).imag
 
-    def step(self, gradient: Array, damping: float = 0.0) -> Array:
+    def step(
+        self, gradient: Array, damping: float = 0.0, effort: dict[str, float] = EXACT
+    ) -> Array:
         """The Levenberg-Marquardt step that keeps every noise variance non-negative."""
         split = self._chart.split
         scales = self._scales()
@@ -47,10 +50,10 @@ class Curvature:
         held = ~self._chart.free_noise | ((noise == 0) & (split(gradient).noise > 0))
         while True:
             step, free = np.zeros_like(gradient), np.ones_like(gradient)
-            split(step).noise[held & self._chart.free_noise] = -noise[held & self._chart.free_noise]
+            split(step).noise[:] = -noise * (held & self._chart.free_noise)
             split(free).noise[held] = 0
             target = -gradient - self.times(step) if step.any() else -gradient
-            step += self._solve(target, free, shift, scales)
+            step += self._solve(target, free, shift, scales, effort)
             crossed = noise + split(step).noise < 0
             if not crossed.any():
                 return step
@@ -81,7 +84,9 @@ class Curvature:
         share = np.divide(lacking, lacking + present, out=np.zeros((k, m)), where=lacking > 0)
         return Parameters(np.zeros(k), np.repeat(lacking * share, d), np.zeros(k)).ravel()
 
-    def _solve(self, target: Array, free: Array, shift: Array, scales: Array) -> Array:
+    def _solve(
+        self, target: Array, free: Array, shift: Array, scales: Array, effort: dict[str, float]
+    ) -> Array:
         """(H + diag(shift))^-1 target in the `free` coordinates, by conjugate gradients."""
         split = self._chart.split
         column_shifts = split(shift).columns[:, :, 0].ravel()
@@ -97,4 +102,4 @@ class Curvature:
         shape = (len(target), len(target))
         system = LinearOperator(shape, lambda v: free * (self.times(v) + shift * v), dtype=float)
         inverse = LinearOperator(shape, precondition, dtype=float)
-        return cg(system, free * target, rtol=CG_TOLERANCE, maxiter=CG_ITERATIONS, M=inverse)[0]
+        return cg(system, free * target, M=inverse, **effort)[0]

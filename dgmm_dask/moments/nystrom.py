@@ -69,12 +69,15 @@ class Nystrom:
 
     @classmethod
     def build(cls, landmarks: Array, order: int, rng: np.random.Generator) -> "Nystrom":
+        # Landmarks that span the highest power span the lower ones too, so the others can go.
         cosines = landmarks @ landmarks.T
+        needed, highest = pivoted_cholesky(np.abs(cosines) ** (2 * order), rng)
+        cosines = cosines[np.ix_(needed, needed)]
         gram, factors = np.ones_like(cosines), []
-        for _ in range(2 * order):
+        for _ in range(2 * order - 1):
             gram *= cosines
             factors.append(pivoted_cholesky(gram, rng))
-        return cls(landmarks, factors)
+        return cls(landmarks[needed], [*factors, (np.arange(len(needed)), highest)])
 
     def whiten(self, k: int, products: Array) -> Array:
         """Map columns C_k^T f, shape (m, ...), to vectors whose dot products are the pair sums."""

@@ -13,6 +13,7 @@ for k'. As gamma_k gamma_k' = gamma_(k+k'), that mean is
 from dataclasses import dataclass
 
 import numpy as np
+from numpy.polynomial.polynomial import polyval
 
 from dgmm_dask.blocks import Array, Block, Statistic, Sums, lottery
 from dgmm_dask.moments.alpha import alpha
@@ -26,7 +27,10 @@ TRACE_FLOOR = 1e-12
 
 @dataclass(frozen=True)
 class WeightSums(Statistic[Sums]):
-    """The means that `moment_weights` needs, over the rows whose lottery number is below `share`.
+    """The means that `moment_weights` needs, over about a `share` of the rows.
+
+    They are means of high powers, which a few long rows dominate. So a row is drawn by lottery
+    with odds that grow with its length, and counted in inverse proportion to its chance.
 
     With f = (1, beta_1..beta_L) they are: "products" (L + 1, L + 1), f f^T; "powers" (L,),
     |y|^2k; "kernel" (L, m, L + 1), C_k^T f; and "high_kernel" (L, m), C_(L+k)^T 1.
@@ -36,11 +40,16 @@ class WeightSums(Statistic[Sums]):
     landmarks: Array  # (m, d)
     order: int
     share: float = 1.0
+    odds: Array | None = None  # (L + 1,) coefficients of a polynomial in |y|^2, with mean one
     seed: int = 0
 
     def block(self, block: Block) -> Sums:
-        chosen = block[lottery(block.index, self.seed) < self.share]
-        return self.merge(map(self._tile, chosen.tiles(32 * len(self.landmarks))))
+        if self.share < 1 and self.odds is not None:
+            squares = np.vecdot(block.rows, block.rows).astype(np.float64)
+            chances = np.minimum(self.share * polyval(squares, self.odds), 1)
+            drawn = lottery(block.index, self.seed) < chances
+            block = Block(block.index, block.rows, block.counts / chances)[drawn]
+        return self.merge(map(self._tile, block.tiles(32 * len(self.landmarks))))
 
     def _tile(self, tile: Block) -> Sums:
         rows, counts = tile.rows.astype(np.float64, copy=False), tile.counts
@@ -62,6 +71,12 @@ class WeightSums(Statistic[Sums]):
     def finish(self, total: Sums) -> Sums:
         names = ("products", "powers", "kernel", "high_kernel")
         return {name: total[name] / total["products"][0, 0] for name in names if name in total}
+
+
+def drawing_odds(rows: Array, order: int) -> Array:
+    """Odds for `WeightSums` under which each power of |y|^2, in `rows` (n, d), has an equal say."""
+    powers = np.vecdot(rows, rows).astype(np.float64) ** np.arange(order + 1)[:, None]
+    return 1 / ((order + 1) * powers.mean(axis=1))
 
 
 def moment_weights(parameters: Parameters, means: Sums, nystrom: Nystrom) -> tuple[Array, Array]:

@@ -14,12 +14,11 @@ from dgmm_dask.data.source import Source
 from dgmm_dask.data.storage import STAMP, readable, staged, write_dataset
 from dgmm_dask.engine.passes import Passes
 from dgmm_dask.errors import DataError
-from dgmm_dask.mixture import Mixture
+from dgmm_dask.mixture import Mixture, n_parameters
 from dgmm_dask.options import Options
 from dgmm_dask.result import record, summary, uncertainty
 from dgmm_dask.result.scoring import Scorer
 from dgmm_dask.result.uncertainty import StandardErrors
-from dgmm_dask.solvers.verdict import n_parameters
 
 
 @dataclass(frozen=True, eq=False, repr=False)

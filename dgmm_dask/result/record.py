@@ -70,6 +70,8 @@ def to_dataset(fit: Record) -> xr.Dataset:
 
 def fields_of(dataset: xr.Dataset) -> dict[str, Any]:
     """The fields of the `Record` that `to_dataset` was given."""
+    if lost := [name for name, part in dataset.items() if part.isnull().any()]:
+        raise ValueError(f"values are missing from {lost}")  # Zarr reads an absent chunk as NaN
     attributes = dataset.attrs
     columns = {
         str(name).removeprefix("history_"): column.values.tolist()

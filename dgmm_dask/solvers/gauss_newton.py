@@ -11,11 +11,17 @@ import numpy as np
 
 from dgmm_dask.blocks import Array
 from dgmm_dask.mixture import Mixture
-from dgmm_dask.moments.curvature import Curvature
+from dgmm_dask.moments.curvature import EXACT, ROUGH, Curvature
 from dgmm_dask.options import Options
 from dgmm_dask.solvers.lbfgs import lbfgs
 from dgmm_dask.solvers.objective import Objective, Point
-from dgmm_dask.solvers.stopping import Outcome, distance, out_of_passes, remaining
+from dgmm_dask.solvers.stopping import (
+    LONGEST_UNCHECKED_STEP,
+    Outcome,
+    distance,
+    out_of_passes,
+    remaining,
+)
 
 FIRST_DAMPING = 1e-4  # after a first failure, relative to each component's curvature
 STALLED_DAMPING = 1e4  # such a step is a short one along the gradient; if it fails too, give up
@@ -28,32 +34,34 @@ def gauss_newton(
     start: Mixture,
     options: Options,
     rounding: float,
-    hopeless: Callable[[Mixture, int], str | None],
+    hopeless: Callable[[Mixture, int], str | None] | None,
 ) -> Outcome:
     """Minimise from `start`.
 
-    `rounding` is the relative error of the objective's value. `hopeless(model, passes)` may give
-    a reason to stop early.
+    `rounding` is the relative error of the objective's value. If the model is known to misfit,
+    `hopeless(model, passes)` may give a reason to stop early.
     """
     chart, weighing = objective.chart, objective.weighing
     history: list[dict[str, float]] = []
     point = objective.evaluate(chart.coordinates(start), reweigh=True)
-    damping, previous = 0.0, None
+    damping, previous, length = 0.0, None, np.inf
 
     def outcome(model: Mixture, converged: bool, reason: str) -> Outcome:
         return Outcome(model, converged, reason, point.moment_weights, history, {})
 
     while True:
         here, curvature = chart.mixture(point.x), Curvature(chart, point.x, point.moment_weights)
-        step = curvature.step(point.gradient, damping)
+        rough = hopeless is not None and length > LONGEST_UNCHECKED_STEP
+        step = curvature.step(point.gradient, damping, ROUGH if rough else EXACT)
         there = chart.mixture(point.x + step)
         length = distance(here, there, objective.n_rows)
         history.append({"objective": point.value, "step": length})
 
         settled = np.allclose(weighing.weights, point.moment_weights, rtol=SETTLED_WEIGHTS, atol=0)
-        if settled and remaining(length, previous) < options.tolerance and damping < 1:
+        telling = settled and not rough and damping < 1  # else a short step proves nothing
+        if telling and remaining(length, previous) < options.tolerance:
             return outcome(there, True, "a further step would be far below the sampling error")
-        if reason := hopeless(here, len(history)):
+        if hopeless and (reason := hopeless(here, len(history))):
             return outcome(here, False, reason)
         if not objective.passes_left:
             return outcome(here, False, out_of_passes(length))

@@ -1,6 +1,6 @@
 """The moment objective on all rows, with the multi-step update of its weights."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -11,7 +11,7 @@ from dgmm_dask.moments.alpha import alpha, inner_products
 from dgmm_dask.moments.beta import MeanBeta
 from dgmm_dask.moments.nystrom import Nystrom, choose_landmarks
 from dgmm_dask.moments.parameters import Chart, Parameters
-from dgmm_dask.moments.weights import WeightSums, moment_weights
+from dgmm_dask.moments.weights import WeightSums, drawing_odds, moment_weights
 from dgmm_dask.options import Options
 
 # S(theta) is the rows' covariance plus the square of the mean residual. So the weights are stale
@@ -23,13 +23,12 @@ FIRST_GUESS_ROWS = 2000
 
 @dataclass
 class Weighing:
-    """The moment weights, and what it takes to update them. Without `nystrom` they stay fixed."""
+    """The moment weights, and what it takes to update them. By default they stay fixed."""
 
     weights: Array  # (L,)
-    nystrom: Nystrom | None = None
-    share: float = 1.0  # of the rows that an update reads
-    seed: int = 0
     updates_left: int = 0
+    nystrom: Nystrom | None = None
+    sums: WeightSums | None = None  # what an update gathers, but for the parameters
     anchor: tuple[Parameters, Array] | None = None  # where the last update was, and tr S_kk there
 
     def due(self, at: Parameters) -> bool:
@@ -44,8 +43,8 @@ class Weighing:
         return bool(np.any(aa - 2 * ab + bb > STALE_SHARE * traces))
 
     def statistic(self, at: Parameters) -> WeightSums:
-        assert self.nystrom is not None
-        return WeightSums(at, self.nystrom.landmarks, len(self.weights), self.share, self.seed)
+        assert self.sums is not None
+        return replace(self.sums, parameters=at)
 
     def update(self, at: Parameters, means: Sums) -> None:
         assert self.nystrom is not None
@@ -70,18 +69,19 @@ def diagonal_weighing(
     each in a direction of its own, where it would say nothing about other rows.
     """
     rng, at = np.random.default_rng(seed), Parameters.of(start)
-    shuffled = rng.permutation(len(sample))
-    candidates = sample.rows[shuffled[: CANDIDATES_PER_LANDMARK * options.landmarks]].astype(float)
+    some = rng.permutation(len(sample))[: CANDIDATES_PER_LANDMARK * options.landmarks]
+    candidates = sample.rows[some].astype(float)
     if project and len(sample) > options.landmarks:
         columns = at.columns.reshape(-1, candidates.shape[1])
         basis, _ = np.linalg.qr(columns[columns.any(axis=1)].T)
         candidates = candidates @ basis @ basis.T if basis.size else candidates
     nystrom = Nystrom.build(choose_landmarks(candidates, options.landmarks, order, rng), order, rng)
 
-    some = sample[np.sort(shuffled[:FIRST_GUESS_ROWS])]
-    guess, _ = moment_weights(at, run_on(some)(WeightSums(at, nystrom.landmarks, order)), nystrom)
-    share = 1.0 if options.weight_rows is None else options.weight_rows / n_rows
-    return Weighing(guess, nystrom, share, seed, options.max_steps)
+    sums = WeightSums(at, nystrom.landmarks, order, 1.0, drawing_odds(sample.rows, order), seed)
+    # Another lottery, as the sample's rows are those that won the first.
+    first = run_on(sample)(replace(sums, share=FIRST_GUESS_ROWS / len(sample), seed=seed + 1))
+    sums = replace(sums, share=(options.weight_rows or n_rows) / n_rows)
+    return Weighing(moment_weights(at, first, nystrom)[0], options.max_steps, nystrom, sums)
 
 
 @dataclass(frozen=True)

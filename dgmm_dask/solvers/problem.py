@@ -109,12 +109,12 @@ class Problem:
         def hopeless(model: Mixture, passes: int) -> str | None:
             return self.judge.hopeless(self.frame.out_of(model), passes)
 
-        rounding = 10 * float(np.finfo(self.frame.centre.dtype).eps)
-        if len(sample) == n_rows and settings.init == "auto" and not self.start.misfit:
+        rounding, misfit = 10 * float(np.finfo(self.frame.centre.dtype).eps), self.start.misfit
+        if len(sample) == n_rows and settings.init == "auto" and not misfit:
             rehearsal = replace(objective, run=run_on(sample), passes_left=REHEARSAL_STEPS)
             closer = replace(options, tolerance=REHEARSAL_TOLERANCE * options.tolerance)
-            model = gauss_newton(rehearsal, model, closer, rounding, hopeless).model
-        return gauss_newton(objective, model, options, rounding, hopeless)
+            model = gauss_newton(rehearsal, model, closer, rounding, None).model
+        return gauss_newton(objective, model, options, rounding, hopeless if misfit else None)
 
     def _maximise_likelihood(self, max_passes: int) -> Outcome:
         start, d = self.start, len(self.survey.mean)

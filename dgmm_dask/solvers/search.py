@@ -20,7 +20,6 @@ SPARE_COMPONENTS = 2  # grown past the size wanted, to give pruning a choice
 TRIAL_STEPS = 3  # of EM, enough to rank rival moves
 SETTLE_STEPS = 10  # of EM, for the move that wins
 SETTLED_GAIN = 2e-3  # nats per row: an EM step that gains less changes no decision
-ROUND_GAIN = 0.02  # nats per row: a round that gains less found no new component
 LEAST_ROWS = 8  # a smaller component would be fitted to chance
 MEMBERSHIP = 0.02  # rows less a component's than this are left out when it is split
 # Splits that gain at least this share of the best one are made together. The rest may be an echo
@@ -75,20 +74,14 @@ class Search:
     most: int
     rng: np.random.Generator
     scores: dict[int, float] = field(default_factory=dict)  # the best per row, by size
+    exhausted: bool = False  # whether the last round pruned nothing, so another would only repeat
 
-    def improve(self, block: Block, present: Scored, rounds: int) -> Scored:
-        """Grow and prune until that finds nothing better."""
-        margin = ROUND_GAIN * len(block)
-        self._note(block, present)
-        for _ in range(rounds):
-            grown = self._grow(block, present)
-            rival = self._prune(block, grown)
-            gain = rival.score - present.score if present.size >= self.least else np.inf
-            if gain > 0:
-                present = rival
-            if rival is grown or gain < margin:
-                break
-        return present
+    def improve(self, block: Block, present: Scored) -> Scored:
+        """The better of `present` and the outcome of one round of growing and pruning it."""
+        grown = self._grow(block, self._note(block, present))
+        rival = self._prune(block, grown)
+        self.exhausted = rival is grown
+        return rival if rival.score > present.score or present.size < self.least else present
 
     def _note(self, block: Block, scored: Scored) -> Scored:
         per_row = scored.score / len(block)

@@ -2,17 +2,20 @@
 
 import logging
 from dataclasses import dataclass
+from itertools import islice
 
 import numpy as np
 
-from dgmm_dask.blocks import Array, Block
+from dgmm_dask.blocks import Array, Block, run_on
 from dgmm_dask.errors import ConvergenceWarning, DataError
-from dgmm_dask.likelihood.checks import excess_kurtosis
+from dgmm_dask.likelihood.checks import Kurtosis, excess_kurtosis
 from dgmm_dask.likelihood.density import Spectral, log_joint, offsets, posterior
+from dgmm_dask.likelihood.em import ROWS_PER_AXIS
 from dgmm_dask.mixture import Mixture
 from dgmm_dask.options import Options
+from dgmm_dask.solvers.em import climb
 from dgmm_dask.solvers.frame import Frame
-from dgmm_dask.solvers.search import SETTLE_STEPS, Search, from_groups, settle
+from dgmm_dask.solvers.search import SETTLE_STEPS, Scored, Search, from_groups, settle
 
 logger = logging.getLogger("dgmm_dask")
 
@@ -22,7 +25,10 @@ SKETCH_ROWS = (2000, 5000)  # least and most
 SKETCH_FEATURES = 96  # the most: more directions seldom help to tell components apart
 SPARE_FEATURES = 4  # beyond the means and factors, so that noise has somewhere to show
 SKETCH_ROUNDS = 3
-POLISH_STEPS = 50
+ROUND_GAIN = 0.02  # nats per row: a round that gains less found no new component
+TIE = 0.05  # nats per row and feature: about the spread of EM's optima on real data
+OVERLAP = 0.9  # components overlap if a row's likeliest is, on average, less sure than this
+POLISH_STEPS = 100
 POLISHED_GAIN = 1e-5  # nats per row: far less than the sample's own error costs
 # A normal deviate this large does not come by chance; the margin allows for its skew.
 MISFIT_KURTOSIS = 5.0
@@ -39,14 +45,14 @@ class Start:
     sample: Block
     model: Spectral
     rank: int  # given, or the largest found
-    kurtosis: float  # see `excess_kurtosis`
+    kurtosis: Kurtosis
     scores: dict[int, float]  # the search's score per row at each number of components it tried
     warnings: list[ConvergenceWarning]
 
     @property
     def misfit(self) -> bool:
         """Whether the sample is clearly not from a mixture of this kind and size."""
-        return abs(self.kurtosis) > MISFIT_KURTOSIS
+        return _misfit(self.kurtosis)
 
     def free_noise(self, noise: str) -> Array:
         """Which components get a noise variance, shape (K,)."""
@@ -74,21 +80,17 @@ def find_start(
     search = Search(n_components or 1, most, rng)
 
     sketch, basis = _sketch(sample, most, axes, rng)
-    probe = rng.normal(size=(1, axes, len(basis)))
-    single = settle(sketch, from_groups(sketch, np.ones((1, len(sketch))), probe), SETTLE_STEPS)
-    rough = search.improve(sketch, single, SKETCH_ROUNDS).model
+    rough = _search_sketch(sketch, search, axes)
     scores = dict(sorted(search.scores.items()))
 
     shares, _ = posterior(log_joint(rough, offsets(rough, sample.rows @ basis.T)))
     found = settle(sample, from_groups(sample, shares, rough.axes @ basis), SETTLE_STEPS)
     kurtosis = excess_kurtosis(found.model, sample)
-    if n_components is None or abs(kurtosis) > MISFIT_KURTOSIS:
+    if (n_components is None or _misfit(kurtosis)) and not _misfit_throughout(kurtosis):
         # The whole sample may show a component too rare, or too faint, for the sketch.
-        found = search.improve(sample, found, rounds=1)
+        found = search.improve(sample, found)
         kurtosis = excess_kurtosis(found.model, sample)
-    model = found.model
-    if abs(kurtosis) <= MISFIT_KURTOSIS:
-        model = settle(sample, model, POLISH_STEPS, POLISHED_GAIN).model
+    model = found.model if _misfit(kurtosis) else _polished(sample, found.model, rank)
 
     logger.info("start: %d components, of ranks %s", found.size, model.ranks.tolist())
     largest, warnings = rank or max(1, int(model.ranks.max())), []
@@ -97,6 +99,65 @@ def find_start(
     if rank is None and largest == axes < d - 1:
         warnings.append(_bound_warning("rank", "max_rank", axes))
     return Start(frame, sample, model, largest, kurtosis, scores, warnings)
+
+
+def _misfit(kurtosis: Kurtosis) -> bool:
+    return abs(kurtosis.overall) > MISFIT_KURTOSIS
+
+
+def _misfit_throughout(kurtosis: Kurtosis) -> bool:
+    """Whether too many components misfit for a wrong basin, which spoils a few, to explain it."""
+    faulty = np.abs(kurtosis.by_component) > MISFIT_KURTOSIS
+    return bool(faulty.sum() > max(3, len(faulty) / 2))
+
+
+def _search_sketch(sketch: Block, search: Search, n_axes: int) -> Spectral:
+    n, q = sketch.rows.shape
+    single = from_groups(sketch, np.ones((1, n)), search.rng.normal(size=(1, n_axes, q)))
+    found = settle(sketch, single, SETTLE_STEPS)
+    for _ in range(SKETCH_ROUNDS):
+        before, found = found, search.improve(sketch, found)
+        if _misfit_throughout(excess_kurtosis(found.model, sketch)):
+            return _clustered(sketch, found, search.rng)
+        if search.exhausted or found.score - before.score < ROUND_GAIN * n:
+            break
+    return found.model
+
+
+def _clustered(sketch: Block, found: Scored, rng: np.random.Generator) -> Spectral:
+    """EM from k-means in place of the model `found`, unless that is clearly worse.
+
+    Data that are not such a mixture have no right basin, but many of about equal likelihood. Among
+    those, components that are compact in space agree best with the classes that people name.
+    """
+    from scipy.cluster.vq import ClusterError, kmeans2  # slow to import, and seldom needed
+
+    try:
+        _, labels = kmeans2(sketch.rows, found.size, minit="++", missing="raise", rng=rng)
+    except ClusterError:  # a cluster ran empty
+        return found.model
+    groups = labels == np.arange(found.size)[:, None]
+    probe = rng.normal(size=found.model.axes.shape)
+    rival = settle(sketch, from_groups(sketch, groups, probe), 2 * SETTLE_STEPS)
+    return (rival if found.score - rival.score < TIE * sketch.rows.size else found).model
+
+
+def _polished(sample: Block, model: Spectral, rank: int | None) -> Spectral:
+    """EM to the end.
+
+    Where components overlap, one may stand in for an axis that another lacks. So they climb with
+    every axis that they may have, and only then drop those that do not earn their cost.
+    """
+    shares, _ = posterior(log_joint(model, offsets(model, sample.rows)))
+    overlapping = shares.max(axis=0).mean() < OVERLAP
+    limits = model.ranks
+    if overlapping:
+        most = rank or min(model.ranks.max() + 1, model.axes.shape[1])
+        limits = np.minimum(most, len(sample) * model.weights // ROWS_PER_AXIS)
+    for step in islice(climb(run_on(sample), model, limits), POLISH_STEPS):
+        if step.gain < POLISHED_GAIN:
+            break
+    return settle(sample, step.model, SETTLE_STEPS).model if overlapping else step.model
 
 
 def _check_variety(rows: Array, n_components: int) -> None:

@@ -10,7 +10,7 @@ from dgmm_dask.blocks import Array, run_on
 from dgmm_dask.errors import ConvergenceWarning, MisfitWarning
 from dgmm_dask.likelihood.checks import with_scoring_noise
 from dgmm_dask.likelihood.density import MeanLogDensity, Spectral
-from dgmm_dask.mixture import Mixture
+from dgmm_dask.mixture import Mixture, n_parameters
 from dgmm_dask.moments.alpha import alpha
 from dgmm_dask.moments.beta import MeanBeta
 from dgmm_dask.moments.parameters import Parameters
@@ -26,9 +26,10 @@ HARMLESS_GAP = 0.1
 # more passes. It is stopped after a few.
 HOPELESS_GAP = 2.0
 HOPELESS_AFTER = 5
+MISFIT_PASSES = 25  # and any other, which would creep on, after this many
 # At the true parameters, the sample's squared moment residuals average one unit. A fit that is
 # this many units above the likelihood fit is not the global minimiser.
-WRONG_BASIN = 25.0
+WRONG_BASIN = 8.0
 SHRUNKEN_SHARE = 1e-3  # of the start's smallest weight: a component this small is on its way out
 
 
@@ -75,10 +76,10 @@ class Judge:
         return run(MeanLogDensity(self.start.model))[0] - run(MeanLogDensity(scored))[0]
 
     def hopeless(self, model: Mixture, passes: int) -> str | None:
-        """A reason to spend no more passes on a moment fit, if there is one."""
-        if passes < HOPELESS_AFTER or not self.start.misfit:
+        """A reason to spend no more passes on a moment fit to data that misfit, if there is one."""
+        if passes < HOPELESS_AFTER:
             return None
-        if self.likelihood_gap(model) > HOPELESS_GAP:
+        if passes >= MISFIT_PASSES or self.likelihood_gap(model) > HOPELESS_GAP:
             return "stopped early, as the model does not fit these data; use method='em'"
         return self.collapse(model)
 
@@ -93,7 +94,7 @@ class Judge:
         return (
             f"the data are not a mixture of {len(model.weights)} Gaussians of rank "
             f"{model.factors.shape[2]}: the spread of the rows' distances from their components is "
-            f"{abs(self.start.kurtosis):.0f} standard errors from what that model implies. "
+            f"{abs(self.start.kurtosis.overall):.0f} standard errors from what that model implies. "
             f"Matching moments suffers from this: on the sample, its log-likelihood is {gap:.3g} "
             "per row below that of a likelihood fit. Use method='em', or a larger n_components "
             "or rank"
@@ -127,7 +128,8 @@ class Judge:
             return float(np.mean(terms / units))
 
         rival = self.start.model.mixture(model.noise > 0)
-        if residual(self.start.frame.into(model)) - residual(rival) < WRONG_BASIN:
+        excess = residual(self.start.frame.into(model)) - residual(rival)
+        if excess < WRONG_BASIN or self.likelihood_gap(model) < HARMLESS_GAP:
             return None
         return (
             "it ended in a local minimum, and a likelihood fit to the sample matches the "
@@ -159,10 +161,3 @@ def unidentified(model: Mixture, order: int) -> str | None:
         f"component(s) and {unknowns} parameters, so the fit is one of many that match them. "
         "Raise order, or use method='em'"
     )
-
-
-def n_parameters(model: Mixture) -> int:
-    """The free parameters: rotations of a factor and a shift of the logits do not count."""
-    (n_components, d), ranks = model.means.shape, model.ranks
-    covariances = d * ranks - ranks * (ranks - 1) // 2 + ((model.noise > 0) & (ranks < d))
-    return int(n_components * (d + 1) - 1 + covariances.sum())
