@@ -1,0 +1,42 @@
+import numpy as np
+import pytest
+from distributed import Client, LocalCluster
+from hypothesis import settings
+
+from benchmarks.cases import Case
+
+settings.register_profile("quick", derandomize=True, deadline=None, max_examples=30, database=None)
+settings.load_profile("quick")
+
+
+@pytest.fixture(scope="session")
+def two_workers():
+    """A client of two worker processes. It is not the default, so other tests keep to threads."""
+    cluster = LocalCluster(
+        n_workers=2, threads_per_worker=1, host="127.0.0.1", dashboard_address="127.0.0.1:0"
+    )
+    with cluster:
+        client = Client(cluster, set_as_default=False)
+        yield client
+        client.close()
+
+
+@pytest.fixture(scope="session")
+def small():
+    """Truth, 6,000 rows and their labels: two noisy components of ranks 1 and 2 in 6 dimensions."""
+    truth, rows, labels = Case(6, (0.4, 0.6), (1, 2), 2).draw(6000, seed=0, noise=0.5)
+    rows.flags.writeable = False
+    return truth, rows, labels
+
+
+@pytest.fixture(scope="session")
+def assert_same_model():
+    def check(a, b, tolerance):
+        scale = np.sqrt(a.eigenvalues.max() + a.noise.max())
+        np.testing.assert_allclose(a.weights, b.weights, atol=tolerance, rtol=0)
+        np.testing.assert_allclose(a.means, b.means, atol=tolerance * scale, rtol=0)
+        np.testing.assert_allclose(
+            a.covariances(), b.covariances(), atol=tolerance * scale**2, rtol=0
+        )
+
+    return check
