@@ -1,0 +1,74 @@
+"""moto's S3 on the loopback interface, behind a layer that fails on demand."""
+
+import logging
+import os
+import threading
+from collections.abc import Callable, Iterable
+from contextlib import ExitStack
+from typing import Any, Self
+
+import fsspec
+import pytest
+
+BUCKET = "s3://test-bucket"
+CREDENTIALS = {
+    "AWS_ACCESS_KEY_ID": "DUMMYKEYID4TESTS",
+    "AWS_SECRET_ACCESS_KEY": "dummy-secret-for-tests",
+    "AWS_SESSION_TOKEN": "dummy-token-for-tests",
+}
+ERRORS = {"InternalError": "500 Internal Server Error", "SlowDown": "503 Slow Down"}
+
+
+class S3Server:
+    """While it runs, the environment points at it. `fault` maps a request to an error, or None."""
+
+    def __init__(self) -> None:
+        self.requests: list[str] = []  # such as "GET /test-bucket/key"
+        self.failed: list[str] = []
+        self.fault: Callable[[str], str | None] = lambda request: None
+        self._lock = threading.Lock()
+
+    def __enter__(self) -> Self:
+        from moto.server import create_backend_app
+        from werkzeug.serving import make_server
+
+        logging.getLogger("werkzeug").setLevel(logging.ERROR)
+        self._moto = create_backend_app("s3")
+        server = make_server("127.0.0.1", 0, self._serve, threaded=True)
+        settings = CREDENTIALS | {
+            "AWS_ENDPOINT_URL": f"http://127.0.0.1:{server.port}",
+            "AWS_DEFAULT_REGION": "us-east-1",
+            "AWS_EC2_METADATA_DISABLED": "true",
+            "AWS_CONFIG_FILE": os.devnull,
+            "AWS_SHARED_CREDENTIALS_FILE": os.devnull,
+        }
+        self._stack = ExitStack()
+        patch = self._stack.enter_context(pytest.MonkeyPatch.context())
+        for name, value in settings.items():
+            patch.setenv(name, value)
+        threading.Thread(target=server.serve_forever, daemon=True).start()
+        self._stack.callback(server.shutdown)
+        self.reconnect()
+        self.fs = fsspec.filesystem("s3", use_listings_cache=False)
+        self.fs.mkdir(BUCKET)
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.fs.rm(BUCKET, recursive=True)  # moto keeps it for the life of the process
+        self._stack.close()
+
+    def reconnect(self) -> None:
+        """Have this process read the environment again."""
+        fsspec.get_filesystem_class("s3").clear_instance_cache()
+
+    def _serve(self, environ: dict[str, Any], respond: Callable[..., Any]) -> Iterable[bytes]:
+        request = f"{environ['REQUEST_METHOD']} {environ['PATH_INFO']}"
+        with self._lock:
+            self.requests.append(request)
+            if error := self.fault(request):
+                self.failed.append(request)
+        if not error:
+            return self._moto(environ, respond)
+        environ["wsgi.input"].read(int(environ.get("CONTENT_LENGTH") or 0))
+        respond(ERRORS[error], [("Content-Type", "application/xml")])
+        return [f"<Error><Code>{error}</Code><Message>Try again.</Message></Error>".encode()]
