@@ -13,6 +13,8 @@ from typing import Any, Generic, Protocol, TypeAlias, TypeVar
 import numpy as np
 from numpy.typing import NDArray
 
+from dgmm_dask.errors import DataError
+
 Array: TypeAlias = NDArray[Any]
 
 Sums: TypeAlias = dict[str, Any]
@@ -88,6 +90,37 @@ def run_on(block: Block) -> Run:
         return statistic.finish(statistic.merge(map(statistic.block, tiles)))
 
     return run
+
+
+def usable(block: Block) -> tuple[Block, Block]:
+    """The rows to use, and the damaged ones: those with an infinity, or with only some NaN.
+
+    Rows that are all NaN, or have zero weight, are in neither.
+    """
+    finite = np.isfinite(block.rows).all(axis=1)
+    counted = block.counts > 0
+    if finite.all() and counted.all():
+        return block, block[:0]
+    suspects = block[~finite & counted]
+    return block[finite & counted], suspects[np.any(~np.isnan(suspects.rows), axis=1)]
+
+
+def damage_error(count: str, index: int, row: Array) -> DataError:
+    """The refusal of `count` damaged rows, of which `row` (d,) is the first."""
+    kinds = {"NaN": np.isnan(row).sum(), "infinity": np.isinf(row).sum()}
+    found = " and ".join(f"{kind} in {n}" for kind, n in kinds.items() if n)
+    return DataError(
+        f"{count} cannot be used: the first, row {index:,}, has {found} of {len(row)} features. "
+        'To skip such rows, pass open_samples(source, missing="drop"), or --missing drop'
+    )
+
+
+def screened(block: Block, missing: str) -> Block:
+    """The rows to use. Damaged ones are skipped if `missing` is "drop", and refused if "raise"."""
+    clean, damaged = usable(block)
+    if len(damaged) and missing == "raise":
+        raise damage_error("some rows", damaged.index[0], damaged.rows[0])
+    return clean
 
 
 def lottery(index: Array, seed: int) -> Array:

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from dgmm_dask.blocks import Array, Block
+from dgmm_dask.blocks import Array, Block, screened
 from dgmm_dask.data.fields import as_floats
 from dgmm_dask.data.layout import Layout, Region, extent
 from dgmm_dask.errors import DataError
@@ -67,28 +67,8 @@ class RowFunction:
 
     def __call__(self, block: Block) -> Array:
         output = np.full((len(block), *self.trailing), self.fill, self.dtype)
-        start = 0
         # In pieces, so that the function's temporaries do not follow a huge chunk.
         for piece in block.tiles(block.rows[0].nbytes):
-            usable = np.all(np.isfinite(piece.rows), axis=1)
-            place = output[start : start + len(piece)]
-            start += len(piece)
-            if usable.all():
-                place[...] = self.function(piece.rows)
-                continue
-            if self.missing == "raise":
-                _refuse_partly_missing(piece[~usable])
-            if usable.any():
-                place[usable] = self.function(piece.rows[usable])
+            if len(clean := screened(piece, self.missing)):
+                output[block.index.searchsorted(clean.index)] = self.function(clean.rows)
         return output
-
-
-def _refuse_partly_missing(unusable: Block) -> None:
-    partly = unusable[~np.all(np.isnan(unusable.rows), axis=1)]
-    if len(partly):
-        row = partly.rows[0]
-        raise DataError(
-            f"row {partly.index[0]:,} has NaN or infinity in {np.sum(~np.isfinite(row))} of "
-            f'{len(row)} features; open the data with open_samples(..., missing="drop") to skip '
-            "such rows"
-        )

@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
+from itertools import starmap
 from math import prod
 from operator import attrgetter
 from typing import Any
@@ -91,31 +92,35 @@ class Source:
         for field, _ in self._fields():
             field.check_unchanged()
 
-    def parts(self, target_bytes: int) -> tuple[dict[Any, Any], list[Part | TaskRef]]:
+    def parts(
+        self, target_bytes: int, place: Callable[[list[Any]], list[Any]] = list
+    ) -> tuple[dict[Any, Any], list[Part | TaskRef]]:
         """A graph, and parts in row order of about `target_bytes` each, or else of one block.
 
         A part is an iterable of blocks, or a reference to the task in the graph that gives one.
+        Values held in memory go through `place`, which may swap them for references.
         """
         tiles = tiles_of(self.tiling)
         graph, keys = self._chunk_graph()
-        name = f"rows-{uuid4().hex}"
         row_bytes = self.n_features * self.dtype.itemsize
+        spans = _spans([prod(extent(tile)) * row_bytes for tile in tiles], target_bytes)
 
-        def select(field: Field | DaskField, layout: Layout, span: slice) -> Any:
+        def pieces(field: Field | DaskField, layout: Layout) -> list[Any]:
             if isinstance(field, DaskField):
-                return List(*map(TaskRef, keys[field][span]))
-            return field.select([layout.region(tile) for tile in tiles[span]])
+                return [List(*map(TaskRef, keys[field][span])) for span in spans]
+            selected = [field.select([layout.region(t) for t in tiles[span]]) for span in spans]
+            return place(selected) if field.in_memory else selected
 
+        name = f"rows-{uuid4().hex}"
         parts: list[Part | TaskRef] = []
-        for span in _spans([prod(extent(tile)) * row_bytes for tile in tiles], target_bytes):
-            contents = [select(field, layout, span) for field, layout in self._fields()]
+        for span, *inputs in zip(spans, *starmap(pieces, self._fields()), strict=True):
             make = partial(Part, self.layout, self.dtype, self.columns, tiles[span])
-            if graph:
+            if any(isinstance(each, TaskRef | List) for each in inputs):
                 key = (name, len(parts))
-                graph[key] = Task(key, make, *contents)
+                graph[key] = Task(key, make, *inputs)
                 parts.append(TaskRef(key))
             else:
-                parts.append(make(*contents))
+                parts.append(make(*inputs))
         return graph, parts
 
     def map_rows(

@@ -47,8 +47,8 @@ class Cluster:
 
     def place(self, values: list[Any]) -> list[Any]:
         self._wait_for_a_worker()
-        self._placed = self._hold(self._client.scatter(values, hash=False))
-        return self._placed
+        self._placed += (futures := self._hold(self._client.scatter(values, hash=False)))
+        return futures
 
     def keep(self, graph: Graph, keys: list[Any]) -> list[Any]:
         return self._hold(self._client.get(graph, keys, sync=False))

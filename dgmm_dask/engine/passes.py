@@ -1,6 +1,7 @@
 """The passes of one fit: counted, cached, checked against each other, and checkpointed."""
 
 from dataclasses import dataclass
+from itertools import count
 from typing import Any, Self
 from uuid import uuid4
 
@@ -14,7 +15,7 @@ from dgmm_dask.engine.checkpoint import Checkpoint
 from dgmm_dask.engine.cluster import Cluster, RowsLostError, current_client
 from dgmm_dask.engine.executors import Executor, Threads
 from dgmm_dask.engine.progress import reporting, wants_bars
-from dgmm_dask.engine.tasks import Tally, load, pass_graph, read
+from dgmm_dask.engine.tasks import Tally, load, pass_graph, reading
 from dgmm_dask.errors import DataError, check_choice
 from dgmm_dask.options import Options
 
@@ -85,12 +86,14 @@ class Passes:
         return tally
 
     def _compute(self, statistic: Statistic[Any], resends: int) -> Tally:
-        self._inputs = self._inputs or self._prepare()
-        below, reads = self._inputs
-        graph, leaves, root = pass_graph(statistic, reads)
         try:
-            with reporting(self.count, len(leaves), self._bars) as tick:
-                return self._executor.compute(below | graph, root, leaves, tick)
+            with reporting(self.count, self._bars) as show:
+                below, reads = self._inputs = self._inputs or self._prepare()
+                graph, leaves, root = pass_graph(statistic, reads)
+                shares = (done / len(leaves) for done in count(1))
+                return self._executor.compute(
+                    below | graph, root, leaves, lambda: show(next(shares))
+                )
         except RowsLostError:
             if not resends:
                 raise
@@ -101,11 +104,9 @@ class Passes:
     def _prepare(self) -> tuple[dict[Any, Any], list[Any]]:
         """The graph that the rows come from, and for each task what gives it its blocks."""
         source = self._source
-        graph, parts = source.parts(plan.task_bytes(source, self._workers))
-        if source.in_memory:
-            parts = self._executor.place(parts)
+        graph, parts = source.parts(plan.task_bytes(source, self._workers), self._executor.place)
         if not self._cache:
-            return graph, [Task(None, read, part) for part in parts]
+            return graph, list(map(reading, parts))
         name = f"cache-{uuid4().hex}"
         loads = {(name, i): Task((name, i), load, part) for i, part in enumerate(parts)}
         return {}, self._executor.keep(graph | loads, list(loads))

@@ -4,12 +4,13 @@ import logging
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from functools import partial
 
 from rich.console import Console
 from rich.progress import BarColumn, Progress, TaskProgressColumn, TimeElapsedColumn
 
 logger = logging.getLogger("dgmm_dask")
+
+Show = Callable[[float], None]
 
 
 def wants_bars(progress: bool | None) -> bool:
@@ -20,35 +21,41 @@ def wants_bars(progress: bool | None) -> bool:
 
 
 @contextmanager
-def reporting(number: int, n_tasks: int, bars: bool) -> Iterator[Callable[[], None]]:
-    """Report on one pass. Gives the function to call as each task is done."""
+def reporting(number: int, bars: bool) -> Iterator[Show]:
+    """Report on one pass. Gives the function to call with the share of it that is done."""
     began = time.perf_counter()
-    if not bars:
-        yield lambda: None
-    elif (console := Console(stderr=True)).is_jupyter:
-        with _notebook_bar(number, n_tasks) as tick:
-            yield tick
+    if bars:
+        bar = _notebook_bar if Console().is_jupyter else _terminal_bar
+        with bar(f"pass {number}") as show:
+            yield show
     else:
-        columns = (f"pass {number}", BarColumn(), TaskProgressColumn(), TimeElapsedColumn())
-        with Progress(*columns, console=console, transient=True, redirect_stdout=False) as bar:
-            yield partial(bar.advance, bar.add_task("", total=n_tasks))
-    logger.info("pass %d took %.2f s in %d tasks", number, time.perf_counter() - began, n_tasks)
+        yield lambda share: None
+    logger.info("pass %d took %.2f s", number, time.perf_counter() - began)
 
 
 @contextmanager
-def _notebook_bar(number: int, n_tasks: int) -> Iterator[Callable[[], None]]:
+def _terminal_bar(title: str) -> Iterator[Show]:
+    columns = (title, BarColumn(), TaskProgressColumn(), TimeElapsedColumn())
+    console = Console(stderr=True)
+    with Progress(*columns, console=console, transient=True, redirect_stdout=False) as bar:
+        task = bar.add_task("", total=None)
+        yield lambda share: bar.update(task, total=1, completed=share)
+
+
+@contextmanager
+def _notebook_bar(title: str) -> Iterator[Show]:
     """Rich needs ipywidgets in a notebook; a plain HTML bar needs nothing."""
     from IPython.display import HTML, display
 
-    handle, done = display(HTML(""), display_id=True), 0
+    handle, shown = display(HTML(f"{title} <progress></progress>"), display_id=True), 0
 
-    def tick() -> None:
-        nonlocal done
-        done += 1
-        if done % max(1, n_tasks // 50) == 0:
-            handle.update(HTML(f'pass {number} <progress value="{done}" max="{n_tasks}"/>'))
+    def show(share: float) -> None:
+        nonlocal shown
+        if (percent := int(100 * share)) > shown:
+            shown = percent
+            handle.update(HTML(f'{title} <progress value="{percent}" max="100"></progress>'))
 
     try:
-        yield tick
+        yield show
     finally:
         handle.update(HTML(""))

@@ -67,6 +67,11 @@ def combine(statistic: Statistic[Any], *tallies: Tally) -> Tally:
     return Tally(statistic.merge(sums), sum(digests) % 2**64)
 
 
+def reading(part: Any) -> Task:
+    """What stands for a part's blocks in a graph, when they are read inside the task itself."""
+    return Task(None, read, part)
+
+
 def pass_graph(
     statistic: Statistic[Any], reads: list[Any]
 ) -> tuple[dict[Any, Any], list[Any], Any]:

@@ -74,7 +74,7 @@ def _leap(a: Spectral, b: Spectral, c: Spectral, limit: float) -> tuple[float, S
 
     x, y, z = map(vector, (a, b, c))
     slope, bend = y - x, z - 2 * y + x
-    length = min(float(np.linalg.norm(slope) / max(np.linalg.norm(bend), 1e-300)), limit)
+    length = min(float(np.linalg.norm(slope) / (np.linalg.norm(bend) + 1e-300)), limit)
     ahead = x + 2 * length * slope + length**2 * bend
     weights = np.maximum(ahead[:, 0], c.weights / 2)
     noise = np.maximum(ahead[:, 1], np.maximum(c.noise / 2, NOISE_FLOOR))

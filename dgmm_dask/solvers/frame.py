@@ -5,7 +5,7 @@ from typing import Generic
 
 import numpy as np
 
-from dgmm_dask.blocks import Array, Block, Result, Run, Statistic, Sums
+from dgmm_dask.blocks import Array, Block, Result, Run, Statistic, Sums, screened
 from dgmm_dask.errors import DataError
 from dgmm_dask.mixture import Mixture, rescaled
 
@@ -40,31 +40,8 @@ class Frame:
         return rescaled(model, self.scale, self.centre)
 
     def over(self, run: Run, missing: str | None = None) -> Run:
-        """Passes in these units. `missing` is as for `usable`; None if every row is usable."""
+        """Passes in these units. `missing` is as for `screened`; None if every row is usable."""
         return lambda statistic: run(Framed(statistic, self, missing))
-
-
-def usable(block: Block) -> tuple[Block, Block]:
-    """The rows to use, and the damaged ones: those with an infinity, or with only some NaN.
-
-    Rows that are all NaN, or have zero weight, are in neither.
-    """
-    finite = np.isfinite(block.rows).all(axis=1)
-    counted = block.counts > 0
-    if finite.all() and counted.all():
-        return block, block[:0]
-    suspects = block[~finite & counted]
-    return block[finite & counted], suspects[np.any(~np.isnan(suspects.rows), axis=1)]
-
-
-def damage_error(count: str, index: int, row: Array) -> DataError:
-    """The refusal of `count` damaged rows, of which `row` (d,) is the first."""
-    kinds = {"NaN": np.isnan(row).sum(), "infinity": np.isinf(row).sum()}
-    found = " and ".join(f"{kind} in {n}" for kind, n in kinds.items() if n)
-    return DataError(
-        f"{count} cannot be used: the first, row {index:,}, has {found} of {len(row)} features. "
-        'To skip such rows, pass open_samples(source, missing="drop"), or --missing drop'
-    )
 
 
 @dataclass(frozen=True)
@@ -79,10 +56,7 @@ class Framed(Statistic[Result], Generic[Result]):
         return self.merge(map(self._tile, block.tiles(self.frame.centre.nbytes)))
 
     def _tile(self, tile: Block) -> Sums:
-        if self.missing:
-            tile, damaged = usable(tile)
-            if len(damaged) and self.missing == "raise":
-                raise damage_error("some rows", damaged.index[0], damaged.rows[0])
+        tile = screened(tile, self.missing) if self.missing else tile
         return self.statistic.block(self.frame.block(tile)) if len(tile) else {}
 
     def combine(self, a: Sums, b: Sums) -> Sums:

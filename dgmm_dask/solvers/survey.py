@@ -4,9 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from dgmm_dask.blocks import Array, Block, Run, Statistic, Sums, lottery
+from dgmm_dask.blocks import Array, Block, Run, Statistic, Sums, damage_error, lottery, usable
 from dgmm_dask.errors import DataError, DataWarning
-from dgmm_dask.solvers.frame import damage_error, usable
 
 SAMPLE_BYTES = 256e6  # of float64 rows on the driver
 # Workers send rows by lottery before anyone knows how many are missing. This many times the

@@ -229,7 +229,7 @@ def test_missing_rows_keep_their_place_in_outputs(wrap):
     rows[10:50] = np.nan
     assert_array_equal(totals(open_samples(wrap(rows))), rows.sum(1))
     rows[77, 1] = np.inf
-    with pytest.raises(DataError, match=r'row 77 .* 1 of 4 .*missing="drop"'):
+    with pytest.raises(DataError, match=r'row 77, .* 1 of 4 .*missing="drop"'):
         np.asarray(totals(open_samples(wrap(rows))))
     dropped = totals(open_samples(wrap(rows), missing="drop"))
     assert type(dropped) is type(wrap(rows))
