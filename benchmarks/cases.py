@@ -1,10 +1,14 @@
 """The paper's four cases, and the oracle that estimates are held against."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from tempfile import TemporaryDirectory
 from typing import NamedTuple
 
 import numpy as np
 
-from dgmm_dask import Mixture
+from dgmm_dask import Mixture, estimation_errors, simulate
 from dgmm_dask.mixture import draw, random_mixture
 
 
@@ -46,3 +50,17 @@ def oracle(rows: np.ndarray, labels: np.ndarray) -> Mixture:
         np.array([group.mean(axis=0, dtype=float) for group in groups]),
         np.array([np.atleast_2d(np.cov(group.T)) for group in groups]),
     )
+
+
+def oracle_ratios(model: Mixture, truth: Mixture, best: Mixture) -> np.ndarray:
+    """The errors of `model` in weights, means and covariances, over those of `best`."""
+    return np.divide(estimation_errors(model, truth), estimation_errors(best, truth))
+
+
+@contextmanager
+def stored(folder: Path, truth: Mixture, n: int, chunk_rows: int = 50_000) -> Iterator[Path]:
+    """A float32 store of `n` simulated rows, which is deleted afterwards."""
+    with TemporaryDirectory(dir=folder) as scratch:
+        path = Path(scratch, "samples.zarr")
+        simulate(path, n, model=truth, chunk_rows=chunk_rows)
+        yield path / "samples"

@@ -1,0 +1,1 @@
+"""Every figure in the documentation. Run `python -m benchmarks --help`."""

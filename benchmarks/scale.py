@@ -1,0 +1,136 @@
+"""Memory, a store larger than memory, and what the scheduler and the driver cost. Linux only."""
+
+import pickle
+import re
+from concurrent.futures import ProcessPoolExecutor
+from functools import partial
+from multiprocessing import get_context
+from pathlib import Path
+from tempfile import TemporaryDirectory
+from typing import Any
+
+import numpy as np
+import psutil
+import zarr
+
+from benchmarks.cases import CASES, stored
+from benchmarks.speed import plain_read
+from benchmarks.tools import Run, cluster, figures, noting_warnings, race, table, timed
+from dgmm_dask import Options, estimation_errors, fit, open_samples
+from dgmm_dask.blocks import Block
+from dgmm_dask.data.samples import source_of
+from dgmm_dask.engine import plan, tasks
+from dgmm_dask.engine.cluster import Cluster
+from dgmm_dask.engine.executors import Worker
+from dgmm_dask.moments.beta import MeanBeta
+from dgmm_dask.moments.parameters import Parameters
+from dgmm_dask.moments.weights import WeightSums
+from dgmm_dask.solvers.objective import MomentPass
+
+TRUTH = CASES["B"].truth(0, noise=1)
+
+
+def peak_megabytes() -> float:
+    return int(re.search(r"VmHWM:\s*(\d+)", Path("/proc/self/status").read_text())[1]) / 1000
+
+
+def _fit_and_weigh(path: Path) -> tuple[float, float, int, bool]:
+    with cluster() as client:
+        before = set(client.nthreads())
+        fit(path, 3, 3, options=Options(cache=False))
+        spills = client.run(lambda dask_worker: dask_worker.data.cumulative_metrics)
+        spilled = sum(m.get(("disk-write", "count"), 0) for m in spills.values())
+        workers = client.run(peak_megabytes)
+    return peak_megabytes(), max(workers.values()), int(spilled), set(workers) != before
+
+
+def memory(run: Run) -> None:
+    """Peak resident memory of an uncached fit on two workers, each size in fresh processes."""
+    peaks = {}
+    for n in run.size((10**6, 10**7), (10**4, 10**5)):
+        with (
+            stored(run.folder, TRUTH, n) as path,
+            ProcessPoolExecutor(1, get_context("spawn")) as p,
+        ):
+            peaks[n] = p.submit(_fit_and_weigh, path).result()
+    small, large = peaks.values()
+    rows = [[f"{n:,}", f"{d:.0f} MB", f"{w:.0f} MB", *rest] for n, (d, w, *rest) in peaks.items()]
+    rows.append(["ratio", f"{large[0] / small[0]:.2f}", f"{large[1] / small[1]:.2f}", "", ""])
+    table("rows | driver | largest worker | spills | restarted", rows)
+
+
+def beyond_memory(run: Run) -> None:
+    """A store whose files are 1.1 times this machine's memory, against one of 10M rows."""
+    larger = round(1.1 * psutil.virtual_memory().total / 370, -6)  # bytes of a compressed row
+    rows = []
+    for n in run.size((10**7, int(larger)), (10**4, 10**5)):
+        with stored(run.folder, TRUTH, n) as path, cluster():
+            size = sum(file.stat().st_size for file in path.rglob("*"))
+            (read, _), (fits, result) = race(1, partial(plain_read, path), partial(fit, path, 3, 3))
+            disk, _ = timed(lambda: sum(len(f.read_bytes()) for f in path.glob("c/*/*")))
+        errors = np.multiply(estimation_errors(result.model, TRUTH), n**0.5)
+        per_row = figures(1e9 / n * np.array([fits.median, read.median, disk]), 3)
+        rows.append(
+            [f"{n:,}", f"{size / 1e9:.1f} GB", fits, result.n_passes, per_row, figures(errors)]
+        )
+    table(
+        "rows | on disk | fit | passes | ns a row: fit / plain read / files | errors x sqrt(N)",
+        rows,
+    )
+
+
+def scheduler(run: Run) -> None:
+    """A gradient pass whose tasks hold one row each, so that all its time is overhead.
+
+    The scheduler shares the driver's process, and two workers share the same cores.
+    """
+    statistic = MeanBeta(Parameters.of(TRUTH), np.ones(4))
+    row, rows, process = tasks.load([Block(np.arange(1), TRUTH.sample(1, 0))]), [], psutil.Process()
+    with cluster(memory="2GB") as client, noting_warnings():
+        executor = Cluster(client, None, 60)
+        for n in run.size((2000, 10_000, 30_000), (50,)):
+            building, (graph, leaves, root) = timed(tasks.pass_graph, statistic, [row] * n)
+            before = sum(process.cpu_times()[:2])
+            seconds, _ = timed(executor.compute, graph, root, leaves, lambda: None)
+            cpu = sum(process.cpu_times()[:2]) - before
+            rows.append(
+                [f"{n:,}", f"{building:.2f} s", f"{seconds:.1f} s", f"{1e3 * cpu / n:.2f} ms"]
+            )
+    table("tasks | building the graph | the pass | scheduler and driver CPU a task", rows)
+
+
+def traffic(run: Run) -> None:
+    """The real graph of a pass over an empty store of that many rows, and its messages' sizes."""
+    at, block = Parameters.of(TRUTH), Block(np.arange(10), TRUTH.sample(10, 0))
+    plain = MomentPass(MeanBeta(at, np.ones(4)), None)
+    weighing = MomentPass(plain.beta, WeightSums(at, TRUTH.sample(Options().landmarks, 0), 4))
+    table(
+        "pass | to each worker | from each task",
+        (
+            [name, _size(each), _size(each.block(block))]
+            for name, each in (("gradient", plain), ("gradient and weights", weighing))
+        ),
+    )
+    rows = []
+    for n in run.size((10**9, 10**10), (10**6,)):
+        with TemporaryDirectory(dir=run.folder) as path, noting_warnings():
+            zarr.create_array(path, shape=(n, 100), chunks=(50_000, 100), dtype="float32")
+            source = source_of(open_samples(path))
+            for workers in (100, 1000):
+                seconds, graph = timed(_graph, source, [Worker("", 1, 2**32)] * workers, plain)
+                rows.append(
+                    [f"{n:.0e}", workers, f"{len(graph):,}", _size(graph), f"{seconds:.1f} s"]
+                )
+    table("rows | workers | tasks | graph | building it", rows)
+
+
+def _graph(source: Any, workers: list[Worker], statistic: MomentPass) -> dict[Any, Any]:
+    _, parts = source.parts(plan.task_bytes(source, workers))
+    return tasks.pass_graph(statistic, list(map(tasks.reading, parts)))[0]
+
+
+def _size(value: Any) -> str:
+    return f"{len(pickle.dumps(value)) / 1000:,.0f} kB"
+
+
+BENCHMARKS = [memory, beyond_memory, scheduler, traffic]
