@@ -44,7 +44,7 @@ def recipe(name: str, seed: int, run: Run) -> dict[str, Any]:
 
 
 def tables(run: Run) -> None:
-    """N = 100,000, five seeds; medians. Errors come as weights / means / covariances.
+    """N = 100,000, three seeds; medians. Errors come as weights / means / covariances.
 
     GMM is `fit_dense`; MM and DGMM are `fit`. Each seed has its own mixture, rows and start.
     """
@@ -54,7 +54,7 @@ def tables(run: Run) -> None:
 
 
 def _rows(run: Run, name: str) -> Iterator[list[Any]]:
-    case, seeds = CASES[name], range(run.size(5, 1))
+    case, seeds = CASES[name], range(run.size(3, 1))
     draws = [case.draw(run.size(100_000, 2000), seed) for seed in seeds]
     for method, (errors, iterations, seconds) in REPORTED[name].items():
         yield ["as reported", method.upper(), figures(errors), "", iterations, "", f"{seconds} s"]

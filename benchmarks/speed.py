@@ -9,8 +9,7 @@ from sklearn.mixture import GaussianMixture
 from threadpoolctl import threadpool_limits
 
 from benchmarks.cases import CASES, Case, from_covariances, oracle, oracle_ratios, stored
-from benchmarks.paper import recipe
-from benchmarks.tools import Run, Times, cluster, figures, noting_warnings, race, table, timed
+from benchmarks.tools import Run, Times, cluster, figures, race, table, timed
 from dgmm_dask import Options, estimation_errors, fit
 from dgmm_dask.blocks import Block
 from dgmm_dask.moments.beta import MeanBeta
@@ -48,7 +47,7 @@ def reads(run: Run) -> None:
         for workers in (2, 1):
             with cluster(workers), PassClock() as passes:
                 (read, _), (fits, result) = race(
-                    run.size(5, 1), partial(plain_read, path), partial(fit, path, 3, 3)
+                    run.size(3, 1), partial(plain_read, path), partial(fit, path, 3, 3)
                 )
             medians.append(fits.median)
             last = figures(passes[-result.n_passes :])
@@ -68,7 +67,7 @@ def tiny_chunks(run: Run) -> None:
 
 
 def scikit_learn(run: Run) -> None:
-    """1M x 100 float64 in memory, all cores, one run on each of five seeds.
+    """1M x 100 float64 in memory, all cores, one run on each of three seeds.
 
     Errors are those of weights, means and covariances: their mean over the oracle's.
     """
@@ -78,7 +77,7 @@ def scikit_learn(run: Run) -> None:
         "the same on 20,000 rows": lambda rows, seed: _gaussian_mixture(rows[:20_000], seed),
     }
     times, errors, best = {n: Times() for n in fitters}, {n: [] for n in fitters}, []
-    for seed in range(run.size(5, 1)):
+    for seed in range(run.size(3, 1)):
         truth, rows, labels = B.draw(run.size(10**6, 5000), seed, noise=1)
         best.append(estimation_errors(oracle(rows, labels), truth))
         for name, fitter in fitters.items():
@@ -103,20 +102,6 @@ def scikit_learn(run: Run) -> None:
 def _gaussian_mixture(rows: np.ndarray, seed: int) -> object:
     found = GaussianMixture(3, random_state=seed).fit(rows)
     return from_covariances(found.weights_, found.means_, found.covariances_)
-
-
-def papers_recipe(run: Run) -> None:
-    """Case B without noise, N = 100,000, one run on each of five seeds."""
-    ours, theirs, passes = Times(), Times(), []
-    for seed in range(run.size(5, 1)):
-        _, rows, _ = B.draw(run.size(10**5, 1000), seed)
-        ours.append(timed(fit, rows, 3, 3)[0])
-        with noting_warnings():
-            seconds, result = timed(fit, rows, 3, 3, **recipe("B", seed, run))
-        theirs.append(seconds)
-        passes.append(result.n_passes)
-    row = [ours, theirs, passes, f"{theirs.median / ours.median:.0f}"]
-    table("defaults | the paper's recipe | its passes | ratio", [row])
 
 
 def wide(run: Run) -> None:
@@ -172,4 +157,4 @@ def _kernel_row(case: Case, dtype: str, n: int) -> list[str]:
     ]
 
 
-BENCHMARKS = [reads, tiny_chunks, scikit_learn, papers_recipe, wide, kernel]
+BENCHMARKS = [reads, tiny_chunks, scikit_learn, wide, kernel]

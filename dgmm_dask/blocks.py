@@ -27,7 +27,7 @@ Result = TypeVar("Result")
 
 # A tile and its temporaries stay in cache, yet NumPy's cost per call is spread over many rows.
 TILE_BYTES = 2**21
-MIN_TILE_ROWS = 256
+TILE_ROWS = (256, 8192)  # least and most
 
 
 @dataclass(frozen=True)
@@ -52,7 +52,7 @@ class Block:
 
     def tiles(self, row_bytes: int) -> Iterator["Block"]:
         """Cut into cache-sized pieces, given the working memory that one row takes."""
-        step = max(MIN_TILE_ROWS, TILE_BYTES // row_bytes)
+        step = max(TILE_ROWS[0], min(TILE_BYTES // row_bytes, TILE_ROWS[1]))
         return (self[start : start + step] for start in range(0, len(self), step))
 
 

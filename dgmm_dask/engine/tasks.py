@@ -1,9 +1,6 @@
 """The task graph of one pass, and what runs inside its tasks."""
 
-import threading
 from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
-from functools import cache
 from itertools import count
 from typing import Any, NamedTuple
 from uuid import uuid4
@@ -12,9 +9,9 @@ import numpy as np
 import xxhash
 from dask.sizeof import sizeof
 from dask.task_spec import DataNode, Task, TaskRef
-from threadpoolctl import ThreadpoolController
 
 from dgmm_dask.blocks import Block, Statistic, Sums
+from dgmm_dask.engine.tuning import tuned
 
 FAN_IN = 8  # of the reduction tree: few levels, yet few results in a worker's memory at once
 
@@ -55,7 +52,7 @@ def load(part: Iterable[Block]) -> list[Read]:
 
 def tally(statistic: Statistic[Any], reads: Iterable[Read]) -> Tally:
     total = Tally({}, 0)
-    with one_blas_thread():
+    with tuned():
         for block, digest in reads:
             total = combine(statistic, total, Tally(statistic.block(block), digest))
             del block  # or it would live on while the next is read
@@ -92,21 +89,3 @@ def pass_graph(
         for key, group in zip(level, groups, strict=True):
             graph[key] = Task(key, combine, shared, *map(TaskRef, group))
     return graph, leaves, level[0]
-
-
-_blas = cache(ThreadpoolController)
-_lock = threading.Lock()
-_limits: list[Any] = []
-
-
-@contextmanager
-def one_blas_thread() -> Iterator[None]:
-    """Dask's threads already fill the cores. The limit is shared, so the last out lifts it."""
-    with _lock:
-        _limits.append(None if _limits else _blas().limit(limits=1, user_api="blas"))
-    try:
-        yield
-    finally:
-        with _lock:
-            if limit := _limits.pop():
-                limit.restore_original_limits()

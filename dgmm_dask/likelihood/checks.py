@@ -36,16 +36,23 @@ def with_scoring_noise(model: Spectral, sample: Block) -> Spectral:
     def with_noise(noise: Array) -> Spectral:
         return model._replace(noise=noise, eigenvalues=signal + noise[:, None])
 
-    # From the noise of the nearest flat, lest a flat with none should start with no rows.
-    typical = np.average(distances.min(axis=0), weights=sample.weights) / d
-    measured = np.maximum(model.noise, typical * (across > 0))
-    for _ in range(NOISE_STEPS):
-        shares = posterior(log_joint(with_noise(measured), at))[0] * sample.counts
+    def measure(noise: Array) -> Array:
+        shares = posterior(log_joint(with_noise(noise), at))[0] * sample.counts
         mean_squares = np.vecdot(shares, distances) / shares.sum(axis=1) / np.maximum(across, 1)
-        measured = np.maximum(mean_squares, NOISE_FLOOR)
-    ratio = measured / model.noise
-    regret = across * (ratio - 1 - np.log(ratio)) / 2
-    return with_noise(np.where(regret > NOISE_REGRET, measured, model.noise))
+        return np.maximum(mean_squares, NOISE_FLOOR)
+
+    def unsuitable(measured: Array) -> Array:
+        ratio = measured / model.noise
+        return across * (ratio - 1 - np.log(ratio)) / 2 > NOISE_REGRET
+
+    if not unsuitable(measure(model.noise)).any():
+        return model
+    # Start from the distance to the nearest flat, lest a flat without noise should get no rows.
+    typical = np.average(distances.min(axis=0), weights=sample.weights) / d
+    measured = np.where(model.flat & (across > 0), max(typical, NOISE_FLOOR), model.noise)
+    for _ in range(NOISE_STEPS):
+        measured = measure(measured)
+    return with_noise(np.where(unsuitable(measured), measured, model.noise))
 
 
 class Kurtosis(NamedTuple):

@@ -43,7 +43,7 @@ class Curvature:
         self, gradient: Array, damping: float = 0.0, effort: dict[str, float] = EXACT
     ) -> Array:
         """The Levenberg-Marquardt step that keeps every noise variance non-negative."""
-        split = self._chart.split
+        split, gradient = self._chart.split, self._without_rotations(gradient)
         scales = self._scales()
         shift = (damping + LEAST_DAMPING) * scales + self._restraint(gradient)
         noise = split(self._x).noise
@@ -58,6 +58,20 @@ class Curvature:
             if not crossed.any():
                 return step
             held = held | crossed
+
+    def _without_rotations(self, gradient: Array) -> Array:
+        """Rotating a factor changes nothing, so this removes only rounding, which H^-1 blows up.
+
+        The part of G along V Omega, with Omega skew, has V^T V Omega + Omega V^T V = V^T G - G^T V.
+        """
+        cleaned, factors = gradient.copy(), self._at.columns[:, 1:]
+        by_factors = self._chart.split(cleaned).columns[:, 1:]
+        values, vectors = np.linalg.eigh(factors @ factors.mT)
+        twist = vectors.mT @ (by_factors @ factors.mT - factors @ by_factors.mT) @ vectors
+        sums = values[:, :, None] + values[:, None, :]
+        omega = np.divide(twist, sums, out=np.zeros_like(twist), where=sums > 1e-12 * sums.max())
+        by_factors -= factors.any(axis=2, keepdims=True) * (vectors @ omega @ vectors.mT @ factors)
+        return cleaned
 
     def _scales(self) -> Array:
         """Roughly the largest curvature among each component's logit, columns and noise."""

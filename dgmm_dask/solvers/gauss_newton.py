@@ -27,6 +27,9 @@ FIRST_DAMPING = 1e-4  # after a first failure, relative to each component's curv
 STALLED_DAMPING = 1e4  # such a step is a short one along the gradient; if it fails too, give up
 # Weights that change by less than this move the minimiser by less than this many standard errors.
 SETTLED_WEIGHTS = 1e-3
+# If the model is right, steps shrink at a rate proportional to the distance from the truth. That is
+# the next step plus the fit's own error, which we take to be at most this many standard errors.
+RESIDUAL_ERRORS = 10.0
 
 
 def gauss_newton(
@@ -43,7 +46,7 @@ def gauss_newton(
     """
     chart, weighing = objective.chart, objective.weighing
     history: list[dict[str, float]] = []
-    point = objective.evaluate(chart.coordinates(start), reweigh=True)
+    point = objective.reweigh(objective.evaluate(chart.coordinates(start), reweigh=True))
     damping, previous, length = 0.0, None, np.inf
 
     def outcome(model: Mixture, converged: bool, reason: str) -> Outcome:
@@ -59,6 +62,8 @@ def gauss_newton(
 
         settled = np.allclose(weighing.weights, point.moment_weights, rtol=SETTLED_WEIGHTS, atol=0)
         telling = settled and not rough and damping < 1  # else a short step proves nothing
+        if previous and not hopeless:
+            previous *= max(1, previous / (length + RESIDUAL_ERRORS))
         if telling and remaining(length, previous) < options.tolerance:
             return outcome(there, True, "a further step would be far below the sampling error")
         if hopeless and (reason := hopeless(here, len(history))):
@@ -69,7 +74,7 @@ def gauss_newton(
         trial = objective.evaluate(point.x + step, reweigh=True)
         success = _success(point, trial, step, curvature, rounding)
         if success > 0:
-            point, previous = trial, length
+            point, previous = objective.reweigh(trial), length
         if success < 0.25:
             damping, previous = max(10 * damping, FIRST_DAMPING), None
         elif success > 0.75:

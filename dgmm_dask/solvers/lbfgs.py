@@ -62,7 +62,7 @@ class _Descent:
     def evaluate(self, x: Array, reweigh: bool = False) -> tuple[float, Array]:
         if not self.objective.passes_left:
             raise _OutOfPasses
-        self._latest = self.objective.evaluate(x.copy(), reweigh=reweigh)
+        self._latest = self.objective.reweigh(self.objective.evaluate(x.copy(), reweigh=reweigh))
         self._accepted = None if reweigh else self._accepted or self._latest
         return self._latest.value, self._latest.gradient
 

@@ -105,6 +105,7 @@ class Point(NamedTuple):
     terms: Array  # (L,): alpha_k - 2 mean_n beta_kn
     moment_weights: Array  # (L,): those that the gradient was taken with
     gradient: Array
+    weight_sums: Sums | None  # for `Objective.reweigh`, if new weights were due
 
     @property
     def value(self) -> float:
@@ -122,13 +123,17 @@ class Objective:
     passes_left: int
 
     def evaluate(self, x: Array, *, reweigh: bool) -> Point:
-        """With `reweigh`, weights that are due are updated, and count from the next evaluation."""
+        """With `reweigh`, the same pass gathers what new weights need, if they are due."""
         at, weights = self.chart.parameters(x), self.weighing.weights
         update = self.weighing.statistic(at) if reweigh and self.weighing.due(at) else None
         self.passes_left -= 1
         betas, by_beta, means = self.run(MomentPass(MeanBeta(at, weights), update))
-        if update:
-            self.weighing.update(at, means)
         alphas, by_alpha = alpha(at, weights)
         gradient = self.chart.pull_back(at, by_alpha) - 2 * self.chart.pull_back(at, by_beta)
-        return Point(x, alphas - 2 * betas, weights, gradient)
+        return Point(x, alphas - 2 * betas, weights, gradient, means if update else None)
+
+    def reweigh(self, point: Point) -> Point:
+        """Adopt the weights at a point that was accepted. They count from the next evaluation."""
+        if point.weight_sums is not None:
+            self.weighing.update(self.chart.parameters(point.x), point.weight_sums)
+        return point

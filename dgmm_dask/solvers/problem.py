@@ -155,8 +155,7 @@ def _working_units(survey: Survey, settings: Settings) -> Frame:
             )
         return Frame(np.zeros_like(survey.mean), 1.0)
     single = (
-        survey.sample.rows.dtype == np.float32
-        and survey.n_rows * len(survey.mean) >= SINGLE_PRECISION_VALUES
+        survey.n_rows * len(survey.mean) >= SINGLE_PRECISION_VALUES
         # L-BFGS and EM compare values closely, and high orders overflow.
         and settings.solver == "auto"
         and settings.method != "em"

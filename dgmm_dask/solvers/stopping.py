@@ -8,7 +8,7 @@ from dgmm_dask.blocks import Array
 from dgmm_dask.mixture import Mixture, covariance_gap
 
 # However fast the steps shrink, a step longer than this (in standard errors) is checked by a pass.
-LONGEST_UNCHECKED_STEP = 3.0
+LONGEST_UNCHECKED_STEP = 10.0
 
 
 class Outcome(NamedTuple):

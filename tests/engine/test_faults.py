@@ -146,7 +146,7 @@ def test_rows_in_memory_are_sent_again_after_a_loss(rows, calm, client, after_th
 @pytest.mark.parametrize("deaths", [1, 4])
 def test_rows_lost_in_a_pass_are_sent_again_a_few_times(rows, calm, client, monkeypatch, deaths):
     running, go_on, left = threading.Semaphore(0), threading.Event(), list(range(deaths))
-    guard = tasks.one_blas_thread
+    guard = tasks.tuned
 
     def hang_while_deaths_are_left():
         if left:
@@ -155,7 +155,7 @@ def test_rows_lost_in_a_pass_are_sent_again_a_few_times(rows, calm, client, monk
             go_on.wait(PATIENCE)
         return guard()
 
-    monkeypatch.setattr(tasks, "one_blas_thread", hang_while_deaths_are_left)
+    monkeypatch.setattr(tasks, "tuned", hang_while_deaths_are_left)
     with ThreadPoolExecutor(1) as pool:
         result = pool.submit(fit, rows, client)
         for _ in range(deaths):

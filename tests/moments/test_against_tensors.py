@@ -153,3 +153,14 @@ def test_counted_rows_equal_repeated_rows(statistic):
     else:
         a, b = (np.hstack([*map(np.ravel, run(WeightSums(at, rows, 4)).values())]) for run in runs)
     np.testing.assert_allclose(a, b, rtol=1e-9)
+
+
+def test_rounding_in_the_gradient_does_not_become_a_rotation():
+    model, rows, w = make(WIDE)
+    at = Parameters.of(model)
+    chart = Chart(at.columns.shape, np.ones(2, bool))
+    gradient = 1e-3 * chart.pull_back(at, on(rows)(MeanBeta(at, w))[1])
+    twisted = gradient.copy()
+    chart.split(twisted).columns[:, 1:] += 1e-7 * np.array([[0, 1], [-1, 0]]) @ at.columns[:, 1:]
+    step = Curvature(chart, chart.coordinates(model), w).step
+    np.testing.assert_allclose(step(twisted), step(gradient), atol=1e-5)

@@ -95,6 +95,7 @@ def test_float32_products_change_the_fit_by_far_less_than_its_error(monkeypatch,
     monkeypatch.setattr(problem, "SINGLE_PRECISION_VALUES", 0)
     single = dgmm_dask.fit(rows, 3, 3).model
     assert not np.array_equal(single.means, double.means)
+    np.testing.assert_allclose(single.eigenvalues, double.eigenvalues, rtol=1e-5)
     assert_same_model(single, double, 1e-5)
 
 

@@ -1,0 +1,61 @@
+"""Two settings of the whole process that suit our tasks, in force only while one is running."""
+
+import ctypes
+import os
+import platform
+import threading
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from functools import cache
+
+import numpy as np
+from threadpoolctl import ThreadpoolController
+
+# From glibc's malloc.h, and mallopt(3).
+M_TRIM_THRESHOLD, M_MMAP_THRESHOLD = -1, -3
+DEFAULT_MMAP_THRESHOLD, LARGEST_MMAP_THRESHOLD = 2**17, 2**25
+
+_blas = cache(ThreadpoolController)
+_lock = threading.Lock()
+_running: list[ExitStack] = []
+
+
+@contextmanager
+def tuned() -> Iterator[None]:
+    """One BLAS thread, as Dask's threads already fill the cores, and a heap that keeps its pages.
+
+    Tasks overlap, so the first in makes the settings and the last out restores them.
+    """
+    with _lock:
+        _running.append(settings := ExitStack())
+        if len(_running) == 1:
+            settings.enter_context(_blas().limit(limits=1, user_api="blas"))
+            settings.enter_context(_warm_heap())
+    try:
+        yield
+    finally:
+        with _lock:
+            _running.pop().close()
+
+
+@contextmanager
+def _warm_heap() -> Iterator[None]:
+    """Let each tile reuse the last one's memory, instead of faulting in fresh pages.
+
+    Dask starts workers with MALLOC_TRIM_THRESHOLD_ set, which makes glibc hand every array past
+    128 kB back to the kernel. The page faults can then cost more than the arithmetic.
+    """
+    trim = os.environ.get("MALLOC_TRIM_THRESHOLD_", "")
+    if not trim.isdigit() or platform.libc_ver()[0] != "glibc":
+        np.empty(LARGEST_MMAP_THRESHOLD - 2**20, np.uint8)  # left alone, glibc adapts to this
+        yield
+        return
+    libc = ctypes.CDLL(None)
+    libc.mallopt(M_MMAP_THRESHOLD, LARGEST_MMAP_THRESHOLD)
+    libc.mallopt(M_TRIM_THRESHOLD, 2 * LARGEST_MMAP_THRESHOLD)
+    try:
+        yield
+    finally:
+        libc.mallopt(M_MMAP_THRESHOLD, DEFAULT_MMAP_THRESHOLD)
+        libc.mallopt(M_TRIM_THRESHOLD, int(trim))
+        libc.malloc_trim(0)
