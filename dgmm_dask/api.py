@@ -156,7 +156,7 @@ def _conclude(problem: Problem, outcome: Outcome, n_passes: int, rows: Source) -
     """The result in the data's own units, after warning of all that is wrong with it."""
     settings, survey, frame = problem.settings, problem.survey, problem.frame
     model = canonical(frame.out_of(outcome.model))
-    verdict = problem.judge.verdict(model, outcome, settings)
+    verdict = problem.judge.verdict(model, outcome)
     for warning in verdict.warnings:
         warnings.warn(warning, stacklevel=3)
     result = FitResult(

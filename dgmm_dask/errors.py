@@ -1,5 +1,6 @@
 """What can go wrong, and the checks that every layer shares."""
 
+from collections.abc import Hashable
 from importlib import import_module
 from numbers import Integral
 from types import ModuleType
@@ -33,7 +34,7 @@ def check_count(name: str, value: object, least: int = 1) -> None:
 
 def check_choice(name: str, value: object, choices: tuple[object, ...]) -> None:
     """Refuse anything but one of `choices`."""
-    if not any(isinstance(value, type(choice)) and value == choice for choice in choices):
+    if not isinstance(value, Hashable) or value not in choices:
         raise ValueError(f"{name} must be one of {', '.join(map(repr, choices))}; got {value!r}")
 
 

@@ -33,7 +33,9 @@ class Settings:
     def __post_init__(self) -> None:
         check_choice("method", self.method, ("dgmm", "mm", "gmm" if self.dense else "em"))
         check_choice("noise", self.noise, ("auto", "none", "isotropic"))
-        check_choice("solver", self.solver, ("auto",) if self.method == "em" else ("auto", "lbfgs"))
+        check_choice("solver", self.solver, ("auto", "lbfgs"))
+        if self.method == "em" and self.solver == "lbfgs":
+            raise ValueError("solver='lbfgs' is for the moment methods; leave it out for EM")
         check_choice("standardize", self.standardize, (True, False))
         check_count("seed", self.seed, least=0)
         check_count("order", self.order)
@@ -44,10 +46,14 @@ class Settings:
         for name in ("n_components", "rank"):
             if getattr(self, name) is not None or self.dense:
                 check_count(name, getattr(self, name))
+                object.__setattr__(self, name, int(getattr(self, name)))  # NumPy's could overflow
         if isinstance(self.init, Mixture):
             self._adopt_sizes(self.init)
-        else:
-            check_choice("init (unless a Mixture)", self.init, ("auto", "random"))
+        elif not isinstance(self.init, str) or self.init not in ("auto", "random"):
+            found = repr(self.init) if isinstance(self.init, str) else type(self.init).__name__
+            raise ValueError(
+                f"init must be 'auto', 'random' or a Mixture, such as result.model; got {found}"
+            )
 
     def _adopt_sizes(self, init: Mixture) -> None:
         n_components, _, rank = init.factors.shape

@@ -36,8 +36,9 @@ def predict(
     from dgmm_dask.engine.cluster import Cluster
 
     common.refuse_overlap(output, model, store)
+    result = dgmm_dask.load(model)
     samples = common.open_store(store, variable, feature_dims, missing)
-    labels = dgmm_dask.load(model).predict(samples)
+    labels = result.predict(samples)
     replace: Overwrite = overwrite or "same kind"
     with cluster.connected(scheduler, scheduler_file, workers, worker_timeout) as client:
         if client:

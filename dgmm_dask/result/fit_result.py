@@ -1,6 +1,7 @@
 """`FitResult`, and `load`."""
 
 import os
+import warnings
 from dataclasses import dataclass
 from typing import Any
 
@@ -13,7 +14,7 @@ from dgmm_dask.data.samples import aligned, open_samples, source_of
 from dgmm_dask.data.source import Source
 from dgmm_dask.data.storage import STAMP, readable, staged, write_dataset
 from dgmm_dask.engine.passes import Passes
-from dgmm_dask.errors import DataError
+from dgmm_dask.errors import DataError, DataWarning
 from dgmm_dask.mixture import Mixture, n_parameters
 from dgmm_dask.options import Options
 from dgmm_dask.result import record, summary, uncertainty
@@ -72,11 +73,13 @@ class FitResult(record.Record):
 
     def bic(self, source: Any) -> float:
         """The Bayesian information criterion, in one pass. Lower is better."""
+        self._warn_of_light_weights()
         mean, count = self._log_likelihood(source)
         return -2 * count * mean + n_parameters(self.model) * float(np.log(count))
 
     def aic(self, source: Any) -> float:
         """Akaike's information criterion, in one pass. Lower is better."""
+        self._warn_of_light_weights()
         mean, count = self._log_likelihood(source)
         return -2 * count * mean + 2 * n_parameters(self.model)
 
@@ -92,6 +95,12 @@ class FitResult(record.Record):
                 "perhaps with init=result.model"
             )
         rows, model, weights = self._open(source), self._frame.into(self.model), self.moment_weights
+        if rows.n_rows < self.n_samples:
+            raise DataError(
+                f"standard errors need the {self.n_samples:,} rows that were fitted, but this "
+                f"source has {rows.n_rows:,}"
+            )
+        self._warn_of_light_weights()
         with Passes(rows, Options(cache=False)) as passes:
             run = self._frame.over(passes, rows.missing)
             if self.method == "gmm":
@@ -126,6 +135,16 @@ class FitResult(record.Record):
     def _open(self, source: Any) -> Source:
         d = self.model.means.shape[1]
         return source_of(aligned(open_samples(source), d, self.feature_names))
+
+    def _warn_of_light_weights(self) -> None:
+        if self._total_weight < 0.9 * self.n_samples:
+            warnings.warn(
+                f"sample weights count as repeated rows, and those of the {self.n_samples:,} "
+                f"fitted rows add up to only {self._total_weight:.3g}. This figure is for that "
+                "many rows; scale the weights to average one if they are only relative",
+                DataWarning,
+                stacklevel=3,
+            )
 
     def _scorer(self) -> Scorer:
         model = self.model

@@ -57,7 +57,7 @@ class Problem:
 
     @property
     def judge(self) -> Judge:
-        return Judge(self.survey, self.start)
+        return Judge(self.settings, self.survey, self.start)
 
     @property
     def free_noise(self) -> Array:
@@ -85,7 +85,7 @@ class Problem:
     def solve(self, max_passes: int) -> Outcome:
         """The minimiser on all rows, in the solver's units, in at most `max_passes` more passes."""
         if max_passes < 1:
-            weights = np.ones(self.settings.order)
+            weights = np.ones(0 if self.settings.method == "em" else self.settings.order)
             return Outcome(self.initial(), False, out_of_passes(np.inf), weights, [], {})
         if self.settings.method == "em":
             return self._maximise_likelihood(max_passes)

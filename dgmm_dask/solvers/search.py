@@ -84,7 +84,7 @@ class Search:
         return rival if rival.score > present.score or present.size < self.least else present
 
     def _note(self, block: Block, scored: Scored) -> Scored:
-        per_row = scored.score / len(block)
+        per_row = scored.score / block.counts.sum()
         self.scores[scored.size] = max(per_row, self.scores.get(scored.size, -np.inf))
         return scored
 

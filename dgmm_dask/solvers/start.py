@@ -28,6 +28,7 @@ SKETCH_ROUNDS = 3
 ROUND_GAIN = 0.02  # nats per row: a round that gains less found no new component
 TIE = 0.05  # nats per row and feature: about the spread of EM's optima on real data
 OVERLAP = 0.9  # components overlap if a row's likeliest is, on average, less sure than this
+HEAVIEST_ROW = 3.0  # in rows: a heavier one could pass for a component by itself
 POLISH_STEPS = 100
 POLISHED_GAIN = 1e-5  # nats per row: far less than the sample's own error costs
 # A normal deviate this large does not come by chance; the margin allows for its skew.
@@ -73,6 +74,7 @@ def find_start(
 ) -> Start:
     """Fit the sample (in the data's own units), choosing whichever size is None."""
     _check_variety(sample.rows, n_components or 1)
+    sample = _as_evidence(sample)
     frame = _standard_units(sample)
     sample, d = frame.block(sample), sample.rows.shape[1]
     most, axes = n_components or options.max_components, rank or min(options.max_rank, d)
@@ -153,7 +155,7 @@ def _polished(sample: Block, model: Spectral, rank: int | None) -> Spectral:
     limits = model.ranks
     if overlapping:
         most = rank or min(model.ranks.max() + 1, model.axes.shape[1])
-        limits = np.minimum(most, len(sample) * model.weights // ROWS_PER_AXIS)
+        limits = np.minimum(most, sample.counts.sum() * model.weights // ROWS_PER_AXIS)
     for step in islice(climb(run_on(sample), model, limits), POLISH_STEPS):
         if step.gain < POLISHED_GAIN:
             break
@@ -173,10 +175,20 @@ def _check_variety(rows: Array, n_components: int) -> None:
     )
 
 
+def _as_evidence(sample: Block) -> Block:
+    """With weights that add up to the effective number of rows, as the penalties assume."""
+    if sample.weights is None:
+        return sample
+    weights = sample.weights / sample.weights.max()
+    weights *= weights.sum() / (weights @ weights)
+    return Block(sample.index, sample.rows, np.minimum(weights, HEAVIEST_ROW))
+
+
 def _standard_units(sample: Block) -> Frame:
-    centre = np.einsum("n,nd->d", sample.counts, sample.rows) / len(sample)
+    shares = sample.counts / sample.counts.sum()
+    centre = np.einsum("n,nd->d", shares, sample.rows)
     offsets = sample.rows - centre
-    scale = float(np.sqrt(np.mean(sample.counts * np.vecdot(offsets, offsets))))
+    scale = float(np.sqrt(np.sum(shares * np.vecdot(offsets, offsets))))
     if scale < np.sqrt(np.finfo(float).tiny):
         raise DataError(f"a spread of {scale:.3g} cannot be squared in float64; rescale the data")
     return Frame(centre, scale)

@@ -25,7 +25,7 @@ class Survey:
     weight: float  # of all rows together; n_rows unless they have weights
     mean: Array  # (d,)
     scale: float  # the root mean square distance from the mean
-    sample: Block  # the rows with the smallest lottery numbers; weights average one
+    sample: Block  # the rows with the smallest lottery numbers
     farthest: Block  # a few rows far from the mean
 
 
@@ -115,7 +115,7 @@ class SurveyPass(Statistic[Survey]):
         drawn = _unpack("sample", total)
         drawn = drawn[np.argsort(drawn.index)]
         counts = drawn.counts
-        weights = counts / counts.mean() if (counts != counts[:1]).any() else None
+        weights = counts if (counts != counts[:1]).any() else None
         sample = Block(drawn.index, drawn.rows, weights)
         n_rows, weight = int(total["n_rows"]), float(total["weight"])
         return Survey(n_rows, weight, total["mean"], scale, sample, _unpack("far", total))

@@ -142,7 +142,7 @@ def test_a_model_of_format_1_opens(small):
     assert result.feature_names == tuple("abcdef")
     assert result.model.ranks.tolist() == [2, 1]
     np.testing.assert_allclose(result.model.weights, [0.6, 0.4], atol=0.03)
-    rows = result.model.sample(3000, seed=0)
+    rows = result.model.sample(6000, seed=0)
     assert 0.005 < result.standard_errors(rows).weights[0] < 0.02
     assert np.mean(result.predict(rows) == 0) == pytest.approx(0.6, abs=0.05)
 
@@ -190,3 +190,16 @@ def test_standard_errors_are_refused_for_em_and_past_their_size(small):
     rows = Case(2100, (1.0,), (1,), 1).draw(200, seed=0)[1]
     with pytest.raises(ValueError, match="4,202 parameters, and the limit is 4,000"):
         dgmm_dask.fit(rows, 1, 1).standard_errors(rows)
+
+
+def test_standard_errors_need_the_fitted_rows(result, small):
+    with pytest.raises(DataError, match="6,000 rows that were fitted"):
+        result.standard_errors(small[1][:10])
+
+
+def test_weights_that_are_no_counts_warn_where_their_sum_matters(small):
+    weighted = open_samples(small[1], sample_weight=np.full(6000, 1 / 6000))
+    result = dgmm_dask.fit(weighted, 2, 2)
+    for method in (result.bic, result.aic, result.standard_errors):
+        with pytest.warns(dgmm_dask.DataWarning, match="add up to only 1"):
+            method(weighted)

@@ -139,3 +139,40 @@ def test_real_data_warn_of_misfit_after_few_passes(load, k):
     assert result.n_passes < 30
     assert "not a mixture" in result.summary()
     assert dgmm_dask.fit(rows, k, 3, method="em").score(rows) > result.score(rows)
+
+
+@pytest.mark.parametrize("spread", [1, 2])
+def test_skewed_sample_weights_do_not_invent_components(spread):
+    _, rows, _ = Case(12, (0.2, 0.3, 0.5), (1, 2, 3), 3).draw(30_000, seed=0, noise=1)
+    weights = np.random.default_rng(0).lognormal(0, spread, len(rows))
+    result = dgmm_dask.fit(dgmm_dask.open_samples(rows, sample_weight=weights), method="em")
+    assert result.model.ranks.tolist() == [3, 2, 1]
+
+
+@pytest.mark.filterwarnings("ignore:the fit did not converge")
+def test_denying_the_noise_warns():
+    _, rows, _ = CASES["A"].draw(5000, seed=0, noise=5)
+    with pytest.warns(MisfitWarning, match="noise='auto'"):
+        dgmm_dask.fit(rows, 2, 2, noise="none")
+
+
+@pytest.mark.parametrize(("scale", "shift"), [(1, 100), (1e-4, 0), (1e3, 0)])
+def test_ill_conditioned_raw_moments_are_not_called_converged(scale, shift, small):
+    rows, options = scale * small[1] + shift, Options(max_passes=3, sample_rows=1000)
+    with pytest.warns(ConvergenceWarning, match="standardize=True"):
+        assert not dgmm_dask.fit(rows, 2, 2, standardize=False, options=options).converged
+
+
+def test_a_start_that_lacks_an_axis_warns(small):
+    truth, rows, _ = small
+    thin = Mixture(truth.weights, truth.means, truth.factors[:, :, :1], truth.noise)
+    with pytest.warns(ConvergenceWarning, match="a zero column stays zero"):
+        dgmm_dask.fit(rows, 2, 2, init=thin, method="em")
+
+
+def test_a_scant_sample_and_unresolvable_clusters_warn(small):
+    _, rows, labels = small
+    with pytest.warns(ConvergenceWarning, match="sample_rows"):
+        dgmm_dask.fit(rows, 2, 2, method="em", options=Options(sample_rows=30))
+    with pytest.warns(ConvergenceWarning, match="cannot be resolved"):
+        dgmm_dask.fit(rows + 1e6 * labels[:, None], 2, 2, method="em")

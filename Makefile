@@ -1,0 +1,52 @@
+# Every target sets up what it needs in .venv, from Python 3.11 or later.
+PYTHON ?= python3
+BIN := .venv/bin
+# Tests run side by side, so each keeps to one BLAS thread.
+PYTEST := OPENBLAS_NUM_THREADS=1 OMP_NUM_THREADS=1 $(BIN)/pytest -q
+
+.PHONY: demo test lint test-manual test-clusters test-browser test-install test-lowest benchmarks
+.PRECIOUS: .venv/has-%
+
+demo: .venv/has-plots
+	$(BIN)/python examples/demo.py
+
+test: .venv/has-test
+	$(PYTEST) -n auto --maxprocesses 4
+
+lint: .venv/has-test .venv/has-lint
+	$(BIN)/ruff check
+	$(BIN)/ruff format --check
+	$(BIN)/mypy
+	$(BIN)/lint-imports
+
+# The code in the README and the tutorial, the examples, and a tiny run of the benchmarks.
+test-manual: .venv/has-test
+	$(PYTEST) -n 2 tests/manual
+
+# Needs root, and Debian's slurmctld, slurmd, slurm-client and munge.
+test-clusters: .venv/has-system-test
+	$(PYTEST) tests/clusters
+
+# Needs Chromium on the PATH.
+test-browser: .venv/has-system-test
+	$(PYTEST) tests/browser
+
+test-install:
+	PYTHON=$(PYTHON) bash .ci/check-install
+
+# The tests, on the lowest versions that pyproject.toml allows.
+test-lowest: .venv/has-lint
+	$(BIN)/uv venv --quiet --clear --python $(BIN)/python .venv-lowest
+	$(BIN)/uv pip install --quiet --python .venv-lowest --resolution lowest-direct -e ".[test]"
+	$(subst .venv/,.venv-lowest/,$(PYTEST)) -n auto --maxprocesses 4
+
+benchmarks: .venv/has-examples
+	$(BIN)/python -m benchmarks $(ONLY)
+
+$(BIN)/pip:
+	@$(PYTHON) -c 'import sys; sys.version_info < (3, 11) and sys.exit("Python 3.11 or later is needed; try: make PYTHON=python3.12 ...")'
+	$(PYTHON) -m venv .venv
+
+.venv/has-%: pyproject.toml | $(BIN)/pip
+	$(BIN)/pip install --quiet --disable-pip-version-check --no-compile --editable ".[$*]"
+	@touch $@

@@ -1,0 +1,54 @@
+"""What the manual tells people to run, runs."""
+
+import os
+import re
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+ROOT = Path(__file__).parents[2]
+PATH = f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"
+
+
+def run(command, folder):
+    environment = os.environ | {"PATH": PATH, "MPLBACKEND": "agg"}
+    done = subprocess.run(command, cwd=folder, env=environment, capture_output=True, text=True)
+    assert done.returncode == 0, done.stdout + done.stderr
+    return done.stdout
+
+
+@pytest.mark.parametrize(
+    ("script", "product"),
+    [
+        ("patches.py", "patches/components.png"),
+        ("indian_pines.py", "indian-pines/map.png"),
+        ("demo.py", "demo/report.html"),
+    ],
+)
+def test_an_example_runs_and_names_what_it_made(script, product, tmp_path):
+    assert f"out/{product}" in run([sys.executable, ROOT / "examples" / script], tmp_path)
+    assert (tmp_path / "out" / product).stat().st_size > 10_000
+
+
+@pytest.mark.parametrize("page", ["README.md", "docs/tutorial.md"])
+def test_the_code_on_a_page_runs(page, tmp_path):
+    blocks = re.findall(r"^```(python|sh)\n(.*?)^```", (ROOT / page).read_text(), re.M | re.S)
+    program = "".join(code for language, code in blocks if language == "python")
+    commands = [code for language, code in blocks if code.startswith("dgmm-dask")]
+    assert "Converged" in run([sys.executable, "-c", program], tmp_path)
+    assert commands
+    for command in commands:
+        run(["bash", "-ec", command], tmp_path)
+
+
+def test_the_benchmarks_run_at_a_tiny_size(tmp_path):
+    output = run([sys.executable, "-m", "benchmarks", "--tiny", "--folder", tmp_path], ROOT)
+    assert "### Case D" in output
+
+
+def test_links_lead_somewhere():
+    for page in [*ROOT.glob("*.md"), *ROOT.glob("docs/*.md")]:
+        for target in re.findall(r"\]\((?!https?:)([^)#]+)", page.read_text()):
+            assert (page.parent / target).exists(), f"{page.name} links to {target}"
