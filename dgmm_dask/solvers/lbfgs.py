@@ -2,7 +2,7 @@
 
 Every evaluation is a pass over the rows. SciPy's own tests of convergence know nothing of the
 sampling error, so they are switched off. Whenever an iteration hardly moves, the Gauss-Newton step,
-which costs no pass, tells how far away the minimiser is.
+which costs no pass, tells how far away the minimiser is; and once that is short, it is taken.
 """
 
 import numpy as np
@@ -44,6 +44,7 @@ def lbfgs(objective: Objective, start: Mixture, options: Options) -> Outcome:
         converged = False
         reason = out_of_passes(descent.history[-1]["step"] if descent.history else np.inf)
     if converged:
+        descent.x = descent.minimiser()
         reason = "L-BFGS came far closer to the minimiser than the sampling error"
     return Outcome(
         chart.mixture(descent.x), converged, reason, weighing.weights, descent.history, {}
@@ -82,11 +83,15 @@ class _Descent:
         )
         return self.gap() < self.options.tolerance
 
-    def gap(self) -> float:
-        """The length of the Gauss-Newton step from `x`, in standard errors."""
+    def minimiser(self) -> Array:
+        """Where the Gauss-Newton step from `x` ends."""
         assert self._accepted is not None
         curvature = Curvature(self.objective.chart, self.x, self._accepted.moment_weights)
-        return self._distance(self.x + curvature.step(self._accepted.gradient))
+        return self.x + curvature.step(self._accepted.gradient)
+
+    def gap(self) -> float:
+        """How far that is, in standard errors."""
+        return self._distance(self.minimiser())
 
     def _distance(self, x: Array) -> float:
         chart = self.objective.chart
