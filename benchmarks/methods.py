@@ -81,14 +81,14 @@ def comparison(run: Run) -> None:
 
 
 def indian_pines(run: Run) -> None:
-    """All pixels, K = 16, five seeds: EM at rank 5, against full covariances."""
+    """All pixels, K = 16, three seeds: EM at rank 5, against full covariances."""
     rows, labels = (part[:: run.size(1, 40)] for part in _pines())
     fitters = {
         "em": lambda seed: fit(rows, 16, 5, method="em", seed=seed),
         "scikit-learn": lambda seed: GaussianMixture(16, random_state=seed).fit(rows),
     }
     times, scores = {name: Times() for name in fitters}, {name: [] for name in fitters}
-    for seed in range(run.size(5, 1)):
+    for seed in range(run.size(3, 1)):
         for name, fitter in fitters.items():
             seconds, found = timed(fitter, seed)
             times[name].append(seconds)

@@ -178,12 +178,13 @@ def matched(estimate: Mixture, truth: Mixture) -> NDArray[np.intp]:
             "components can be matched only between mixtures of the same K and d; got (K, d) = "
             f"{estimate.means.shape} and {truth.means.shape}"
         )
-    n_components, d = truth.means.shape
+    d = truth.means.shape[1]
     variance = np.mean(truth.eigenvalues.sum(axis=1) + d * truth.noise) or 1.0
-    cost = np.empty((n_components, n_components))
-    for j, i in np.ndindex(cost.shape):
-        cost[j, i] = np.sum((estimate.means[i] - truth.means[j]) ** 2)
-        cost[j, i] += np.sum(covariance_gap(estimate, i, truth, j) ** 2) / variance
+    # Of |A - B|^2, only -2 tr(AB) depends on the pairing.
+    own, true = (np.sum(model.factors**2, axis=(1, 2)) for model in (estimate, truth))
+    overlap = np.outer(truth.noise, own + d * estimate.noise) + np.outer(true, estimate.noise)
+    overlap += [np.sum((factor.T @ estimate.factors) ** 2, axis=(1, 2)) for factor in truth.factors]
+    cost = np.sum((truth.means[:, None] - estimate.means) ** 2, axis=2) - 2 * overlap / variance
     return linear_sum_assignment(cost)[1]
 
 

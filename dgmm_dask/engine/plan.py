@@ -7,7 +7,7 @@ from dgmm_dask.data.source import Source
 from dgmm_dask.engine.executors import Worker
 from dgmm_dask.errors import DataError
 
-TASKS_PER_THREAD = 4  # so that no thread idles long at the end of a pass
+TASKS_PER_THREAD = 8  # so that no thread idles long at the end of a pass
 # Below the first, scheduling (about 1 ms a task) shows. Above the second, a lost task costs more
 # than a second, and bars and Ctrl-C lag.
 TASK_BYTES = (4 * 2**20, 512 * 2**20)

@@ -1,12 +1,13 @@
 """Two settings of the whole process that suit our tasks, in force only while one is running."""
 
 import ctypes
-import os
 import platform
+import re
 import threading
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from functools import cache
+from pathlib import Path
 
 import numpy as np
 from threadpoolctl import ThreadpoolController
@@ -45,8 +46,7 @@ def _warm_heap() -> Iterator[None]:
     Dask starts workers with MALLOC_TRIM_THRESHOLD_ set, which makes glibc hand every array past
     128 kB back to the kernel. The page faults can then cost more than the arithmetic.
     """
-    trim = os.environ.get("MALLOC_TRIM_THRESHOLD_", "")
-    if not trim.isdigit() or platform.libc_ver()[0] != "glibc":
+    if (trim := _trim_threshold()) is None:
         np.empty(LARGEST_MMAP_THRESHOLD - 2**20, np.uint8)  # left alone, glibc adapts to this
         yield
         return
@@ -57,5 +57,15 @@ def _warm_heap() -> Iterator[None]:
         yield
     finally:
         libc.mallopt(M_MMAP_THRESHOLD, DEFAULT_MMAP_THRESHOLD)
-        libc.mallopt(M_TRIM_THRESHOLD, int(trim))
+        libc.mallopt(M_TRIM_THRESHOLD, trim)
         libc.malloc_trim(0)
+
+
+@cache
+def _trim_threshold() -> int | None:
+    """As glibc read it when this process began. Dask also sets it in the driver, to no effect."""
+    environment = Path("/proc/self/environ")
+    if platform.libc_ver()[0] != "glibc" or not environment.exists():
+        return None
+    found = re.search(rb"(?:^|\0)MALLOC_TRIM_THRESHOLD_=(\d+)", environment.read_bytes())
+    return int(found[1]) if found else None

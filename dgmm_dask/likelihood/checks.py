@@ -75,6 +75,10 @@ def excess_kurtosis(model: Spectral, sample: Block) -> Kurtosis:
     shares[freedom == 0] = 0
     freedom = np.maximum(freedom, 1)
     squares = (mahalanobis(model, at) - freedom[:, None]) ** 2
-    excess = np.vecdot(shares, squares / (2 * freedom[:, None]) - 1)
+    counts = np.maximum(shares.sum(axis=1), 1)
+    # A row far along an axis draws the fitted flat towards itself, which cancels this share of z^2.
+    pull = (freedom - model.ranks) / counts
+    expected = 1 + model.ranks * pull * (pull - 2) / freedom
+    excess = np.vecdot(shares, squares / (2 * freedom[:, None]) - expected[:, None])
     variances = np.maximum(shares @ sample.counts, 1) * (2 + 12 / freedom)
     return Kurtosis(float(excess.sum() / np.sqrt(variances.sum())), excess / np.sqrt(variances))

@@ -26,6 +26,8 @@ class Frame:
         return cls(centre, float(np.sqrt(model.weights @ spread)) or 1.0)
 
     def rows(self, rows: Array) -> Array:
+        if self.scale == 1 and not self.centre.any():  # raw moments
+            return rows.astype(self.centre.dtype, copy=False)
         converted = np.subtract(rows, self.centre, dtype=self.centre.dtype)
         converted *= 1 / self.scale
         return converted
