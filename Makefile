@@ -4,6 +4,9 @@ BIN := .venv/bin
 # Tests run side by side, so each keeps to one BLAS thread.
 PYTEST := OPENBLAS_NUM_THREADS=1 OMP_NUM_THREADS=1 $(BIN)/pytest -q
 
+# pip compiles nothing, to be quick; so Python must keep what it compiles.
+unexport PYTHONDONTWRITEBYTECODE
+
 .PHONY: demo test lint test-manual test-clusters test-browser test-install test-lowest benchmarks
 .PRECIOUS: .venv/has-%
 
