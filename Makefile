@@ -22,7 +22,7 @@ lint: .venv/has-test .venv/has-lint
 	$(BIN)/mypy
 	$(BIN)/lint-imports
 
-# The code in the README and the tutorial, the examples, and a tiny run of the benchmarks.
+# The code in the README and the tutorial, the examples, and the paper's tables at a tiny size.
 test-manual: .venv/has-test
 	$(PYTEST) -n 2 tests/manual
 

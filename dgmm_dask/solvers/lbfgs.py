@@ -16,7 +16,9 @@ from dgmm_dask.solvers.objective import Objective, Point
 from dgmm_dask.solvers.stopping import Outcome, distance, out_of_passes
 
 MEMORY = 30  # of past gradients; cheap beside a pass
-CHECK_EVERY = 5  # iterations, at most: solving for the Gauss-Newton step is not free
+# Solving for the Gauss-Newton step is not free, so after each check the iterations must grow by
+# this factor before the next.
+CHECK_SPACING = 1.1
 LEAST_MOVE = 1e-4  # the paper's: a step that moves the parameters less is the last
 
 
@@ -57,6 +59,7 @@ class _Descent:
     def __init__(self, objective: Objective, x: Array, options: Options) -> None:
         self.objective, self.x, self.options = objective, x, options
         self.history: list[dict[str, float]] = []
+        self._next_check = 0.0
         self._latest: Point
         self._accepted: Point | None = None
 
@@ -101,6 +104,7 @@ class _Descent:
         moved = self._distance(self._latest.x)
         self._accepted, self.x = self._latest, self._latest.x
         self.history.append({"objective": float(intermediate_result.fun), "step": moved})
-        tolerance = self.options.tolerance
-        if moved < tolerance and len(self.history) % CHECK_EVERY == 0 and self.gap() < tolerance:
-            raise StopIteration
+        if moved < self.options.tolerance and len(self.history) > self._next_check:
+            self._next_check = CHECK_SPACING * len(self.history)
+            if self.gap() < self.options.tolerance:
+                raise StopIteration

@@ -43,9 +43,9 @@ def test_the_code_on_a_page_runs(page, tmp_path):
         run(["bash", "-ec", command], tmp_path)
 
 
-def test_the_benchmarks_run_at_a_tiny_size(tmp_path):
-    output = run([sys.executable, "-m", "benchmarks", "--tiny", "--folder", tmp_path], ROOT)
-    assert "### Case D" in output
+def test_the_papers_tables_run_at_a_tiny_size(tmp_path):
+    command = [sys.executable, "-m", "benchmarks", "paper", "--tiny", "--folder", tmp_path]
+    assert run(command, ROOT).count("| defaults | DGMM |") == 4
 
 
 def test_links_lead_somewhere():
