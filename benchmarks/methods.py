@@ -23,7 +23,7 @@ def _pines() -> tuple[np.ndarray, np.ndarray]:
 
 
 def _data(run: Run) -> Iterator[Data]:
-    n = run.size(200_000, 2000)
+    n = run.size(100_000, 2000)
     yield "case B, noise 1", *CASES["B"].draw(n, 0, noise=1)[1:], 3, 3
     yield "case B, noise 0.001", *CASES["B"].draw(n, 0, noise=1e-3)[1:], 3, 3
     overlapping = Case(10, (0.2, 0.3, 0.5), (2, 2, 2), 2)

@@ -12,6 +12,7 @@ from dgmm_dask import Options, estimation_errors, fit, fit_dense
 
 ORDER = {"A": 3, "B": 4, "C": 3, "D": 4}
 ITERATIONS = {"A": 200, "B": 300, "C": 200, "D": 300}
+SEEDS = {"A": 3, "B": 2, "C": 3, "D": 2}  # the recipe takes minutes for each fit of B or D
 # From Zhang, Mickelin, Xu and Singer, arXiv:2507.20459: errors, iterations, seconds on an M1.
 REPORTED = {
     "A": {
@@ -44,7 +45,7 @@ def recipe(name: str, seed: int, run: Run) -> dict[str, Any]:
 
 
 def tables(run: Run) -> None:
-    """N = 100,000, three seeds; medians. Errors come as weights / means / covariances.
+    """N = 100,000, medians over `SEEDS`. Errors come as weights / means / covariances.
 
     GMM is `fit_dense`; MM and DGMM are `fit`. Each seed has its own mixture, rows and start.
     """
@@ -54,7 +55,7 @@ def tables(run: Run) -> None:
 
 
 def _rows(run: Run, name: str) -> Iterator[list[Any]]:
-    case, seeds = CASES[name], range(run.size(3, 1))
+    case, seeds = CASES[name], range(run.size(SEEDS[name], 1))
     draws = [case.draw(run.size(100_000, 2000), seed) for seed in seeds]
     for method, (errors, iterations, seconds) in REPORTED[name].items():
         yield ["as reported", method.upper(), figures(errors), "", iterations, "", f"{seconds} s"]

@@ -3,7 +3,6 @@
 import pickle
 import re
 from concurrent.futures import ProcessPoolExecutor
-from functools import partial
 from multiprocessing import get_context
 from pathlib import Path
 from tempfile import TemporaryDirectory
@@ -14,8 +13,7 @@ import psutil
 import zarr
 
 from benchmarks.cases import CASES, stored
-from benchmarks.speed import plain_read
-from benchmarks.tools import Run, cluster, figures, noting_warnings, race, table, timed
+from benchmarks.tools import Run, cluster, figures, noting_warnings, table, timed
 from dgmm_dask import Options, estimation_errors, fit, open_samples
 from dgmm_dask.blocks import Block
 from dgmm_dask.data.samples import source_of
@@ -66,15 +64,13 @@ def beyond_memory(run: Run) -> None:
     for n in run.size((10**7, int(larger)), (10**4, 10**5)):
         with stored(run.folder, TRUTH, n) as path, cluster():
             size = sum(file.stat().st_size for file in path.rglob("*"))
-            (read, _), (fits, result) = race(1, partial(plain_read, path), partial(fit, path, 3, 3))
+            seconds, result = timed(fit, path, 3, 3)
             disk, _ = timed(lambda: sum(len(f.read_bytes()) for f in path.glob("c/*/*")))
         errors = np.multiply(estimation_errors(result.model, TRUTH), n**0.5)
-        per_row = figures(1e9 / n * np.array([fits.median, read.median, disk]), 3)
-        rows.append(
-            [f"{n:,}", f"{size / 1e9:.1f} GB", fits, result.n_passes, per_row, figures(errors)]
-        )
+        per_row = figures(1e9 / n * np.array([seconds, disk]), 3)
+        rows.append([f"{n:,}", f"{size / 1e9:.1f} GB", result.n_passes, per_row, figures(errors)])
     table(
-        "rows | on disk | fit | passes | ns a row: fit / plain read / files | errors x sqrt(N)",
+        "rows | on disk | passes | ns a row: fit / reading the files | errors x sqrt(N)",
         rows,
     )
 

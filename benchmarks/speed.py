@@ -57,17 +57,17 @@ def reads(run: Run) -> None:
 
 
 def tiny_chunks(run: Run) -> None:
-    """20,000 chunks of 100 rows, on two workers, uncached."""
+    """20,000 chunks of 100 rows, on two workers, uncached; one run."""
     with stored(run.folder, B.truth(0, 1), run.size(2 * 10**6, 20_000), 100) as path, cluster():
         uncached = partial(fit, path, 3, 3, options=Options(cache=False))
-        (read, _), (fits, result) = race(run.size(3, 1), partial(plain_read, path), uncached)
+        (read, _), (fits, result) = race(1, partial(plain_read, path), uncached)
     ratio = fits.median / result.n_passes / read.median
     row = [read, fits, result.n_passes, f"{ratio:.2f}"]
     table("plain read | fit | passes | a pass over a plain read", [row])
 
 
 def scikit_learn(run: Run) -> None:
-    """1M x 100 float64 in memory, all cores, one run on each of three seeds.
+    """1M x 100 float64 in memory, all cores, one run on each of two seeds.
 
     Errors are those of weights, means and covariances: their mean over the oracle's.
     """
@@ -77,7 +77,7 @@ def scikit_learn(run: Run) -> None:
         "the same on 20,000 rows": lambda rows, seed: _gaussian_mixture(rows[:20_000], seed),
     }
     times, errors, best = {n: Times() for n in fitters}, {n: [] for n in fitters}, []
-    for seed in range(run.size(3, 1)):
+    for seed in range(run.size(2, 1)):
         truth, rows, labels = B.draw(run.size(10**6, 5000), seed, noise=1)
         best.append(estimation_errors(oracle(rows, labels), truth))
         for name, fitter in fitters.items():

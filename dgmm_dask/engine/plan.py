@@ -8,9 +8,11 @@ from dgmm_dask.engine.executors import Worker
 from dgmm_dask.errors import DataError
 
 TASKS_PER_THREAD = 8  # so that no thread idles long at the end of a pass
-# Below the first, scheduling (about 1 ms a task) shows. Above the second, a lost task costs more
-# than a second, and bars and Ctrl-C lag.
+# Below the first, scheduling shows. Above the second, a lost task costs more than a second or two,
+# and bars and Ctrl-C lag.
 TASK_BYTES = (4 * 2**20, 512 * 2**20)
+# The scheduler takes milliseconds for each task, on one core. Past this many, tasks grow instead.
+MOST_TASKS = 2048
 CACHE_SHARE = 0.3  # of the workers' memory: Dask starts to spill at 0.6
 TILE_WORK_BYTES = 32 * 2**20  # a task's tiles, temporaries and sums
 USABLE_SHARE = 0.8  # of a worker's memory: Dask pauses it there
@@ -23,9 +25,11 @@ def data_bytes(source: Source) -> int:
 
 def task_bytes(source: Source, workers: list[Worker]) -> int:
     """How much one task should cover. A task on a Dask collection holds all of it at once."""
-    share = data_bytes(source) // (TASKS_PER_THREAD * sum(worker.threads for worker in workers))
-    most = TILE_WORK_BYTES if isinstance(source.data.field, DaskField) else TASK_BYTES[1]
-    return max(TASK_BYTES[0], min(share, most))
+    threads = sum(worker.threads for worker in workers)
+    each = data_bytes(source) // threads
+    tasks = min(max(TASKS_PER_THREAD, -(-each // TASK_BYTES[1])), max(1, MOST_TASKS // threads))
+    size = max(TASK_BYTES[0], each // tasks)
+    return min(size, TILE_WORK_BYTES) if isinstance(source.data.field, DaskField) else size
 
 
 def cache_fits(source: Source, workers: list[Worker]) -> bool:

@@ -96,6 +96,15 @@ def test_graphs_carry_no_rows_and_small_chunks_share_tasks(rows, tmp_path, monke
     assert max(len(pickle.dumps(graph)) for graph in graphs) < 200_000
 
 
+@pytest.mark.filterwarnings("ignore::dgmm_dask.DataWarning")  # the store has no chunks
+@pytest.mark.parametrize("workers", [2, 100, 1000])
+def test_a_huge_store_keeps_every_worker_busy_with_few_tasks(workers, tmp_path):
+    zarr.create_array(tmp_path, shape=(10**10, 100), chunks=(500_000, 100), dtype="float32")
+    rows = source(tmp_path)
+    _, parts = rows.parts(plan.task_bytes(rows, [Worker("", 1, 2**32)] * workers))
+    assert workers <= len(parts) < 2500
+
+
 @pytest.mark.parametrize("cache", [True, False])
 def test_the_cache_spares_reads_and_every_sweep_is_counted(cache, rows):
     reads = []
