@@ -19,7 +19,7 @@ from dgmm_dask.dense.inference import gmm_diagnostics, is_identified
 from dgmm_dask.dense.lbfgs import minimise_lbfgs
 from dgmm_dask.dense.limits import check_size
 from dgmm_dask.dense.newton import Minimum, minimise
-from dgmm_dask.dense.optimal import RIDGE, model_criterion, model_holds, sample_ridges
+from dgmm_dask.dense.optimal import LOOSE_RIDGE, RIDGE, model_criterion, model_holds, sample_ridges
 from dgmm_dask.dense.parameters import Freedom, pack, unpack
 from dgmm_dask.dense.sample import MomentPass, SampleMoments
 from dgmm_dask.dense.search import search
@@ -105,7 +105,8 @@ def fit_moments(
     ratio = steps.minima[-1].value / steps.criterion.sampling_level
     diagnostics = {"misfit_ratio": ratio}
     if method == "gmm":
-        diagnostics |= gmm_diagnostics(sample, freedom, theta)
+        ridge = RIDGE if solver == "auto" else LOOSE_RIDGE
+        diagnostics |= gmm_diagnostics(sample, freedom, theta, ridge)
     if failure:  # the J test assumes a regular minimum
         diagnostics = {name: x for name, x in diagnostics.items() if not name.startswith("j_")}
     reason = failure or f"the objective is at its minimum after {len(steps.minima)} weight step(s)"
@@ -173,7 +174,7 @@ class _Problem:
         for _ in range(self.max_steps):
             if self.method == "gmm":
                 s = uncentred_covariance(self.sample, theta)
-                criterion = full_criterion(self.sample, s, RIDGE)
+                criterion = full_criterion(self.sample, s, LOOSE_RIDGE)
             else:
                 criterion = self._diagonal(theta)
             found = minimise_lbfgs(criterion, self.freedom, theta, self.max_iterations, temperature)
@@ -185,7 +186,7 @@ class _Problem:
             return _Steps(minima, criterion, self._unsettled())
         if not found.converged:
             return _Steps(minima, criterion, "L-BFGS stalled short of a minimum; try solver='auto'")
-        ladder = [*self._ladder(theta)[:-1], criterion]
+        ladder = [self._diagonal(theta), criterion] if self.method == "gmm" else [criterion]
         descend = partial(self._descend, ladder, DEFAULT_ITERATIONS)
         if self._search(descend, found, criterion) is not found:
             return _Steps(minima, criterion, "L-BFGS ended in a local minimum; try solver='auto'")

@@ -5,7 +5,7 @@ from scipy.special import chdtrc
 
 from dgmm_dask.blocks import Array, Run
 from dgmm_dask.dense.criterion import Criterion, diagonal_criterion, natural_weights, regularised
-from dgmm_dask.dense.optimal import fitted_weighting
+from dgmm_dask.dense.optimal import RIDGE, fitted_weighting
 from dgmm_dask.dense.parameters import Freedom, pack
 from dgmm_dask.dense.sample import MomentPass, SampleMoments
 from dgmm_dask.mixture import Mixture
@@ -28,14 +28,16 @@ def is_identified(sample: SampleMoments, freedom: Freedom, theta: Array) -> bool
     return len(_decompose(jacobian)[1]) == jacobian.shape[1]
 
 
-def gmm_diagnostics(sample: SampleMoments, freedom: Freedom, theta: Array) -> dict[str, float]:
+def gmm_diagnostics(
+    sample: SampleMoments, freedom: Freedom, theta: Array, ridge: float
+) -> dict[str, float]:
     """The ridge, and the condition number of the matrix inverted; then the J test, if it applies.
 
     J = N Q. With B the covariance of the weighted residual and P the projection on its Jacobian,
     the degrees of freedom are tr (I - P) B. That is q - 1 - p when S is regular. On noise-free
     rows it leaves out the exact constraints, and the parameters that they fix.
     """
-    criterion, covariance, ridge = fitted_weighting(sample, theta)
+    criterion, covariance, ridge = fitted_weighting(sample, theta, ridge)
     spectrum = np.linalg.eigvalsh(regularised(sample, covariance, ridge)[0][1:, 1:])
     diagnostics = {"condition_number": float(spectrum[-1] / spectrum[0]), "ridge": ridge}
 
@@ -50,7 +52,9 @@ def gmm_diagnostics(sample: SampleMoments, freedom: Freedom, theta: Array) -> di
     return diagnostics
 
 
-def gmm_standard_errors(run: Run, model: Mixture, order: int) -> tuple[Array, Array, Array]:
+def gmm_standard_errors(
+    run: Run, model: Mixture, order: int, ridge: float = RIDGE
+) -> tuple[Array, Array, Array]:
     """Standard errors of a GMM fit's weights (K,), means (K, d) and eigenvalues (K, R).
 
     The covariance is the sandwich (G^T W G)^-1 G^T W S W G (G^T W G)^-1 / N, with the fit's W and
@@ -69,7 +73,7 @@ def gmm_standard_errors(run: Run, model: Mixture, order: int) -> tuple[Array, Ar
         by_entry[:, 1 : 1 + d].reshape(n_components * d, -1),
         2 * np.einsum("jir,jirp->jrp", model.factors, by_factor).reshape(-1, tangent.shape[1]),
     ]
-    criterion = fitted_weighting(sample, theta)[0]
+    criterion = fitted_weighting(sample, theta, ridge)[0]
     errors = _sandwich(criterion, criterion.jacobian(theta, tangent), np.vstack(gradients))
     weights, means, eigenvalues = np.split(errors, [n_components, n_components * (1 + d)])
     return weights, means.reshape(n_components, d), eigenvalues.reshape(n_components, rank)

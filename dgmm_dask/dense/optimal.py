@@ -13,8 +13,10 @@ from dgmm_dask.dense.sample import SampleMoments
 # Small enough that the estimate no longer depends on it; large enough that the Hessian, whose
 # condition grows as its inverse, keeps half its digits.
 RIDGE = 1e-8
+# L-BFGS keeps to this one: from 1e-4 down, Q is too stiff for it to leave a random start.
+LOOSE_RIDGE = 1e-2
 # Tightening the ridge by stages lets the exact constraints take hold gradually.
-RIDGE_LADDER = (1e-2, 1e-5, RIDGE)
+RIDGE_LADDER = (LOOSE_RIDGE, 1e-5, RIDGE)
 # With fewer rows per monomial, the small eigenvalues of the rows' S are artefacts.
 ROWS_PER_MONOMIAL = 10
 # N Q is about q at most if the model holds. Far beyond that, the model's S is not the rows' S.
@@ -37,11 +39,17 @@ def model_holds(sample: SampleMoments, value: float) -> bool:
     return sample.count * value <= GROSS_MISFIT * len(sample.basis)
 
 
-def fitted_weighting(sample: SampleMoments, theta: Array) -> tuple[Criterion, Array, float]:
-    """The criterion that a GMM fit ending at `theta` minimises, with its S (q, q) and ridge."""
-    covariance = monomial_covariance(sample.basis, theta)
-    criterion = full_criterion(sample, covariance, RIDGE)
-    if model_holds(sample, criterion.value(theta)):
-        return criterion, covariance, RIDGE
-    ridge = sample_ridges(sample)[-1]
+def fitted_weighting(
+    sample: SampleMoments, theta: Array, ridge: float
+) -> tuple[Criterion, Array, float]:
+    """The criterion that a GMM fit ending at `theta` minimises, with its S (q, q) and ridge.
+
+    `ridge` is the least that its solver goes down to.
+    """
+    if ridge < LOOSE_RIDGE:
+        covariance = monomial_covariance(sample.basis, theta)
+        criterion = full_criterion(sample, covariance, ridge)
+        if model_holds(sample, criterion.value(theta)):
+            return criterion, covariance, ridge
+        ridge = sample_ridges(sample)[-1]
     return full_criterion(sample, sample.covariance, ridge), sample.covariance, ridge

@@ -104,7 +104,7 @@ class FitResult(record.Record):
         with Passes(rows, Options(cache=False)) as passes:
             run = self._frame.over(passes, rows.missing)
             if self.method == "gmm":
-                errors = uncertainty.of_gmm_fit(run, model, len(weights))
+                errors = uncertainty.of_gmm_fit(run, model, len(weights), self.diagnostics["ridge"])
             else:
                 n_fitted = self._total_weight
                 errors = uncertainty.of_diagonal_fit(run, rows.n_rows, model, weights, n_fitted)

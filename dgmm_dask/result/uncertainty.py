@@ -43,5 +43,5 @@ def of_diagonal_fit(
     return StandardErrors(weights, means.reshape(k, d), eigenvalues.reshape(k, -1))
 
 
-def of_gmm_fit(run: Run, model: Mixture, order: int) -> StandardErrors:
-    return StandardErrors(*gmm_standard_errors(run, model, order))
+def of_gmm_fit(run: Run, model: Mixture, order: int, ridge: float) -> StandardErrors:
+    return StandardErrors(*gmm_standard_errors(run, model, order, ridge))

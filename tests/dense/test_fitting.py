@@ -104,6 +104,15 @@ def test_lbfgs_reaches_the_same_fit(method):
     assert_allclose(lbfgs.moment_weights, newton.moment_weights, rtol=1e-4)
 
 
+def test_gmm_by_lbfgs_leaves_a_random_start_on_noise_free_rows():
+    truth, rows, _ = simulate((2, 2))
+    results = [fit(rows, papers_start(2, seed), "gmm", solver="lbfgs") for seed in range(4)]
+    found = [result for result in results if result.converged]
+    assert found
+    assert all(max(estimation_errors(result.model, truth)) < 0.1 for result in found)
+    assert all(result.diagnostics["ridge"] == 1e-2 for result in results)
+
+
 @methods
 @pytest.mark.parametrize("solver", ["auto", "lbfgs"])
 def test_running_out_of_iterations_is_not_convergence(method, solver):
