@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
-from itertools import starmap
+from itertools import pairwise, starmap
 from math import prod
 from operator import attrgetter
 from typing import Any
@@ -200,14 +200,15 @@ class Source:
 
 
 def _spans(sizes: list[int], target: int) -> list[slice]:
-    """Consecutive runs of `sizes` that add up to at most `target`, or have a single member."""
-    spans, start, total = [], 0, 0
-    for i, size in enumerate(sizes):
-        if total and total + size > target:
-            spans.append(slice(start, i))
-            start, total = i, 0
-        total += size
-    return [*spans, slice(start, len(sizes))]
+    """Consecutive runs of `sizes`: the fewest that average at most `target`, and as even as can be.
+
+    The total is cut into equal shares, and each member goes to the share that holds its middle.
+    """
+    ends = np.cumsum(sizes)
+    share = ends[-1] / -(-ends[-1] // max(target, 1))
+    owners = (ends - np.divide(sizes, 2)) // share
+    starts = np.flatnonzero(np.diff(owners, prepend=-1)).tolist()
+    return list(starmap(slice, pairwise([*starts, len(sizes)])))
 
 
 def _on_tile(function: Callable[[Block], Array], part: Any) -> Array:

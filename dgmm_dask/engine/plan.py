@@ -1,5 +1,7 @@
 """How to cut a pass into tasks, and whether the workers' memory allows it."""
 
+from math import ceil
+
 from dask.utils import format_bytes
 
 from dgmm_dask.data.fields import DaskField
@@ -24,11 +26,14 @@ def data_bytes(source: Source) -> int:
 
 
 def task_bytes(source: Source, workers: list[Worker]) -> int:
-    """How much one task should cover. A task on a Dask collection holds all of it at once."""
+    """How many bytes of values one task should cover, so that each thread gets as many tasks.
+
+    A task on a Dask collection holds all of them at once.
+    """
     threads = sum(worker.threads for worker in workers)
-    each = data_bytes(source) // threads
-    tasks = min(max(TASKS_PER_THREAD, -(-each // TASK_BYTES[1])), max(1, MOST_TASKS // threads))
-    size = max(TASK_BYTES[0], each // tasks)
+    each = source.n_rows * source.n_features * source.dtype.itemsize / threads
+    tasks = min(max(TASKS_PER_THREAD, ceil(each / TASK_BYTES[1])), max(1, MOST_TASKS // threads))
+    size = max(TASK_BYTES[0], ceil(each / tasks))
     return min(size, TILE_WORK_BYTES) if isinstance(source.data.field, DaskField) else size
 
 

@@ -105,6 +105,18 @@ def test_a_huge_store_keeps_every_worker_busy_with_few_tasks(workers, tmp_path):
     assert workers <= len(parts) < 2500
 
 
+@pytest.mark.filterwarnings("ignore::dgmm_dask.DataWarning")  # the store has no chunks
+@pytest.mark.parametrize(("workers", "chunks", "d"), [(2, 200, 100), (3, 101, 30), (7, 999, 50)])
+def test_every_worker_gets_as_many_tasks_of_the_same_size(workers, chunks, d, tmp_path):
+    zarr.create_array(tmp_path, shape=(chunks * 50_000, d), chunks=(50_000, d), dtype="float32")
+    rows = source(tmp_path)
+    _, parts = rows.parts(plan.task_bytes(rows, [Worker("", 1, 2**32)] * workers))
+    sizes = [len(part.tiles) for part in parts]
+    assert len(sizes) % workers == 0
+    assert sum(sizes) == chunks
+    assert max(sizes) - min(sizes) <= 1
+
+
 @pytest.mark.parametrize("cache", [True, False])
 def test_the_cache_spares_reads_and_every_sweep_is_counted(cache, rows):
     reads = []
