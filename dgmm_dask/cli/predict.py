@@ -33,7 +33,7 @@ def predict(
     from dgmm_dask.data.locations import redacted
     from dgmm_dask.data.samples import source_of
     from dgmm_dask.data.storage import Overwrite, write_rows
-    from dgmm_dask.engine.cluster import Cluster
+    from dgmm_dask.engine.cluster import check_workers
 
     common.refuse_overlap(output, model, store)
     result = dgmm_dask.load(model)
@@ -42,7 +42,7 @@ def predict(
     replace: Overwrite = overwrite or "same kind"
     with cluster.connected(scheduler, scheduler_file, workers, worker_timeout) as client:
         if client:
-            Cluster(client, source_of(samples).probe, worker_timeout)  # checks every worker
+            check_workers(client, source_of(samples).probe)
         write_rows(labels, output, name="labels", overwrite=replace, client=client)
     facts = {"output": redacted(output), "shape": labels.shape}
     common.say(as_json, facts, f"Wrote {labels.size:,} labels to {redacted(output)}")

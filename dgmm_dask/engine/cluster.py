@@ -36,7 +36,7 @@ class Cluster:
         self._held: list[Future] = []
         self._placed: list[Future] = []
         self._wait_for_a_worker()
-        self._check(probe)
+        check_workers(client, probe)
 
     def workers(self) -> list[Worker]:
         found = self._client.scheduler_info(n_workers=-1)["workers"]
@@ -122,22 +122,24 @@ class Cluster:
             for future in futures:
                 future.release()
 
-    def _check(self, probe: Callable[[], None] | None) -> None:
-        expected = __version__
 
-        def installation() -> str | None:  # nested, so that it travels without the package
-            try:
-                found = __import__("dgmm_dask").__version__
-            except ImportError as error:
-                return f"cannot import dgmm_dask ({error})"
-            return None if found == expected else f"has dgmm-dask {found}, not {expected}"
+def check_workers(client: Client, probe: Callable[[], None] | None) -> None:
+    """Refuse a cluster that lacks this version of the package, or on which `probe` fails."""
+    expected = __version__
 
-        faults = self._client.run(installation, on_error="ignore")
-        faults["the scheduler"] = self._client.run_on_scheduler(installation)
-        _refuse(faults, f"Install dgmm-dask {expected} wherever Dask runs")
-        if probe:
-            faults = self._client.run(_sight, probe, on_error="ignore")
-            _refuse(faults, "Put the store where every worker can read it, under the same path")
+    def installation() -> str | None:  # nested, so that it travels without the package
+        try:
+            found = __import__("dgmm_dask").__version__
+        except ImportError as error:
+            return f"cannot import dgmm_dask ({error})"
+        return None if found == expected else f"has dgmm-dask {found}, not {expected}"
+
+    faults = client.run(installation, on_error="ignore")
+    faults["the scheduler"] = client.run_on_scheduler(installation)
+    _refuse(faults, f"Install dgmm-dask {expected} wherever Dask runs")
+    if probe:
+        faults = client.run(_sight, probe, on_error="ignore")
+        _refuse(faults, "Put the store where every worker can read it, under the same path")
 
 
 def _sight(probe: Callable[[], None]) -> str | None:

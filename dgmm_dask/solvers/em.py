@@ -15,7 +15,7 @@ from dgmm_dask.blocks import Array, Run
 from dgmm_dask.likelihood.density import NOISE_FLOOR, Spectral
 from dgmm_dask.likelihood.em import EMStep
 from dgmm_dask.mixture import n_parameters
-from dgmm_dask.solvers.stopping import Outcome, distance, out_of_passes, remaining
+from dgmm_dask.solvers.stopping import CLOSE_ENOUGH, Outcome, distance, out_of_passes, remaining
 
 # Where the model is wrong, its error does not shrink with N, and EM creeps on for hundreds of
 # passes. There we stop at this gain in nats per row, as scikit-learn does by default; or at this
@@ -107,7 +107,7 @@ def expectation_maximisation(
         previous = history[-1]["step"] if np.isfinite(step.gain) else None
         history.append({"objective": step.likelihood, "step": length})
         if max(remaining(length, previous), (step.reach - 1) * length) < tolerance:
-            reason = "a further step would be far below the sampling error"
+            reason = CLOSE_ENOUGH
         elif misfit and step.gain < least_gain:
             reason = f"a pass gained less than {least_gain:.2g} nats per row"
         if reason:

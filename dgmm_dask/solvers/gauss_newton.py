@@ -16,6 +16,7 @@ from dgmm_dask.options import Options
 from dgmm_dask.solvers.lbfgs import lbfgs
 from dgmm_dask.solvers.objective import Objective, Point
 from dgmm_dask.solvers.stopping import (
+    CLOSE_ENOUGH,
     LONGEST_UNCHECKED_STEP,
     Outcome,
     distance,
@@ -65,7 +66,7 @@ def gauss_newton(
         if previous and not hopeless:
             previous *= max(1, previous / (length + RESIDUAL_ERRORS))
         if telling and remaining(length, previous) < options.tolerance:
-            return outcome(there, True, "a further step would be far below the sampling error")
+            return outcome(there, True, CLOSE_ENOUGH)
         if hopeless and (reason := hopeless(here, len(history))):
             return outcome(here, False, reason)
         if not objective.passes_left:

@@ -9,6 +9,7 @@ from dgmm_dask.mixture import Mixture, covariance_gap
 
 # However fast the steps shrink, a step longer than this (in standard errors) is checked by a pass.
 LONGEST_UNCHECKED_STEP = 10.0
+CLOSE_ENOUGH = "a further step would be far below the sampling error"
 
 
 class Outcome(NamedTuple):
