@@ -4,10 +4,13 @@ import argparse
 import inspect
 from pathlib import Path
 
-from benchmarks import accuracy, methods, paper, scale, speed
+from benchmarks import accuracy, dense, methods, paper, scale, speed
 from benchmarks.tools import Run, hardware
 
-GROUPS = {m.__name__.split(".")[1]: m.BENCHMARKS for m in (speed, scale, accuracy, methods, paper)}
+GROUPS = {
+    module.__name__.split(".")[1]: module.BENCHMARKS
+    for module in (speed, scale, accuracy, methods, dense, paper)
+}
 
 
 def main() -> None:

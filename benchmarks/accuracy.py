@@ -11,6 +11,7 @@ from benchmarks.cases import CASES, RARE, Case, oracle
 from benchmarks.tools import Run, figures, noting_warnings, table, timed
 from dgmm_dask import MisfitWarning, Mixture, estimation_errors, fit, fit_dense
 from dgmm_dask.mixture import draw, matched
+from dgmm_dask.result.uncertainty import StandardErrors
 
 # A fit in another basin has a covariance error near 1; one in the right basin, near 0.02.
 RIGHT_BASIN = 0.2
@@ -126,12 +127,7 @@ def _coverage_row(run: Run, name: str, noise: float, method: str) -> list[Any]:
         truth, rows, _ = case.draw(run.size(50_000, 3000), seed, noise)
         result = fit(rows, len(case.weights), case.rank, method=method)
         seconds, errors = timed(result.standard_errors, rows)
-        pairs, shares = matched(result.model, truth), []
-        for part in errors._fields:
-            true, margins = getattr(truth, part), 1.96 * getattr(errors, part)[pairs]
-            inside = np.abs(getattr(result.model, part)[pairs] - true) <= margins
-            shares.append(inside[np.abs(true) > 1e-12].mean())  # not the surplus eigenvalues
-        hits.append(shares)
+        hits.append(covered(result.model, errors, truth))
         times.append(seconds)
     return [
         name,
@@ -140,6 +136,16 @@ def _coverage_row(run: Run, name: str, noise: float, method: str) -> list[Any]:
         *(f"{s:.1%}" for s in np.mean(hits, 0)),
         f"{np.median(times):.2f} s",
     ]
+
+
+def covered(model: Mixture, errors: StandardErrors, truth: Mixture) -> list[float]:
+    """The share of the weights', means' and eigenvalues' 95% intervals that hold the truth."""
+    pairs, shares = matched(model, truth), []
+    for part in errors._fields:
+        true, margins = getattr(truth, part), 1.96 * getattr(errors, part)[pairs]
+        inside = np.abs(getattr(model, part)[pairs] - true) <= margins
+        shares.append(inside[np.abs(true) > 1e-12].mean())  # not the surplus eigenvalues
+    return shares
 
 
 def false_alarms(run: Run) -> None:

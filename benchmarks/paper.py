@@ -12,7 +12,7 @@ from dgmm_dask import Options, estimation_errors, fit, fit_dense
 
 ORDER = {"A": 3, "B": 4, "C": 3, "D": 4}
 ITERATIONS = {"A": 200, "B": 300, "C": 200, "D": 300}
-SEEDS = {"A": 3, "B": 2, "C": 3, "D": 2}  # the recipe takes minutes for each fit of B or D
+SEEDS = {"A": 10, "B": 3, "C": 10, "D": 3}  # the recipe takes minutes for each fit of B or D
 # From Zhang, Mickelin, Xu and Singer, arXiv:2507.20459: errors, iterations, seconds on an M1.
 REPORTED = {
     "A": {

@@ -1,7 +1,10 @@
 """Speed against peers measured in the same run. Case B with noise variance 1, unless stated."""
 
 import logging
+import time
 from functools import partial
+from importlib import import_module
+from pathlib import Path
 
 import dask.array as da
 import numpy as np
@@ -9,7 +12,7 @@ from sklearn.mixture import GaussianMixture
 from threadpoolctl import threadpool_limits
 
 from benchmarks.cases import CASES, Case, from_covariances, oracle, oracle_ratios, stored
-from benchmarks.tools import Run, Times, cluster, figures, race, table, timed
+from benchmarks.tools import Run, Times, cluster, figures, race, spread, table, timed
 from dgmm_dask import Options, estimation_errors, fit
 from dgmm_dask.blocks import Block
 from dgmm_dask.moments.beta import MeanBeta
@@ -36,38 +39,49 @@ class PassClock(logging.Handler):
             self.seconds.append(record.args[1])
 
 
-def plain_read(path: object) -> float:
+def plain_read(path: Path) -> float:
     return da.from_zarr(path).sum().compute()
 
 
 def reads(run: Run) -> None:
-    """10M x 100 float32 in zstd chunks of 50,000 rows, on workers of 700 MB and one thread."""
-    rows, medians = [], []
+    """10M x 100 float32 in zstd chunks of 50,000 rows, on workers of 700 MB and one thread.
+
+    Clusters of two workers and of one take turns, five times. Each has imported the package.
+    """
     with stored(run.folder, B.truth(0, noise=1), run.size(10**7, 10**5)) as path:
-        for workers in (2, 1):
-            with cluster(workers), PassClock() as passes:
-                (read, _), (fits, result) = race(
-                    run.size(3, 1), partial(plain_read, path), partial(fit, path, 3, 3)
-                )
-            medians.append(fits.median)
-            last = figures(passes[-result.n_passes :])
-            rows.append([workers, read, fits, f"{fits.median / read.median:.2f}", last])
-    table("workers | plain read | fit | ratio | seconds of each pass", rows)
-    print(f"Two workers are {medians[1] / medians[0]:.2f} times faster than one.\n")
+        rounds = [[_read_and_fit(path, n) for n in (2, 1)] for _ in range(run.size(5, 1))]
+    two, one = np.moveaxis(rounds, 0, -1)  # each (3, rounds)
+    table(
+        "workers | plain read | fit | fit over read | CPU of the driver and scheduler in a fit",
+        (
+            [workers, Times(read), Times(fits), spread(fits / read), Times(cpu)]
+            for workers, (read, fits, cpu) in ((2, two), (1, one))
+        ),
+    )
+    read, fits, _ = one / two
+    print(f"One worker's time over two's: the fit {spread(fits)}, the read {spread(read)}.\n")
+
+
+def _read_and_fit(path: Path, workers: int) -> tuple[float, float, float]:
+    with cluster(workers) as client:
+        client.run(lambda: import_module("dgmm_dask.api").__name__)
+        read, _ = timed(plain_read, path)
+        before = time.process_time()
+        return read, timed(fit, path, 3, 3)[0], time.process_time() - before
 
 
 def tiny_chunks(run: Run) -> None:
-    """20,000 chunks of 100 rows, on two workers, uncached; one run."""
+    """20,000 chunks of 100 rows, on two workers, uncached; three runs."""
     with stored(run.folder, B.truth(0, 1), run.size(2 * 10**6, 20_000), 100) as path, cluster():
         uncached = partial(fit, path, 3, 3, options=Options(cache=False))
-        (read, _), (fits, result) = race(1, partial(plain_read, path), uncached)
+        (read, _), (fits, result) = race(run.size(3, 1), partial(plain_read, path), uncached)
     ratio = fits.median / result.n_passes / read.median
     row = [read, fits, result.n_passes, f"{ratio:.2f}"]
     table("plain read | fit | passes | a pass over a plain read", [row])
 
 
 def scikit_learn(run: Run) -> None:
-    """1M x 100 float64 in memory, all cores, one run on each of two seeds.
+    """1M x 100 float64 in memory, all cores, one run on each of three seeds.
 
     Errors are those of weights, means and covariances: their mean over the oracle's.
     """
@@ -77,7 +91,7 @@ def scikit_learn(run: Run) -> None:
         "the same on 20,000 rows": lambda rows, seed: _gaussian_mixture(rows[:20_000], seed),
     }
     times, errors, best = {n: Times() for n in fitters}, {n: [] for n in fitters}, []
-    for seed in range(run.size(2, 1)):
+    for seed in range(run.size(3, 1)):
         truth, rows, labels = B.draw(run.size(10**6, 5000), seed, noise=1)
         best.append(estimation_errors(oracle(rows, labels), truth))
         for name, fitter in fitters.items():

@@ -6,7 +6,7 @@ import platform
 import statistics
 import time
 import warnings
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Collection, Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 from importlib.metadata import version
@@ -35,8 +35,13 @@ class Times(list[float]):
         return statistics.median(self)
 
     def __str__(self) -> str:
-        spread = f" ({min(self):.3g} to {max(self):.3g})" if len(self) > 1 else ""
-        return f"{self.median:.3g} s{spread}"
+        return spread(self, " s")
+
+
+def spread(values: Collection[float], unit: str = "") -> str:
+    """The median, and the range."""
+    extremes = f" ({min(values):.3g} to {max(values):.3g})" if len(values) > 1 else ""
+    return f"{statistics.median(values):.3g}{unit}{extremes}"
 
 
 def timed(function: Callable[..., Any], *arguments: Any, **keywords: Any) -> tuple[float, Any]:
