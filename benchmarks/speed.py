@@ -12,7 +12,7 @@ from sklearn.mixture import GaussianMixture
 from threadpoolctl import threadpool_limits
 
 from benchmarks.cases import CASES, Case, from_covariances, oracle, oracle_ratios, stored
-from benchmarks.tools import Run, Times, cluster, figures, race, spread, table, timed
+from benchmarks.tools import Run, Times, cluster, confined, figures, race, spread, table, timed
 from dgmm_dask import Options, estimation_errors, fit
 from dgmm_dask.blocks import Block
 from dgmm_dask.moments.beta import MeanBeta
@@ -46,24 +46,32 @@ def plain_read(path: Path) -> float:
 def reads(run: Run) -> None:
     """10M x 100 float32 in zstd chunks of 50,000 rows, on workers of 700 MB and one thread.
 
-    Clusters of two workers and of one take turns, five times. Each has imported the package.
+    Three clusters take turns, five times; each has imported the package. A lone worker leaves a
+    whole core to the scheduler, so the last cluster is confined to one core.
     """
+    sizes = [(2, 2), (1, 2), (1, 1)]
     with stored(run.folder, B.truth(0, noise=1), run.size(10**7, 10**5)) as path:
-        rounds = [[_read_and_fit(path, n) for n in (2, 1)] for _ in range(run.size(5, 1))]
-    two, one = np.moveaxis(rounds, 0, -1)  # each (3, rounds)
+        rounds = [[_read_and_fit(path, *size) for size in sizes] for _ in range(run.size(5, 1))]
+    times = np.moveaxis(rounds, 0, -1)  # (cluster, measure, round)
     table(
-        "workers | plain read | fit | fit over read | CPU of the driver and scheduler in a fit",
+        "workers | cores | plain read | fit | fit over read | driver's and scheduler's CPU",
         (
-            [workers, Times(read), Times(fits), spread(fits / read), Times(cpu)]
-            for workers, (read, fits, cpu) in ((2, two), (1, one))
+            [*size, Times(read), Times(fits), spread(fits / read), Times(cpu)]
+            for size, (read, fits, cpu) in zip(sizes, times, strict=True)
         ),
     )
-    read, fits, _ = one / two
-    print(f"One worker's time over two's: the fit {spread(fits)}, the read {spread(read)}.\n")
+    gains = times[1:, :2] / times[0, :2]
+    table(
+        "two workers' speed over | plain read | fit",
+        (
+            [rival, *map(spread, gain)]
+            for rival, gain in zip(("one worker", "one worker on one core"), gains, strict=True)
+        ),
+    )
 
 
-def _read_and_fit(path: Path, workers: int) -> tuple[float, float, float]:
-    with cluster(workers) as client:
+def _read_and_fit(path: Path, workers: int, cores: int) -> tuple[float, float, float]:
+    with confined(cores), cluster(workers) as client:
         client.run(lambda: import_module("dgmm_dask.api").__name__)
         read, _ = timed(plain_read, path)
         before = time.process_time()

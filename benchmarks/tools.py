@@ -71,6 +71,17 @@ def cluster(workers: int = 2, memory: str = "700MB") -> Iterator[Client]:
 
 
 @contextmanager
+def confined(cores: int) -> Iterator[None]:
+    """Keep this thread, and the threads and processes it starts, to some cores. Linux only."""
+    allowed = os.sched_getaffinity(0)
+    os.sched_setaffinity(0, sorted(allowed)[:cores])
+    try:
+        yield
+    finally:
+        os.sched_setaffinity(0, allowed)
+
+
+@contextmanager
 def noting_warnings() -> Iterator[list[warnings.WarningMessage]]:
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
