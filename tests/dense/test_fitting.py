@@ -2,6 +2,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
+from dgmm_dask import fit_dense
 from dgmm_dask.dense import fit_moments, gmm_standard_errors
 from dgmm_dask.mixture import Mixture, canonical, draw, estimation_errors, random_mixture, rescaled
 from tests.dense.reference import quadrature, run_over
@@ -166,6 +167,16 @@ def test_noise_free_standard_errors_are_those_of_labelled_rows():
     assert_allclose(means, np.sqrt(variances / counts), rtol=1e-3)
     assert_allclose(eigenvalues, model.eigenvalues * np.sqrt(2 / counts), rtol=0.05)
     assert eigenvalues[1, 1] == 0
+
+
+def test_standard_errors_are_those_of_the_ridge_that_was_used():
+    truth, rows, _ = simulate((2, 2), noise=0.01)
+    fits = [
+        fit_dense(rows, 2, 2, method="gmm", order=3, init=truth, solver=solver)
+        for solver in ("auto", "lbfgs")
+    ]
+    optimal, loose = (result.standard_errors(rows).weights for result in fits)
+    assert np.all(loose > 1.01 * optimal)
 
 
 def test_standard_errors_of_one_noisy_gaussian_are_those_of_probabilistic_pca():
