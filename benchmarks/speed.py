@@ -17,7 +17,7 @@ from dgmm_dask import Options, estimation_errors, fit
 from dgmm_dask.blocks import Block
 from dgmm_dask.moments.beta import MeanBeta
 from dgmm_dask.moments.parameters import Parameters
-from dgmm_dask.solvers.frame import Frame
+from dgmm_dask.solvers.units import Frame
 
 B = CASES["B"]
 

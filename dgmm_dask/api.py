@@ -16,9 +16,9 @@ from dgmm_dask.mixture import Mixture, canonical
 from dgmm_dask.options import Options
 from dgmm_dask.result.fit_result import FitResult
 from dgmm_dask.settings import Settings
-from dgmm_dask.solvers.frame import Frame
 from dgmm_dask.solvers.problem import Problem
 from dgmm_dask.solvers.stopping import Outcome
+from dgmm_dask.solvers.units import Frame
 
 logger = logging.getLogger("dgmm_dask")
 

@@ -12,7 +12,7 @@ from dgmm_dask.options import Options
 from dgmm_dask.report.projection import best_plane, projected
 from dgmm_dask.report.style import INK, colour, component_legend, prepared
 from dgmm_dask.result.fit_result import FitResult
-from dgmm_dask.solvers.survey import take_survey
+from dgmm_dask.solvers.start.survey import take_survey
 
 ROWS_SHOWN = 5000  # more would only hide each other
 RADIUS = 2.0  # of an ellipse, in standard deviations

@@ -10,7 +10,7 @@ from dgmm_dask._version import __version__
 from dgmm_dask.blocks import Array
 from dgmm_dask.data.storage import STAMP
 from dgmm_dask.mixture import Mixture
-from dgmm_dask.solvers.frame import Frame
+from dgmm_dask.solvers.units import Frame
 
 FORMAT_VERSION = 1
 _FACTS = ("method", "converged", "stop_reason", "n_samples", "n_passes", "diagnostics")

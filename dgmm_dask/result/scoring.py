@@ -7,7 +7,7 @@ import numpy as np
 from dgmm_dask.blocks import Array, Block, Run
 from dgmm_dask.likelihood.density import MeanLogDensity, Spectral, log_joint, offsets, posterior
 from dgmm_dask.mixture import Mixture
-from dgmm_dask.solvers.frame import Frame
+from dgmm_dask.solvers.units import Frame
 
 
 @dataclass(frozen=True)

@@ -13,14 +13,14 @@ from dgmm_dask.likelihood.density import Spectral
 from dgmm_dask.mixture import Mixture, random_mixture
 from dgmm_dask.moments.parameters import Chart
 from dgmm_dask.settings import Settings
-from dgmm_dask.solvers.em import expectation_maximisation
-from dgmm_dask.solvers.frame import Frame
-from dgmm_dask.solvers.gauss_newton import gauss_newton
-from dgmm_dask.solvers.lbfgs import lbfgs
-from dgmm_dask.solvers.objective import Objective, Weighing, diagonal_weighing
-from dgmm_dask.solvers.start import Start, find_start
+from dgmm_dask.solvers.likelihood.em import expectation_maximisation
+from dgmm_dask.solvers.moments.gauss_newton import gauss_newton
+from dgmm_dask.solvers.moments.lbfgs import lbfgs
+from dgmm_dask.solvers.moments.objective import Objective, Weighing, diagonal_weighing
+from dgmm_dask.solvers.start.sizes import Start, find_start
+from dgmm_dask.solvers.start.survey import Survey, outliers, take_survey
 from dgmm_dask.solvers.stopping import Outcome, out_of_passes
-from dgmm_dask.solvers.survey import Survey, outliers, take_survey
+from dgmm_dask.solvers.units import Frame
 from dgmm_dask.solvers.verdict import Judge
 
 # Products in float32 repay their error of about 1e-7 only on this many values or more.

@@ -15,9 +15,9 @@ from dgmm_dask.moments.alpha import alpha
 from dgmm_dask.moments.beta import MeanBeta
 from dgmm_dask.moments.parameters import Parameters
 from dgmm_dask.settings import Settings
-from dgmm_dask.solvers.start import Start
+from dgmm_dask.solvers.start.sizes import Start
+from dgmm_dask.solvers.start.survey import Survey
 from dgmm_dask.solvers.stopping import Outcome, distance
-from dgmm_dask.solvers.survey import Survey
 
 CHECK_ROWS = 5000  # of the sample: plenty for a mean log-density
 # A moment fit that trails the likelihood fit by less, in nats per row, is as good in practice.

@@ -12,7 +12,7 @@ from dgmm_dask import estimation_errors
 from dgmm_dask.blocks import Block, run_on
 from dgmm_dask.likelihood.density import Spectral, log_joint, offsets
 from dgmm_dask.likelihood.em import EMStep
-from dgmm_dask.solvers.em import climb
+from dgmm_dask.solvers.likelihood.em import climb
 from tests import explicit
 
 shapes = st.tuples(st.integers(1, 4), st.integers(3, 8), st.integers(1, 3), st.integers(0, 1000))

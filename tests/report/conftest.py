@@ -6,7 +6,7 @@ import pytest
 
 import dgmm_dask
 from dgmm_dask.mixture import random_mixture
-from dgmm_dask.solvers.frame import Frame
+from dgmm_dask.solvers.units import Frame
 
 
 @pytest.fixture(scope="session")

@@ -6,7 +6,8 @@ import dgmm_dask
 from benchmarks.cases import CASES, RARE, Case, oracle
 from dgmm_dask import ConvergenceWarning, MisfitWarning, Mixture, Options, estimation_errors
 from dgmm_dask.mixture import draw
-from dgmm_dask.solvers import gauss_newton, problem
+from dgmm_dask.solvers import problem
+from dgmm_dask.solvers.moments import gauss_newton
 
 
 def ratios(model, truth, rows, labels):

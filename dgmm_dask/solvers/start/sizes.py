@@ -13,9 +13,9 @@ from dgmm_dask.likelihood.density import Spectral, log_joint, offsets, posterior
 from dgmm_dask.likelihood.em import ROWS_PER_AXIS
 from dgmm_dask.mixture import Mixture
 from dgmm_dask.options import Options
-from dgmm_dask.solvers.em import climb
-from dgmm_dask.solvers.frame import Frame
-from dgmm_dask.solvers.search import SETTLE_STEPS, Scored, Search, from_groups, settle
+from dgmm_dask.solvers.likelihood.em import climb
+from dgmm_dask.solvers.start.search import SETTLE_STEPS, Scored, Search, from_groups, settle
+from dgmm_dask.solvers.units import Frame
 
 logger = logging.getLogger("dgmm_dask")
 

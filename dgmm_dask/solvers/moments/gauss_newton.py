@@ -13,8 +13,8 @@ from dgmm_dask.blocks import Array
 from dgmm_dask.mixture import Mixture
 from dgmm_dask.moments.curvature import EXACT, ROUGH, Curvature
 from dgmm_dask.options import Options
-from dgmm_dask.solvers.lbfgs import lbfgs
-from dgmm_dask.solvers.objective import Objective, Point
+from dgmm_dask.solvers.moments.lbfgs import lbfgs
+from dgmm_dask.solvers.moments.objective import Objective, Point
 from dgmm_dask.solvers.stopping import (
     CLOSE_ENOUGH,
     LONGEST_UNCHECKED_STEP,

@@ -12,7 +12,7 @@ from dgmm_dask.blocks import Array
 from dgmm_dask.mixture import Mixture
 from dgmm_dask.moments.curvature import Curvature
 from dgmm_dask.options import Options
-from dgmm_dask.solvers.objective import Objective, Point
+from dgmm_dask.solvers.moments.objective import Objective, Point
 from dgmm_dask.solvers.stopping import Outcome, distance, out_of_passes
 
 MEMORY = 30  # of past gradients; cheap beside a pass

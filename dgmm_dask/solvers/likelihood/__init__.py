@@ -1,0 +1,1 @@
+"""Maximising the likelihood: on the sample, on growing batches, and on all rows."""

@@ -1,0 +1,1 @@
+"""Minimising the moment objective on all rows."""
