@@ -2,9 +2,9 @@
 
 import logging
 import os
-import warnings
 from typing import Any, Literal
 
+import numpy as np
 from distributed import Client
 
 from dgmm_dask import dense
@@ -12,13 +12,16 @@ from dgmm_dask.data.samples import open_samples, source_of
 from dgmm_dask.data.source import Source
 from dgmm_dask.engine.checkpoint import Checkpoint
 from dgmm_dask.engine.passes import Passes
-from dgmm_dask.mixture import Mixture, canonical
+from dgmm_dask.mixture import Mixture
 from dgmm_dask.options import Options
 from dgmm_dask.result.fit_result import FitResult
 from dgmm_dask.settings import Settings
-from dgmm_dask.solvers.problem import Problem
+from dgmm_dask.solvers.choose import choose
+from dgmm_dask.solvers.data import Data
+from dgmm_dask.solvers.low_rank import LowRankFit
+from dgmm_dask.solvers.solution import Solution
+from dgmm_dask.solvers.start.sizes import find_start
 from dgmm_dask.solvers.stopping import Outcome
-from dgmm_dask.solvers.units import Frame
 
 logger = logging.getLogger("dgmm_dask")
 
@@ -26,43 +29,51 @@ logger = logging.getLogger("dgmm_dask")
 def fit(
     source: Any,
     n_components: int | None = None,
-    rank: int | None = None,
+    rank: int | Literal["full"] | None = None,
     *,
-    method: Literal["dgmm", "mm", "em"] = "dgmm",
-    order: int = 4,
-    noise: Literal["auto", "none", "isotropic"] = "auto",
+    method: Literal["auto", "dgmm", "mm", "em"] = "auto",
+    order: int | None = None,
+    noise: Literal["auto", "none", "isotropic", "diagonal"] = "auto",
     init: Literal["auto", "random"] | Mixture = "auto",
     solver: Literal["auto", "lbfgs"] = "auto",
-    standardize: bool = True,
+    standardize: bool | None = None,
     seed: int = 0,
     client: Client | None = None,
     checkpoint: str | os.PathLike[str] | None = None,
     progress: bool | None = None,
     options: Options | None = None,
 ) -> FitResult:
-    """Fit a mixture of low-rank Gaussians to all rows of `source`, in a few passes over them.
+    """Fit a mixture of Gaussians to all rows of `source`, in a few passes over them.
 
     Parameters
     ----------
     source
         A Zarr path or URL, or anything else that `open_samples` takes or returns.
-    n_components, rank
-        K, and the largest rank that a component may have. None: chosen on a sample. A component
-        gets a lower rank if the sample shows no more.
+    n_components
+        K. None: chosen from the rows.
+    rank
+        The largest rank that a component may have, from 0; it gets a lower one if the rows show
+        no more. "full": every component has its own full covariance. None: what the rows support.
+        That is a low rank if they bear one out, and else full covariances, each shrunk towards
+        the others as far as its rows call for. Those are blind to the columns' units.
     method
         "dgmm": moments, each order with its own weight. "mm": moments with equal weights.
-        "em": maximum likelihood, the better choice if the data are not quite such a mixture.
+        "em": maximum likelihood. "auto": DGMM if a sample bears out low-rank Gaussians, and else
+        the likelihood; the result says which, and why. Giving `order`, `standardize`,
+        ``solver="lbfgs"`` or ``init="random"``, which only moments have, makes it DGMM.
     order
-        The highest order of moment, L, up to 8.
+        The highest order of moment, L, up to 8. None: 4.
     noise
         "isotropic" adds s_j I to each covariance; "none" is the paper's model; "auto" adds it
-        unless a component's rows lie on a flat.
+        unless a component's rows lie on a flat, or its rank is full. "diagonal" adds a variance
+        for each feature: factor analysers, or with ``rank=0`` diagonal covariances.
     init
-        "auto": a likelihood fit to the sample. "random": the paper's start. Or a `Mixture`.
+        "auto": a likelihood fit to a sample. "random": the paper's start. Or a `Mixture`.
     solver
         "auto": Gauss-Newton, in a few passes. "lbfgs": the paper's, in a pass per evaluation.
     standardize
-        Match moments of the rows centred and divided by one common scale. False: of the raw rows.
+        Match moments of the rows centred and divided by one common scale, as with None. False: of
+        the raw rows.
     seed
         The same seed gives the same fit on any chunking and any cluster.
     client
@@ -85,21 +96,32 @@ def fit(
     ConvergenceWarning, MisfitWarning, DataWarning
         If the fit is not to be trusted, with the reason.
     """
-    options = Options() if options is None else options
-    settings = Settings(
-        n_components, rank, method, order, noise, init, solver, standardize, seed, options
+    settings = Settings.asked(
+        n_components=n_components,
+        rank=rank,
+        method=method,
+        order=order,
+        noise=noise,
+        init=init,
+        solver=solver,
+        standardize=standardize,
+        seed=seed,
+        options=options,
     )
-    rows = _open(source, settings)
-    shape = (rows.n_rows, rows.n_features)
+    rows = source_of(open_samples(source))
+    settings = settings.against(rows.n_rows, rows.n_features)
     journal = None
     if checkpoint is not None:
-        data = {"shape": shape, "dtype": rows.dtype.name, "missing": rows.missing}
-        journal = Checkpoint(checkpoint, data | settings.identity())
-    with Passes(rows, options, client=client, progress=progress, checkpoint=journal) as passes:
-        problem = Problem.prepare(passes, shape, rows.missing, settings)
-        outcome = problem.solve(settings.max_passes - passes.count)
+        shape = (rows.n_rows, rows.n_features)
+        facts = {"shape": shape, "dtype": rows.dtype.name, "missing": rows.missing}
+        journal = Checkpoint(checkpoint, facts | settings.identity(), settings.former_defaults())
+    with Passes(
+        rows, settings.options, client=client, progress=progress, checkpoint=journal
+    ) as passes:
+        data = _surveyed(passes, rows, settings)
+        solution = choose(data).solve()
         passes.confirm()
-    return _conclude(problem, outcome, passes.count, rows)
+    return _result(data, solution)
 
 
 def fit_dense(
@@ -123,59 +145,67 @@ def fit_dense(
     The arguments are those of `fit`, but `method` may also be "gmm", the optimally weighted
     estimator. A problem that is too large is refused at once with a `ValueError`.
     """
-    options = Options() if options is None else options
-    settings = Settings(
-        n_components, rank, method, order, noise, init, solver, standardize, seed, options, True
+    settings = Settings.asked(
+        n_components=n_components,
+        rank=rank,
+        method=method,
+        order=order,
+        noise=noise,
+        init=init,
+        solver=solver,
+        standardize=standardize,
+        seed=seed,
+        options=options,
+        dense=True,
     )
-    rows = _open(source, settings)
-    dense.check_size(rows.n_features, order, method, n_components, rank)
+    rows = source_of(open_samples(source))
+    settings = settings.against(rows.n_rows, rows.n_features)
+    dense.check_size(rows.n_features, settings.order, settings.method, n_components, rank)
+    options = settings.options
     with Passes(rows, options, client=client, progress=progress) as passes:
-        problem = Problem.prepare(passes, (rows.n_rows, rows.n_features), rows.missing, settings)
-        solution = dense.fit_moments(
+        data = _surveyed(passes, rows, settings)
+        problem = LowRankFit(data, find_start(data.survey.sample, settings), settings.method, "")
+        problem.warn_early()
+        found = dense.fit_moments(
             problem.run,
             problem.initial(),
             problem.free_noise,
             method=method,
-            order=order,
+            order=settings.order,
             max_steps=options.max_steps,
             max_iterations=options.max_iterations,
             temperature=options.temperature,
             solver=solver,
             seed=seed,
         )
-    return _conclude(problem, Outcome(*solution), passes.count, rows)
+    return _result(data, problem.conclude(Outcome(*found)))
 
 
-def _open(source: Any, settings: Settings) -> Source:
-    rows = source_of(open_samples(source))
-    settings.check_against(rows.n_rows, rows.n_features)
-    return rows
+def _surveyed(passes: Passes, rows: Source, settings: Settings) -> Data:
+    shape = (rows.n_rows, rows.n_features)
+    return Data.surveyed(passes, shape, rows.missing, rows.feature_names, settings)
 
 
-def _conclude(problem: Problem, outcome: Outcome, n_passes: int, rows: Source) -> FitResult:
-    """The result in the data's own units, after warning of all that is wrong with it."""
-    settings, survey, frame = problem.settings, problem.survey, problem.frame
-    model = canonical(frame.out_of(outcome.model))
-    verdict = problem.judge.verdict(model, outcome)
-    for warning in verdict.warnings:
-        warnings.warn(warning, stacklevel=3)
-    result = FitResult(
-        model=model,
-        method=settings.method,
-        converged=verdict.converged,
-        stop_reason=verdict.stop_reason,
-        n_samples=survey.n_rows,
-        n_passes=n_passes,
-        moment_weights=outcome.moment_weights,
+def _result(data: Data, solution: Solution) -> FitResult:
+    settings, outcome = data.settings, solution.outcome
+    unused = settings.method == "auto" and solution.method == "em"
+    logger.info("%s after %d passes", outcome.stop_reason, data.run.count)
+    return FitResult(
+        model=outcome.model,
+        method=solution.method,
+        converged=outcome.converged,
+        stop_reason=outcome.stop_reason,
+        n_samples=data.survey.n_rows,
+        n_passes=data.run.count,
+        moment_weights=np.full(settings.order, np.nan) if unused else outcome.moment_weights,
         history=outcome.history,
         diagnostics=outcome.diagnostics,
-        feature_names=rows.feature_names,
-        scoring_noise=problem.judge.scoring_noise(model),
-        _frame=Frame(frame.centre.astype(float), frame.scale),
-        _total_weight=survey.weight,
-        _warnings=tuple(map(str, [*problem.warnings, *verdict.warnings])),
-        _chosen=tuple(name for name in ("n_components", "rank") if not getattr(settings, name)),
-        _size_scores=problem.start.scores,
+        feature_names=data.feature_names,
+        scoring_noise=solution.scoring_noise,
+        _frame=solution.frame,
+        _total_weight=data.survey.weight,
+        _warnings=tuple(map(str, data.warnings)),
+        _chosen=tuple(name for name in ("n_components", "rank") if getattr(settings, name) is None),
+        _size_scores=solution.size_scores,
+        _reason=solution.reason,
     )
-    logger.info("%s after %d passes", verdict.stop_reason, n_passes)
-    return result

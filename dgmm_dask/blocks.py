@@ -52,7 +52,9 @@ class Block:
 
     def tiles(self, row_bytes: int) -> Iterator["Block"]:
         """Cut into cache-sized pieces, given the working memory that one row takes."""
-        step = max(TILE_ROWS[0], min(TILE_BYTES // row_bytes, TILE_ROWS[1]))
+        return self.pieces(max(TILE_ROWS[0], min(TILE_BYTES // row_bytes, TILE_ROWS[1])))
+
+    def pieces(self, step: int) -> Iterator["Block"]:
         return (self[start : start + step] for start in range(0, len(self), step))
 
 
@@ -71,6 +73,15 @@ class Statistic(ABC, Generic[Result]):
     def finish(self, total: Sums) -> Result:
         """Turn the total over all rows into the answer, on the driver."""
 
+    def tile_rows(self) -> int | None:
+        """How many rows `block` works best on. None: as many as stay in cache."""
+        return None
+
+    def tiles(self, block: Block, row_bytes: int) -> Iterator[Block]:
+        """A block in such pieces."""
+        step = self.tile_rows()
+        return block.pieces(step) if step else block.tiles(row_bytes)
+
     def merge(self, parts: Iterable[Sums]) -> Sums:
         """Combine partial results in order. An empty one stands for no rows."""
         return reduce(lambda a, b: self.combine(a, b) if a and b else a or b, parts, {})
@@ -86,7 +97,7 @@ def run_on(block: Block) -> Run:
     """Passes over rows that are already in memory."""
 
     def run(statistic: Statistic[Result], /) -> Result:
-        tiles = block.tiles(block.rows.shape[1] * block.rows.itemsize)
+        tiles = statistic.tiles(block, block.rows.shape[1] * block.rows.itemsize)
         return statistic.finish(statistic.merge(map(statistic.block, tiles)))
 
     return run

@@ -1,5 +1,7 @@
 """What can go wrong, and the checks that every layer shares."""
 
+import inspect
+import warnings
 from collections.abc import Hashable
 from importlib import import_module
 from numbers import Integral
@@ -47,3 +49,11 @@ def require(module: str, extra: str) -> ModuleType:
             f"this needs {module}, which is not installed; in the dgmm-dask source folder, "
             f'run: pip install ".[{extra}]" (the extra dgmm-dask[{extra}])'
         ) from error
+
+
+def warn(warning: Warning) -> None:
+    """Give a warning that points at the line outside this package that led to it."""
+    level, frame = 1, inspect.currentframe()
+    while frame and frame.f_globals.get("__name__", "").startswith("dgmm_dask."):
+        level, frame = level + 1, frame.f_back
+    warnings.warn(warning, stacklevel=level)

@@ -16,14 +16,15 @@ PAPER_EIGENVALUES = (25.0, 100.0)
 
 @dataclass(frozen=True, init=False, eq=False, repr=False)
 class Mixture:
-    """K Gaussians in d dimensions. Component j has covariance ``V_j V_j^T + noise_j I``.
+    """K Gaussians in d dimensions. Component j has covariance ``V_j V_j^T + diag(noise_j)``.
 
     Parameters
     ----------
     weights : (K,) positive mixing weights that sum to one.
     means : (K, d)
     factors : (K, d, R). ``factors[j]`` is V_j; a component of lower rank has zero columns.
-    noise : (K,) variances, or one for all components. None means zero.
+    noise : (K,) variances, the same for every feature; or (K, d), one for each; or one number for
+        all components. None means zero.
     """
 
     weights: NDArray[np.float64]
@@ -53,11 +54,12 @@ class Mixture:
         if not (
             self.factors.ndim == 3
             and self.means.shape == self.factors.shape[:2]
-            and self.weights.shape == self.noise.shape == self.factors.shape[:1]
+            and self.weights.shape == self.factors.shape[:1]
+            and self.noise.shape in (self.weights.shape, self.means.shape)
         ):
             raise ValueError(
-                "a Mixture needs weights (K,), means (K, d), factors (K, d, R) and noise (K,); got "
-                f"{self.weights.shape}, {self.means.shape}, {self.factors.shape} and "
+                "a Mixture needs weights (K,), means (K, d), factors (K, d, R) and noise (K,) or "
+                f"(K, d); got {self.weights.shape}, {self.means.shape}, {self.factors.shape} and "
                 f"{self.noise.shape}"
             )
         if (self.weights <= 0).any() or abs(self.weights.sum() - 1) > WEIGHT_SUM_TOLERANCE:
@@ -76,8 +78,11 @@ class Mixture:
 
     @property
     def ranks(self) -> NDArray[np.int64]:
-        """The rank of each factor, shape (K,)."""
-        return np.linalg.matrix_rank(self.factors).astype(np.int64)
+        """The rank of each factor, shape (K,). The features' units do not sway it."""
+        if not self.factors.size:
+            return np.zeros(len(self.weights), np.int64)
+        sizes = np.abs(self.factors).max(axis=2, keepdims=True)
+        return np.linalg.matrix_rank(self.factors / np.where(sizes, sizes, 1)).astype(np.int64)
 
     @property
     def eigenvalues(self) -> NDArray[np.float64]:
@@ -87,12 +92,22 @@ class Mixture:
     def covariances(self) -> NDArray[np.float64]:
         """The full covariance matrices, shape (K, d, d)."""
         identity = np.eye(self.means.shape[1])
-        return self.factors @ self.factors.mT + self.noise[:, None, None] * identity
+        return self.factors @ self.factors.mT + feature_noise(self)[:, None] * identity
 
     def sample(self, n: int, seed: int | None = None) -> NDArray[np.float64]:
         """Draw `n` independent rows, shape (n, d)."""
         check_count("n", n, least=0)
         return draw(self, n, np.random.default_rng(seed))[0]
+
+
+def feature_noise(model: Mixture) -> NDArray[np.float64]:
+    """The noise variance of each feature, shape (K, d), whichever shape the model's has."""
+    return np.broadcast_to(model.noise.reshape(len(model.weights), -1), model.means.shape)
+
+
+def feature_variances(model: Mixture) -> NDArray[np.float64]:
+    """The diagonal of each covariance, shape (K, d)."""
+    return np.vecdot(model.factors, model.factors) + feature_noise(model)
 
 
 def draw(
@@ -105,7 +120,7 @@ def draw(
     for j in range(n_components):
         members = np.flatnonzero(labels == j)
         part = rng.standard_normal((len(members), rank)) @ model.factors[j].T + model.means[j]
-        if model.noise[j]:
+        if model.noise[j].any():
             part += rng.normal(scale=np.sqrt(model.noise[j]), size=part.shape)
         rows[members] = part
     return rows, labels
@@ -132,14 +147,25 @@ def random_mixture(
 def n_parameters(model: Mixture) -> int:
     """The free parameters: rotations of a factor and a shift of the logits do not count."""
     (n_components, d), ranks = model.means.shape, model.ranks
-    covariances = d * ranks - ranks * (ranks - 1) // 2 + ((model.noise > 0) & (ranks < d))
+    noise = np.count_nonzero(model.noise.reshape(n_components, -1), axis=1)
+    covariances = np.minimum(d * ranks - ranks * (ranks - 1) // 2 + noise, d * (d + 1) // 2)
     return int(n_components * (d + 1) - 1 + covariances.sum())
 
 
-def rescaled(model: Mixture, scale: float, shift: ArrayLike) -> Mixture:
-    """The distribution of ``scale * y + shift``."""
+def rescaled(model: Mixture, scale: ArrayLike, shift: ArrayLike) -> Mixture:
+    """The distribution of ``scale * y + shift``. A `scale` (d,) makes isotropic noise diagonal."""
+    scale = np.asarray(scale)
+    isotropic = model.noise.ndim == 1 and not (scale.ndim and model.noise.any())
+    noise = scale.max() ** 2 * model.noise if isotropic else scale**2 * feature_noise(model)
     means = scale * model.means + np.asarray(shift)
-    return Mixture(model.weights, means, scale * model.factors, scale**2 * model.noise)
+    return Mixture(model.weights, means, scale[..., None] * model.factors, noise)
+
+
+def with_columns(model: Mixture, rank: int) -> Mixture:
+    """With zero columns added to the factors, or the last ones dropped, to make `rank`."""
+    factors = np.zeros((*model.means.shape, rank))
+    factors[:, :, : model.factors.shape[2]] = model.factors[:, :, :rank]
+    return Mixture(model.weights, model.means, factors, model.noise)
 
 
 def canonical(model: Mixture) -> Mixture:
@@ -149,20 +175,33 @@ def canonical(model: Mixture) -> Mixture:
     entry positive. Columns past the rank are exactly zero.
     """
     order = np.argsort(-model.weights, kind="stable")
-    axes, lengths, _ = np.linalg.svd(model.factors, full_matrices=False)
-    lengths[np.arange(lengths.shape[1]) >= model.ranks[:, None]] = 0
-    largest = np.take_along_axis(axes, np.abs(axes).argmax(axis=1, keepdims=True), axis=1)
-    factors = axes * np.sign(largest) * lengths[:, None, :]
-    return Mixture(model.weights[order], model.means[order], factors[order], model.noise[order])
+    factors = model.factors[order]
+    factors = np.array([_orthogonal(factor) for factor in factors])
+    factors *= np.arange(factors.shape[2]) < model.ranks[order, None, None]
+    factors *= np.sign(np.take_along_axis(factors, np.abs(factors).argmax(axis=1)[:, None], axis=1))
+    return Mixture(model.weights[order], model.means[order], factors + 0, model.noise[order])
+
+
+def _orthogonal(factor: NDArray[np.float64]) -> NDArray[np.float64]:
+    """Rotating keeps each feature's own digits, which an SVD's left vectors would not."""
+    largest_first = np.argsort(-np.vecdot(factor, factor), kind="stable")
+    return factor @ np.linalg.svd(factor[largest_first], full_matrices=False)[2].T
 
 
 def covariance_gap(a: Mixture, i: int, b: Mixture, j: int) -> NDArray[np.float64]:
-    """The d eigenvalues of a's i-th covariance less b's j-th, without forming either."""
+    """The d eigenvalues of a's i-th covariance less b's j-th.
+
+    Neither is formed, unless their noise differs from one feature to another.
+    """
+    noise = feature_noise(a)[i] - feature_noise(b)[j]
+    if np.ptp(noise):
+        signal = a.factors[i] @ a.factors[i].T - b.factors[j] @ b.factors[j].T
+        return np.linalg.eigvalsh(signal + np.diag(noise))
     _, triangle = np.linalg.qr(np.hstack([a.factors[i], b.factors[j]]))
     left, right = np.hsplit(triangle, [a.factors.shape[2]])
     gap = np.zeros(a.means.shape[1])
     gap[: len(triangle)] = np.linalg.eigvalsh(left @ left.T - right @ right.T)
-    return gap + (a.noise[i] - b.noise[j])
+    return gap + noise
 
 
 def matched(estimate: Mixture, truth: Mixture) -> NDArray[np.intp]:
@@ -178,14 +217,18 @@ def matched(estimate: Mixture, truth: Mixture) -> NDArray[np.intp]:
             "components can be matched only between mixtures of the same K and d; got (K, d) = "
             f"{estimate.means.shape} and {truth.means.shape}"
         )
-    d = truth.means.shape[1]
-    variance = np.mean(truth.eigenvalues.sum(axis=1) + d * truth.noise) or 1.0
+    variance = feature_variances(truth).sum(axis=1).mean() or 1.0
     # Of |A - B|^2, only -2 tr(AB) depends on the pairing.
-    own, true = (np.sum(model.factors**2, axis=(1, 2)) for model in (estimate, truth))
-    overlap = np.outer(truth.noise, own + d * estimate.noise) + np.outer(true, estimate.noise)
+    overlap = feature_noise(truth) @ feature_variances(estimate).T
+    overlap += np.vecdot(truth.factors, truth.factors) @ feature_noise(estimate).T
     overlap += [np.sum((factor.T @ estimate.factors) ** 2, axis=(1, 2)) for factor in truth.factors]
     cost = np.sum((truth.means[:, None] - estimate.means) ** 2, axis=2) - 2 * overlap / variance
     return linear_sum_assignment(cost)[1]
+
+
+def _largest_variances(model: Mixture) -> NDArray[np.float64]:
+    point = Mixture([1.0], model.means[:1], model.factors[:1, :, :0])
+    return np.array([covariance_gap(model, j, point, 0).max() for j in range(len(model.weights))])
 
 
 class EstimationErrors(NamedTuple):
@@ -210,5 +253,5 @@ def estimation_errors(estimate: Mixture, truth: Mixture) -> EstimationErrors:
     return EstimationErrors(
         float(np.mean(np.abs(estimate.weights[pairs] / truth.weights - 1))),
         float(np.mean(mean_gaps / np.linalg.norm(truth.means, axis=1))),
-        float(np.mean(spectral_gaps / (truth.eigenvalues[:, 0] + truth.noise))),
+        float(np.mean(spectral_gaps / _largest_variances(truth))),
     )

@@ -15,6 +15,7 @@ class Options:
     Parameters
     ----------
     sample_rows : rows drawn to the driver for the start; fewer if they would pass 256 MB.
+        A likelihood fit to real data draws up to ten times as many for its early steps.
     weight_rows : about how many rows the moment weights are estimated from. None: all rows.
     landmarks : the most Nystrom landmarks to use.
     max_passes : the most sweeps over the rows, the survey included. None: 200, or 5,000 for
@@ -24,6 +25,7 @@ class Options:
     temperature : of the softmax that gives the mixing weights. Only L-BFGS feels it.
     tolerance : stop this close to the optimum, in standard errors.
     max_components, max_rank : how far to search when `n_components` or `rank` is not given.
+        None: 20 and 16 for a low-rank model, and as far as is affordable for the others.
     cache : keep the rows in memory between passes. "auto": if they fit with room to spare.
     worker_timeout : seconds to wait while a cluster has no worker.
     """
@@ -36,16 +38,16 @@ class Options:
     max_iterations: int | None = None
     temperature: float = 1.0
     tolerance: float = 0.03
-    max_components: int = 20
-    max_rank: int = 16
+    max_components: int | None = None
+    max_rank: int | None = None
     cache: bool | Literal["auto"] = "auto"
     worker_timeout: float = 600.0
 
     def __post_init__(self) -> None:
         check_count("sample_rows", self.sample_rows, least=2)
-        for name in ("landmarks", "max_steps", "max_components", "max_rank"):
+        for name in ("landmarks", "max_steps"):
             check_count(name, getattr(self, name))
-        for name in ("weight_rows", "max_passes", "max_iterations"):
+        for name in ("weight_rows", "max_passes", "max_iterations", "max_components", "max_rank"):
             if getattr(self, name) is not None:
                 check_count(name, getattr(self, name))
         for name in ("temperature", "tolerance", "worker_timeout"):

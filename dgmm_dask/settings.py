@@ -1,16 +1,21 @@
 """The arguments of a fit, checked."""
 
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
 from typing import Any
 
 from dgmm_dask.errors import check_choice, check_count
 from dgmm_dask.mixture import Mixture
 from dgmm_dask.options import Options
 
+DEFAULT_ORDER = 4
 # The weights need powers up to twice the order, and sample moments past this are mostly noise.
 MAX_ORDER = 8
 # K (R + 1). The driver holds about ten complex matrices of twice this size squared: 1.4 GB.
 MAX_COLUMNS = 1500
+# How far the search for a low-rank model goes, unless the options say.
+LOW_RANK_BOUNDS = {"max_components": 20, "max_rank": 16}
+# Full covariances are affordable up to this many features, and this many numbers in all: 512 MB.
+FULL_FEATURES, FULL_VALUES = 1024, 64_000_000
 DEFAULT_PASSES = {"auto": 200, "lbfgs": 5000}
 
 
@@ -29,10 +34,32 @@ class Settings:
     seed: int
     options: Options
     dense: bool = False
+    full: bool = False  # whether full covariances were asked for; `against` then gives the rank
+
+    @classmethod
+    def asked(cls, *, rank: int | str | None, options: Options | None, **given: Any) -> "Settings":
+        """From a caller's arguments. One that only moments have makes "auto" mean DGMM."""
+        unset = [given[name] is None for name in ("order", "standardize")]
+        random = isinstance(given["init"], str) and given["init"] == "random"
+        for_moments = not all(unset) or random or given["solver"] == "lbfgs"
+        if for_moments and given["method"] == "auto" and not given.get("dense"):
+            given["method"] = "dgmm"
+        given["order"] = DEFAULT_ORDER if unset[0] else given["order"]
+        given["standardize"] = unset[1] or given["standardize"]
+        if isinstance(rank, str) and (rank != "full" or given.get("dense")):
+            kinds = "a whole number" if given.get("dense") else "None, a whole number or 'full'"
+            raise ValueError(f"rank must be {kinds}; got {rank!r}")
+        return cls(
+            rank=None if isinstance(rank, str) else rank,
+            full=isinstance(rank, str),
+            options=Options() if options is None else options,
+            **given,
+        )
 
     def __post_init__(self) -> None:
-        check_choice("method", self.method, ("dgmm", "mm", "gmm" if self.dense else "em"))
-        check_choice("noise", self.noise, ("auto", "none", "isotropic"))
+        methods = ("dgmm", "mm", "gmm") if self.dense else ("auto", "dgmm", "mm", "em")
+        check_choice("method", self.method, methods)
+        check_choice("noise", self.noise, ("auto", "none", "isotropic", "diagonal"))
         check_choice("solver", self.solver, ("auto", "lbfgs"))
         if self.method == "em" and self.solver == "lbfgs":
             raise ValueError("solver='lbfgs' is for the moment methods; leave it out for EM")
@@ -43,30 +70,47 @@ class Settings:
             raise ValueError(f"order={self.order} is past the limit of {MAX_ORDER}; 4 is usual")
         if not isinstance(self.options, Options):
             raise TypeError(f"options must be a dgmm_dask.Options; got {self.options!r}")
-        for name in ("n_components", "rank"):
+        for name, least in (("n_components", 1), ("rank", int(self.dense))):
             if getattr(self, name) is not None or self.dense:
-                check_count(name, getattr(self, name))
+                check_count(name, getattr(self, name), least)
                 object.__setattr__(self, name, int(getattr(self, name)))  # NumPy's could overflow
         if isinstance(self.init, Mixture):
-            self._adopt_sizes(self.init)
+            self._adopt(self.init)
         elif not isinstance(self.init, str) or self.init not in ("auto", "random"):
             found = repr(self.init) if isinstance(self.init, str) else type(self.init).__name__
             raise ValueError(
                 f"init must be 'auto', 'random' or a Mixture, such as result.model; got {found}"
             )
+        self._check_covariances()
 
-    def _adopt_sizes(self, init: Mixture) -> None:
-        n_components, _, rank = init.factors.shape
-        if self.n_components not in (None, n_components) or (self.rank or rank) < rank:
+    def _adopt(self, init: Mixture) -> None:
+        n_components, d, rank = init.factors.shape
+        limit = rank if self.rank is None else self.rank
+        if self.n_components not in (None, n_components) or limit < rank:
             raise ValueError(
                 f"init has {n_components} components of rank up to {rank}, which does not suit "
                 f"n_components={self.n_components} and rank={self.rank}; leave those out"
             )
+        if init.noise.ndim == 2 and self.noise not in ("auto", "diagonal"):
+            raise ValueError(f"init has diagonal noise, which does not suit noise={self.noise!r}")
+        if init.noise.ndim == 2 and not self.full:
+            object.__setattr__(self, "noise", "diagonal")
+        object.__setattr__(self, "full", self.full or (self.rank is None and rank == d))
         object.__setattr__(self, "n_components", n_components)
-        object.__setattr__(self, "rank", self.rank or max(rank, 1))
+        object.__setattr__(self, "rank", limit)
 
-    def check_against(self, n_rows: int, n_features: int) -> None:
-        """Refuse sizes that the data or the driver cannot carry, before any row is read."""
+    def _check_covariances(self) -> None:
+        diagonal_init = isinstance(self.init, Mixture) and self.init.noise.ndim == 2
+        if (self.noise == "diagonal" or diagonal_init) and self.moments_only:
+            raise ValueError(
+                "diagonal noise is fitted by the likelihood alone; leave out method, order, "
+                "solver, standardize and init='random', and use fit"
+            )
+        if self.rank == 0 and self.noise == "none":
+            raise ValueError("rank=0 with noise='none' leaves no variance; leave one of them out")
+
+    def against(self, n_rows: int, n_features: int) -> "Settings":
+        """For data of this shape. Sizes that they or the driver cannot carry are refused."""
         if isinstance(self.init, Mixture) and self.init.means.shape[1] != n_features:
             raise ValueError(
                 f"init has {self.init.means.shape[1]} features, but the data have {n_features}"
@@ -77,13 +121,48 @@ class Settings:
             raise ValueError(
                 f"n_components={self.n_components} exceeds the {n_rows} rows; lower it"
             )
-        rank = self.rank or min(self.options.max_rank, n_features)
-        columns = (self.n_components or self.options.max_components) * (rank + 1)
-        if columns > MAX_COLUMNS:
+        full = self.full or (self.rank == n_features and self.method == "auto")
+        settings = replace(self, full=True, rank=n_features) if full else self
+        if settings.may_be_full(n_features) or settings.noise == "diagonal":
+            return settings
+        if full and not self.moments_only:
+            raise ValueError(
+                f"full covariances are limited to {FULL_FEATURES:,} features and {FULL_VALUES:,} "
+                f"numbers in all, and {self.n_components or 1} of {n_features:,} features pass "
+                "that; give a rank, perhaps with noise='diagonal'"
+            )
+        if (columns := settings.low_rank_columns(n_features)) > MAX_COLUMNS:
             raise ValueError(
                 f"n_components x (rank + 1) could reach {columns:,}, past the limit of "
-                f"{MAX_COLUMNS:,}; give a smaller n_components or rank"
+                f"{MAX_COLUMNS:,}; give a smaller n_components or rank, or noise='diagonal'"
             )
+        return settings
+
+    @property
+    def moments_only(self) -> bool:
+        return self.method not in ("auto", "em")
+
+    def may_be_full(self, n_features: int) -> bool:
+        """Whether the arguments, and the driver's memory, leave room for full covariances."""
+        bounded = (self.options.max_rank or n_features) < n_features
+        free = self.rank is None and self.noise != "isotropic" and not bounded
+        return (
+            (self.full or free)
+            and not self.moments_only
+            and self.noise != "diagonal"
+            and n_features <= FULL_FEATURES
+            and (self.n_components or 1) * n_features**2 <= FULL_VALUES
+        )
+
+    def low_rank_sizes(self, n_features: int) -> tuple[int, int]:
+        """The most components and axes that a low-rank model may have."""
+        components, axes = (getattr(self.options, k) or v for k, v in LOW_RANK_BOUNDS.items())
+        rank = min(axes, n_features) if self.rank is None else self.rank
+        return self.n_components or components, rank
+
+    def low_rank_columns(self, n_features: int) -> int:
+        n_components, rank = self.low_rank_sizes(n_features)
+        return n_components * (rank + 1)
 
     @property
     def max_passes(self) -> int:
@@ -96,3 +175,8 @@ class Settings:
             values["init"] = [part.tolist() for part in vars(self.init).values()]
         unimportant = ("max_passes", "cache", "worker_timeout")
         return values | {k: v for k, v in asdict(self.options).items() if k not in unimportant}
+
+    def former_defaults(self) -> dict[str, Any]:
+        """For each setting left at its default, what earlier releases' checkpoints hold for it."""
+        bounds = {k: v for k, v in LOW_RANK_BOUNDS.items() if getattr(self.options, k) is None}
+        return bounds | ({"method": "dgmm"} if self.method == "auto" else {})

@@ -29,7 +29,7 @@ __all__ = ["LowRankGaussianMixture"]
 
 
 class LowRankGaussianMixture(DensityMixin, BaseEstimator):
-    """A mixture of low-rank Gaussians, with the methods of scikit-learn's `GaussianMixture`.
+    """A Gaussian mixture of any rank, with the methods of scikit-learn's `GaussianMixture`.
 
     `X` is anything that scikit-learn takes, or a Zarr path, Dask collection, xarray object or
     `Samples`. Those are never loaded whole, and their per-row outputs are `FitResult`'s: lazy
@@ -37,7 +37,7 @@ class LowRankGaussianMixture(DensityMixin, BaseEstimator):
 
     Parameters
     ----------
-    n_components, rank : K, and the largest rank of a component. None: chosen on a sample.
+    n_components, rank : K, and the largest rank of a component. None: chosen from the rows.
     method, order, noise, init, solver, standardize, options : as in `dgmm_dask.fit`.
     random_state : an int is `fit`'s seed. None or a `RandomState` draws one.
 
@@ -46,7 +46,7 @@ class LowRankGaussianMixture(DensityMixin, BaseEstimator):
     weights_ : (K,), falling.
     means_ : (K, d)
     factors_ : (K, d, R)
-    noise_ : (K,) variances.
+    noise_ : (K,) variances, or (K, d) if they are diagonal.
     covariances_ : (K, d, d), computed each time it is read.
     converged_, n_iter_ : whether the solver reached its optimum, and its steps on all rows.
     n_features_in_, feature_names_in_ : the latter only if the data have names.
@@ -57,13 +57,13 @@ class LowRankGaussianMixture(DensityMixin, BaseEstimator):
         self,
         n_components: int | None = None,
         *,
-        rank: int | None = None,
-        method: Literal["dgmm", "mm", "em"] = "dgmm",
-        order: int = 4,
-        noise: Literal["auto", "none", "isotropic"] = "auto",
+        rank: int | Literal["full"] | None = None,
+        method: Literal["auto", "dgmm", "mm", "em"] = "auto",
+        order: int | None = None,
+        noise: Literal["auto", "none", "isotropic", "diagonal"] = "auto",
         init: Literal["auto", "random"] | Mixture = "auto",
         solver: Literal["auto", "lbfgs"] = "auto",
-        standardize: bool = True,
+        standardize: bool | None = None,
         options: Options | None = None,
         random_state: int | np.random.RandomState | None = None,
     ) -> None:

@@ -76,6 +76,7 @@ def facts_of(result: "FitResult") -> dict[str, Any]:
     model = result.model
     return {
         "method": result.method,
+        "reason": result._reason,
         "converged": result.converged,
         "stop_reason": result.stop_reason,
         "n_samples": result.n_samples,

@@ -7,8 +7,8 @@ import typer
 
 from dgmm_dask.cli import cluster, common
 
-Method = StrEnum("Method", ["dgmm", "mm", "em"])
-Noise = StrEnum("Noise", ["auto", "none", "isotropic"])
+Method = StrEnum("Method", ["auto", "dgmm", "mm", "em"])
+Noise = StrEnum("Noise", ["auto", "none", "isotropic", "diagonal"])
 Solver = StrEnum("Solver", ["auto", "lbfgs"])
 
 
@@ -19,14 +19,23 @@ def fit(
         int | None, typer.Option("--n-components", "-k", help="Default: chosen on a sample.")
     ] = None,
     rank: Annotated[
-        int | None, typer.Option("--rank", "-r", help="The largest rank. Default: chosen too.")
+        str | None,
+        typer.Option(
+            "--rank", "-r", help="The largest rank, from 0; or full. Default: chosen too."
+        ),
     ] = None,
-    method: Annotated[Method, typer.Option(help="Use em for most real data.")] = Method.dgmm,
-    order: Annotated[int, typer.Option(help="The highest order of moment.")] = 4,
+    method: Annotated[
+        Method, typer.Option(help="auto: moments or likelihood, as suits the rows.")
+    ] = Method.auto,
+    order: Annotated[
+        int | None, typer.Option(help="The highest order of moment. Default: 4.")
+    ] = None,
     noise: Annotated[Noise, typer.Option(help="A noise floor for each component.")] = Noise.auto,
     init: Annotated[str, typer.Option(help="auto, random, or a saved model's path.")] = "auto",
     solver: Annotated[Solver, typer.Option(help="lbfgs is the paper's.")] = Solver.auto,
-    standardize: Annotated[bool, typer.Option(help="Centre and scale the rows.")] = True,
+    standardize: Annotated[
+        bool | None, typer.Option(help="Centre and scale the rows for moments. Default: yes.")
+    ] = None,
     seed: Annotated[int, typer.Option(help="Of the sample and the start.")] = 0,
     max_passes: Annotated[int | None, typer.Option(help="The most reads of the data.")] = None,
     cache: Annotated[
@@ -51,13 +60,14 @@ def fit(
     \b
     Examples:
       dgmm-dask fit samples.zarr --output model.zarr
-      dgmm-dask fit cube.zarr -o model.zarr -k 16 -r 5 --method em --feature-dims band
+      dgmm-dask fit cube.zarr -o model.zarr -k 16 --feature-dims band
       dgmm-dask fit s3://bucket/samples.zarr -o s3://bucket/model.zarr \\
           --scheduler tcp://scheduler:8786 --checkpoint s3://bucket/checkpoint
     """
     import dgmm_dask
     from dgmm_dask.data.locations import redacted
     from dgmm_dask.data.storage import check_writable
+    from dgmm_dask.settings import FULL_FEATURES
 
     options = dgmm_dask.Options(
         max_passes=max_passes,
@@ -66,8 +76,9 @@ def fit(
     )
     samples = common.open_store(store, variable, feature_dims, missing, sample_weight)
     common.refuse_overlap(output, store, checkpoint)
-    columns = (n_components or options.max_components) * ((rank or options.max_rank) + 1)
-    size = 8 * columns * samples.n_features
+    asked: Any = int(rank) if rank and rank.lstrip("+-").isdecimal() else rank
+    columns = 1 + (asked if isinstance(asked, int) else min(samples.n_features, FULL_FEATURES))
+    size = 8 * (n_components or 1) * columns * samples.n_features
     check_writable(output, kind="model", overwrite=overwrite or "same kind", n_bytes=size)
     choices: dict[str, Any] = {
         "method": method.value,
@@ -79,7 +90,7 @@ def fit(
         result = dgmm_dask.fit(
             samples,
             n_components,
-            rank,
+            asked,
             order=order,
             standardize=standardize,
             seed=seed,

@@ -31,7 +31,7 @@ TRUTH_DIMS = {
     "weights": ("component",),
     "means": ("component", "feature"),
     "factors": ("component", "feature", "rank"),
-    "noise": ("component",),
+    "noise": ("component", "feature"),  # the latter only if it is diagonal
 }
 
 
@@ -103,7 +103,7 @@ def simulate(
         writer = dask.delayed(_Writer(model, seed, samples, labels, batch_rows), traverse=False)
         storage.run([writer.write(starts[i::n_tasks]) for i in range(n_tasks)], client)
         storage.check_chunks(f"{location}/samples")
-        truth = {name: (dims, getattr(model, name)) for name, dims in TRUTH_DIMS.items()}
+        truth = {name: (TRUTH_DIMS[name][: part.ndim], part) for name, part in vars(model).items()}
         xr.Dataset(truth).to_zarr(f"{location}/truth", zarr_format=3, consolidated=False)
     return model
 

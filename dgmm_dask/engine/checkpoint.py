@@ -36,9 +36,15 @@ SAME_STATISTIC = 1e-9
 
 
 class Checkpoint:
-    """The journal at `path`. It is refused, untouched, unless it is new or has these `settings`."""
+    """The journal at `path`. It is refused, untouched, unless it is new or has these `settings`.
 
-    def __init__(self, path: str | os.PathLike[str], settings: dict[str, Any]) -> None:
+    A setting may also have its value in `former`, which earlier releases wrote for the same call.
+    """
+
+    def __init__(
+        self, path: str | os.PathLike[str], settings: dict[str, Any], former: dict[str, Any]
+    ) -> None:
+        self._former = former
         self._shown, self._local = redacted(path), not is_url(absolute(path))
         self._fs, root = fsspec.url_to_fs(absolute(path), use_listings_cache=False)
         self._root = root.rstrip("/")
@@ -101,7 +107,9 @@ class Checkpoint:
             raise ValueError(self._refusal(f"has format {version}, which needs a newer dgmm-dask"))
         # A setting that the header lacks is newer than it, and is checked by the fingerprints.
         changed = [
-            name for name, value in self._settings.items() if theirs.get(name, value) != value
+            name
+            for name, value in self._settings.items()
+            if theirs.get(name, value) not in (value, self._former.get(name, value))
         ]
         if changed and with_settings:
             details = "; ".join(

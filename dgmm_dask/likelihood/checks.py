@@ -1,21 +1,20 @@
 """What the rows say about a fitted model: its noise, and whether it is of the right kind."""
 
+from collections.abc import Iterator
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
 from dgmm_dask.blocks import Array, Block
-from dgmm_dask.likelihood.density import (
-    NOISE_FLOOR,
-    Spectral,
-    log_joint,
-    mahalanobis,
-    offsets,
-    posterior,
-)
+from dgmm_dask.likelihood.gaussians import Gaussians, posterior
+from dgmm_dask.likelihood.spectral import NOISE_FLOOR, Spectral
 
 # A noise variance is replaced for scoring only if it costs its rows more than this, in nats each.
 NOISE_REGRET = 0.5
+# A normal deviate this large does not come by chance; the margin allows for its skew.
+MISFIT_KURTOSIS = 5.0
+SPHERICITY_VALUES = 1_000_000  # of a component's rows: bounds that test's cost
 NOISE_STEPS = 4  # the assignment of rows to flats settles in two or three
 
 
@@ -27,17 +26,18 @@ def with_scoring_noise(model: Spectral, sample: Block) -> Spectral:
     square distance of its rows, that distance takes its place.
     """
     _, rank, d = model.axes.shape
-    at = offsets(model, sample.rows)
+    at = model.offsets(sample.rows)
     in_use = np.arange(rank) < model.ranks[:, None]
     distances = at.square_norms - np.einsum("kr,krn->kn", in_use, at.along**2)
     across = d - model.ranks
     signal = model.eigenvalues - model.noise[:, None]
 
     def with_noise(noise: Array) -> Spectral:
-        return model._replace(noise=noise, eigenvalues=signal + noise[:, None])
+        return replace(model, noise=noise, eigenvalues=signal + noise[:, None])
 
     def measure(noise: Array) -> Array:
-        shares = posterior(log_joint(with_noise(noise), at))[0] * sample.counts
+        trial = with_noise(noise)
+        shares = posterior(trial.log_joint(trial.at(at.along, at.square_norms)))[0] * sample.counts
         mean_squares = np.vecdot(shares, distances) / shares.sum(axis=1) / np.maximum(across, 1)
         return np.maximum(mean_squares, NOISE_FLOOR)
 
@@ -69,12 +69,12 @@ def excess_kurtosis(model: Spectral, sample: Block) -> Kurtosis:
     its degrees of freedom. Heavy or light tails, a missing component or axis, and noise that is
     not isotropic all change that variance.
     """
-    at = offsets(model, sample.rows)
-    shares = posterior(log_joint(model, at))[0] * sample.counts
+    at = model.offsets(sample.rows)
+    shares = posterior(model.log_joint(at))[0] * sample.counts
     freedom = np.where(model.flat, model.ranks, model.means.shape[1])
     shares[freedom == 0] = 0
     freedom = np.maximum(freedom, 1)
-    squares = (mahalanobis(model, at) - freedom[:, None]) ** 2
+    squares = (at.distances - freedom[:, None]) ** 2
     counts = np.maximum(shares.sum(axis=1), 1)
     # A row far along an axis draws the fitted flat towards itself, which cancels this share of z^2.
     pull = (freedom - model.ranks) / counts
@@ -82,3 +82,51 @@ def excess_kurtosis(model: Spectral, sample: Block) -> Kurtosis:
     excess = np.vecdot(shares, squares / (2 * freedom[:, None]) - expected[:, None])
     variances = np.maximum(shares @ sample.counts, 1) * (2 + 12 / freedom)
     return Kurtosis(float(excess.sum() / np.sqrt(variances.sum())), excess / np.sqrt(variances))
+
+
+def has_gaussian_tails(model: Gaussians, sample: Block) -> bool:
+    """Mardia's test for any kind of covariance, with the freedom that the distances show."""
+    at = model.offsets(sample.rows)
+    shares = posterior(model.log_joint(at))[0] * sample.counts
+    counts = np.maximum(shares.sum(axis=1), 1)
+    freedom = np.maximum(np.vecdot(shares, at.distances) / counts, 1)
+    excess = np.vecdot(shares, (at.distances - freedom[:, None]) ** 2 / (2 * freedom[:, None]) - 1)
+    return bool(abs(excess.sum()) < MISFIT_KURTOSIS * np.sqrt(counts @ (2 + 12 / freedom)))
+
+
+def residuals(model: Spectral, sample: Block) -> Iterator[Block]:
+    """For each component, its rows' offsets from its flat, weighted by their shares."""
+    most = max(SPHERICITY_VALUES // model.means.shape[1], 100)
+    for j, shares in enumerate(model.shares(sample.rows)):
+        members = np.flatnonzero(shares >= min(0.01, shares.max()))
+        members = members[:: len(members) // most + 1]
+        centred, axes = sample.rows[members] - model.means[j], model.axes[j, : model.ranks[j]]
+        off = centred - (centred @ axes.T) @ axes
+        yield Block(sample.index[members], off, (shares * sample.counts)[members])
+
+
+class Anisotropy(NamedTuple):
+    """How far the noise is from being the same in every direction."""
+
+    deviate: float  # in standard errors
+    cost: float  # of taking it so, in nats per row
+
+
+def anisotropy(model: Spectral, sample: Block) -> Anisotropy:
+    """John's (1971) test of sphericity, over the pairs of rows in each component that has noise.
+
+    Two independent offsets in p isotropic dimensions have E cos^2 = 1 / p. If the variances are
+    off by the shares e_i, the sum of (a.b)^2 - |a|^2 |b|^2 / p over pairs grows with sum e_i^2.
+    """
+    excess = variance = cost = 0.0
+    for j, off in enumerate(residuals(model, sample)):
+        p = off.rows.shape[1] - model.ranks[j]
+        if model.flat[j] or p < 2:
+            continue
+        rows = off.rows * np.sqrt(off.counts / model.noise[j])[:, None]
+        gram = rows.T @ rows if len(rows) > p else rows @ rows.T
+        squares = np.vecdot(rows, rows)
+        pairs = np.vdot(gram, gram) - squares.sum() ** 2 / p - (1 - 1 / p) * squares @ squares
+        excess, variance = excess + pairs, variance + (2 * squares @ squares / p) ** 2
+        cost += model.weights[j] * pairs / off.counts.sum() ** 2 / 4
+    return Anisotropy(float(excess / np.sqrt(variance or 1)), float(cost))

@@ -69,7 +69,9 @@ class Curvature:
         values, vectors = np.linalg.eigh(factors @ factors.mT)
         twist = vectors.mT @ (by_factors @ factors.mT - factors @ by_factors.mT) @ vectors
         sums = values[:, :, None] + values[:, None, :]
-        omega = np.divide(twist, sums, out=np.zeros_like(twist), where=sums > 1e-12 * sums.max())
+        omega = np.divide(
+            twist, sums, out=np.zeros_like(twist), where=sums > 1e-12 * sums.max(initial=0)
+        )
         by_factors -= factors.any(axis=2, keepdims=True) * (vectors @ omega @ vectors.mT @ factors)
         return cleaned
 

@@ -20,8 +20,6 @@ from dgmm_dask.moments.beta import row_moments, row_slopes
 from dgmm_dask.moments.curvature import Curvature
 from dgmm_dask.moments.parameters import Chart, Parameters
 
-# H is formed and diagonalised: at this size that is 128 MB and some ten seconds.
-MAX_PARAMETERS = 4000
 NULL_EIGENVALUE = 1e-12  # of H scaled to a unit diagonal, relative to the largest
 UNDETERMINED_SHARE = 1e-4  # of a quantity's gradient in H's null space: more is not rounding
 
@@ -62,11 +60,6 @@ def influence(model: Mixture, moment_weights: Array) -> tuple[Array, Array]:
     at = Parameters.of(model)
     chart = Chart(at.columns.shape, model.noise > 0)
     x = chart.coordinates(model)
-    if len(x) > MAX_PARAMETERS:
-        raise ValueError(
-            f"standard errors form a matrix over all {len(x):,} parameters, and the limit is "
-            f"{MAX_PARAMETERS:,}. Fit disjoint parts of the data and use the spread of those fits"
-        )
     curvature, identity = Curvature(chart, x, moment_weights), np.eye(len(x))
     matrix = np.array([curvature.times(unit) for unit in identity])
     moving = matrix.diagonal() > 0

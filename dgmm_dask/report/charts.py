@@ -18,16 +18,22 @@ def plot_spectra(result: FitResult, ax: Axes | None = None) -> Axes:
     `ax` is where to draw. None: a new pyplot figure.
     """
     model, ax = result.model, prepared(ax, "Spectra")
-    noisy = model.noise.any()
-    last = min(model.means.shape[1], model.ranks.max() + FLOOR_AXES)
+    d, diagonal = model.means.shape[1], model.noise.ndim == 2
+    noisy = model.noise.any() or model.ranks.min() == d
+    last = d if diagonal else min(d, model.ranks.max() + FLOOR_AXES)
+    places, line = np.arange(1, last + 1), "o-" if last <= MARKED_POINTS else "-"
     for j, (rank, eigenvalues) in enumerate(zip(model.ranks, model.eigenvalues, strict=True)):
-        noise, places = model.noise[j], np.arange(1, last + 1)
-        variances = np.concatenate([eigenvalues[:rank], np.zeros(last - rank)]) + noise
-        ax.plot(places[:rank], variances[:rank], "o-", color=colour(j), markersize=4)
-        if noise or not noisy:  # a logarithmic axis has no zero
-            floor = slice(max(rank - 1, 0), None)
-            ax.plot(places[floor], variances[floor], "--", color=colour(j), linewidth=1)
-    ax.set_xlabel("axis of the component (dashed: noise floor)")
+        noise = model.noise[j]
+        if diagonal:  # the noise has a spectrum of its own
+            variances, floor, first = eigenvalues, np.sort(noise)[::-1], 0
+        else:
+            variances = floor = np.concatenate([eigenvalues[:rank], np.zeros(last - rank)]) + noise
+            first = max(rank - 1, 0)
+        ax.plot(places[:rank], variances[:rank], line, color=colour(j), markersize=4)
+        if noise.any() or not noisy:  # a logarithmic axis has no zero
+            ax.plot(places[first:], floor[first:], "--", color=colour(j), linewidth=1)
+    dashes = "each feature's noise" if diagonal else "noise floor"
+    ax.set_xlabel("axis of the component" + f" (dashed: {dashes})" * int(model.ranks.min() < d))
     ax.set_ylabel("variance")
     if noisy:
         ax.set_yscale("log")

@@ -6,6 +6,7 @@ from html import escape
 import numpy as np
 
 from dgmm_dask.blocks import Array
+from dgmm_dask.mixture import feature_noise
 from dgmm_dask.report.style import colour
 from dgmm_dask.result.fit_result import FitResult
 
@@ -21,8 +22,10 @@ def feature_table(result: FitResult) -> str:
     names = result.feature_names or [f"feature {i}" for i in range(model.means.shape[1])]
     offsets = model.means - model.weights @ model.means
     variances = np.sum(model.factors**2, axis=2)
-    overall = model.weights @ (offsets**2 + variances + model.noise[:, None])
+    overall = model.weights @ (offsets**2 + variances + feature_noise(model))
     departures = offsets / np.sqrt(np.where(overall > CONSTANT * overall.max(), overall, np.inf))
+    if model.noise.ndim == 2:  # isotropic noise would say nothing of any one feature
+        variances = variances + model.noise
     shares = variances / variances.sum(axis=1, keepdims=True).clip(np.finfo(float).tiny)
     rows = "".join(
         f'<tr><td><span style="color:{colour(j)}">&#9679;</span> {j}</td>'

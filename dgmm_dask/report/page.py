@@ -112,14 +112,14 @@ def _page(result: FitResult, source: Any) -> str:
         "the whole sample, and may differ from the peak.",
     )
     return f"""{OPENING}{HEAD}<body>
-<h1>Mixture of low-rank Gaussians</h1>
+<h1>Gaussian mixture</h1>
 {summary.as_html(result)}
 {components}
 {spectra}
 <div class="pair">{convergence}{selection}</div>
 <h2>Features that matter most</h2>
 <p class="caption">Left: the component's mean less the mixture's, in standard deviations of that
-feature. Right: the feature's share of the component's variance above the noise.</p>
+feature. Right: the feature's share of the component's variance, isotropic noise apart.</p>
 {feature_table(result)}
 <footer>Written by dgmm-dask {__version__}</footer>
 </body></html>
@@ -133,7 +133,7 @@ def _view(result: FitResult, source: Any) -> str:
     caption = "Ellipses lie two standard deviations from each mean."
     if d > 2 and n_components > 1:
         caption += f" Of all {d:,} dimensions, this is the plane found to separate them best."
-    if d > 2 and not result.model.noise.all():
+    if d > 2 and not result.model.noise.all() and result.model.ranks.min() < d:
         caption += " A flat seen edge on is a line."
     if source is not None:
         caption += " Rows are drawn at random, and coloured by their most probable component."

@@ -10,7 +10,7 @@ from scipy.optimize import minimize
 from scipy.special import logsumexp
 
 from dgmm_dask.blocks import Array
-from dgmm_dask.mixture import Mixture
+from dgmm_dask.mixture import Mixture, feature_noise, feature_variances, rescaled
 
 SEARCHED_AXES = 64  # the mixture's leading principal axes; the plane is sought among them
 # Each component is blurred by this share of the mixture's covariance, as the eye blurs it. A gap
@@ -28,10 +28,24 @@ ITERATIONS = 100
 
 
 def best_plane(model: Mixture) -> Array:
-    """Orthonormal axes (d, 2), the one of larger variance first. With d <= 2, the features."""
-    n_components, d = model.means.shape
+    """Axes (d, 2), the one of larger variance first. With d <= 2, the features.
+
+    They are orthonormal; for full covariances or diagonal noise, in units of the features' spreads.
+    """
+    d = model.means.shape[1]
     if d <= 2:
         return np.eye(d)
+    if model.noise.ndim == 1 and model.factors.shape[2] < d:
+        return _best_plane(model)
+    # Such a model is blind to units, and so the search must be, or small features would not show.
+    offsets = model.means - model.weights @ model.means
+    spreads = np.sqrt(model.weights @ (offsets**2 + feature_variances(model)))
+    spreads[spreads == 0] = 1
+    return _best_plane(rescaled(model, 1 / spreads, 0)) / spreads[:, None]
+
+
+def _best_plane(model: Mixture) -> Array:
+    n_components = len(model.weights)
     axes, variances = _principal_axes(model)
     if n_components == 1:
         return axes[:, :2]
@@ -40,7 +54,7 @@ def best_plane(model: Mixture) -> Array:
     spreads = plane.T @ axes * np.sqrt(variances + haze)
     sizes = np.linalg.solve(spreads @ spreads.T, projected(model, plane)[1]).trace(axis1=1, axis2=2)
     if sizes.min() < VISIBLE:
-        haze += THICKNESS * np.min(model.eigenvalues[:, 0] + model.noise)
+        haze += THICKNESS * np.linalg.eigvalsh(projected(model, axes)[1])[:, -1].min()
         plane = _search(model, axes, variances, haze)
     # Uncorrelated axes fill the picture.
     return plane @ np.linalg.svd(plane.T @ axes * np.sqrt(variances))[0]
@@ -67,7 +81,8 @@ def _search(model: Mixture, axes: Array, variances: Array, haze: float) -> Array
 def projected(model: Mixture, axes: Array) -> tuple[Array, Array]:
     """The means (K, q) and covariances (K, q, q) of ``rows @ axes``, for axes (d, q)."""
     factors = axes.T @ model.factors
-    return model.means @ axes, factors @ factors.mT + model.noise[:, None, None] * (axes.T @ axes)
+    noise = np.array([(axes.T * variances) @ axes for variances in feature_noise(model)])
+    return model.means @ axes, factors @ factors.mT + noise
 
 
 def log_overlap(x: Array, weights: Array, means: Array, covariances: Array) -> tuple[float, Array]:
@@ -99,5 +114,14 @@ def _principal_axes(model: Mixture) -> tuple[Array, Array]:
     offsets = model.means - model.weights @ model.means
     columns = np.concatenate([offsets[:, :, None], model.factors], axis=2)
     root = np.hstack(list(np.sqrt(model.weights)[:, None, None] * columns))
-    axes, lengths, _ = np.linalg.svd(root, full_matrices=False)
-    return axes[:, :SEARCHED_AXES], lengths[:SEARCHED_AXES] ** 2 + model.weights @ model.noise
+    noise = model.weights @ feature_noise(model)
+    # Besides, the variance lies along the noisiest features; any two will do if all are alike.
+    if np.ptp(noise) or root.shape[1] < 2:
+        noisiest = np.argsort(-noise, kind="stable")[: SEARCHED_AXES if np.ptp(noise) else 2]
+        features = np.arange(len(noise))[:, None] == noisiest
+        root = np.hstack([root, features * np.sqrt(noise[noisiest] - (1 - 1e-6) * noise.min())])
+    axes = np.linalg.svd(root, full_matrices=False)[0][:, :SEARCHED_AXES]
+    means, covariances = projected(model, axes)
+    spreads = (means - model.weights @ means) ** 2 + covariances.diagonal(axis1=1, axis2=2)
+    order = np.argsort(-(variances := model.weights @ spreads), kind="stable")
+    return axes[:, order], variances[order]

@@ -19,7 +19,8 @@ from dgmm_dask.mixture import Mixture, n_parameters
 from dgmm_dask.options import Options
 from dgmm_dask.result import record, summary, uncertainty
 from dgmm_dask.result.scoring import Scorer
-from dgmm_dask.result.uncertainty import StandardErrors
+from dgmm_dask.result.uncertainty import VARIANCE_ROWS, StandardErrors
+from dgmm_dask.solvers.start.survey import take_survey
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -33,17 +34,18 @@ class FitResult(record.Record):
     Attributes
     ----------
     model : the `Mixture`, in the data's own units, with components by falling weight.
-    method : "dgmm", "mm", "gmm" or "em".
+    method : the one that ran: "dgmm", "mm", "gmm" or "em".
     converged, stop_reason : whether the solver reached its optimum, and why it stopped.
     n_samples : the rows used.
     n_passes : the sweeps over the rows, cached or not.
-    moment_weights : (L,), in the units that the fit worked in. Empty for EM.
+    moment_weights : (L,), in the units that the fit worked in. NaN if the default chose the
+        likelihood, and empty for ``method="em"``.
     history : a dict for each iteration, with the "objective" and, from `fit`, the length of the
         "step" in standard errors.
     diagnostics : figures that depend on the method, such as GMM's "condition_number".
     feature_names : those of the data, or None.
-    scoring_noise : (K,), the noise variances that densities are taken with. They are the model's
-        own, unless those are zero or far from the rows' distances to the fitted flats.
+    scoring_noise : the noise variances that densities are taken with. They are the model's own,
+        unless it has none and lies on flats, or moments that were asked for pinned them poorly.
     """
 
     def predict(self, source: Any) -> Any:
@@ -84,17 +86,14 @@ class FitResult(record.Record):
         return -2 * count * mean + 2 * n_parameters(self.model)
 
     def standard_errors(self, source: Any) -> StandardErrors:
-        """Asymptotic standard errors of a moment fit, in one pass over the data that it fitted.
+        """Asymptotic standard errors, in one pass over the data that were fitted.
 
         Returns an object with `weights` (K,), `means` (K, d) and `eigenvalues` (K, R), the last
-        for `model.eigenvalues`. They assume that the model is right.
+        for `model.eigenvalues`. Those of a moment fit assume that the model is right. A model of
+        more than 4,000 parameters is refused.
         """
-        if self.method == "em":
-            raise ValueError(
-                "standard errors are those of the moment estimators; fit with method='dgmm', "
-                "perhaps with init=result.model"
-            )
-        rows, model, weights = self._open(source), self._frame.into(self.model), self.moment_weights
+        uncertainty.check_size(self.model)
+        rows = self._open(source)
         if rows.n_rows < self.n_samples:
             raise DataError(
                 f"standard errors need the {self.n_samples:,} rows that were fitted, but this "
@@ -102,13 +101,20 @@ class FitResult(record.Record):
             )
         self._warn_of_light_weights()
         with Passes(rows, Options(cache=False)) as passes:
-            run = self._frame.over(passes, rows.missing)
+            if self.method == "em":
+                shape = (rows.n_rows, rows.n_features)
+                sample = take_survey(passes, shape, VARIANCE_ROWS, rows.missing, seed=0).sample
+                return uncertainty.of_likelihood_fit(
+                    sample, self.model, self._scored_model(), self._total_weight
+                )
+            run, weights = self._frame.over(passes, rows.missing), self.moment_weights
+            model = self._frame.into(self.model)
             if self.method == "gmm":
                 errors = uncertainty.of_gmm_fit(run, model, len(weights), self.diagnostics["ridge"])
             else:
                 n_fitted = self._total_weight
                 errors = uncertainty.of_diagonal_fit(run, rows.n_rows, model, weights, n_fitted)
-        return errors.rescaled(self._frame.scale)
+        return errors.rescaled(float(self._frame.scale))
 
     def summary(self, standard_errors: StandardErrors | None = None) -> str:
         """The fit as text, with its warnings, and with `standard_errors` if they are given."""
@@ -146,9 +152,11 @@ class FitResult(record.Record):
                 stacklevel=3,
             )
 
+    def _scored_model(self) -> Mixture:
+        return Mixture(self.model.weights, self.model.means, self.model.factors, self.scoring_noise)
+
     def _scorer(self) -> Scorer:
-        model = self.model
-        return Scorer.of(Mixture(model.weights, model.means, model.factors, self.scoring_noise))
+        return Scorer.of(self._scored_model())
 
     def _log_likelihood(self, source: Any) -> tuple[float, float]:
         rows = self._open(source)

@@ -1,4 +1,4 @@
-"""All that is known of a fit, and its form as an xarray Dataset: the saved model, format 1."""
+"""All that is known of a fit, and its form as an xarray Dataset: the saved model."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -12,7 +12,8 @@ from dgmm_dask.data.storage import STAMP
 from dgmm_dask.mixture import Mixture
 from dgmm_dask.solvers.units import Frame
 
-FORMAT_VERSION = 1
+# Format 2 adds the attribute "reason", noise for each feature, and moment weights that are NaN.
+FORMAT_VERSION = 2
 _FACTS = ("method", "converged", "stop_reason", "n_samples", "n_passes", "diagnostics")
 
 
@@ -36,16 +37,18 @@ class Record:
     _warnings: tuple[str, ...]
     _chosen: tuple[str, ...]  # the arguments that were chosen on the sample
     _size_scores: dict[int, float]  # the start's score at each number of components
+    _reason: str = ""  # why `method`, if it was chosen
 
 
 def to_dataset(fit: Record) -> xr.Dataset:
     model = fit.model
+    noise_dims = ("component", "feature")[: model.noise.ndim]
     variables: dict[str, Any] = {
         "weights": ("component", model.weights),
         "means": (("component", "feature"), model.means),
         "factors": (("component", "feature", "rank"), model.factors),
-        "noise": ("component", model.noise),
-        "scoring_noise": ("component", fit.scoring_noise),
+        "noise": (noise_dims, model.noise),
+        "scoring_noise": (noise_dims, fit.scoring_noise),
         "moment_weights": ("order", fit.moment_weights),
         "centre": ("feature", fit._frame.centre),
         "scale": ((), fit._frame.scale),
@@ -62,6 +65,7 @@ def to_dataset(fit: Record) -> xr.Dataset:
         STAMP: {"kind": "model", "format_version": FORMAT_VERSION, "written_by": __version__},
         "total_weight": fit._total_weight,
         "warnings": list(fit._warnings),
+        "reason": fit._reason,
         "chosen": list(fit._chosen),
         "size_scores": [list(pair) for pair in fit._size_scores.items()],
     }
@@ -70,7 +74,8 @@ def to_dataset(fit: Record) -> xr.Dataset:
 
 def fields_of(dataset: xr.Dataset) -> dict[str, Any]:
     """The fields of the `Record` that `to_dataset` was given."""
-    if lost := [name for name, part in dataset.items() if part.isnull().any()]:
+    unused = {"moment_weights"} if dataset.attrs["method"] == "em" else set()
+    if lost := [n for n, part in dataset.items() if n not in unused and part.isnull().any()]:
         raise ValueError(f"values are missing from {lost}")  # Zarr reads an absent chunk as NaN
     attributes = dataset.attrs
     columns = {
@@ -92,6 +97,7 @@ def fields_of(dataset: xr.Dataset) -> dict[str, Any]:
         "_frame": Frame(dataset["centre"].values, float(dataset["scale"])),
         "_total_weight": attributes["total_weight"],
         "_warnings": tuple(attributes["warnings"]),
+        "_reason": attributes.get("reason", ""),
         "_chosen": tuple(attributes["chosen"]),
         "_size_scores": dict(attributes["size_scores"]),
     }

@@ -5,7 +5,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from dgmm_dask.blocks import Array, Block, Run
-from dgmm_dask.likelihood.density import MeanLogDensity, Spectral, log_joint, offsets, posterior
+from dgmm_dask.likelihood.em import MeanLogDensity
+from dgmm_dask.likelihood.factored import Factored
+from dgmm_dask.likelihood.full import Full
+from dgmm_dask.likelihood.gaussians import Gaussians, posterior
+from dgmm_dask.likelihood.grain import Grain
+from dgmm_dask.likelihood.spectral import Spectral
 from dgmm_dask.mixture import Mixture
 from dgmm_dask.solvers.units import Frame
 
@@ -15,12 +20,17 @@ class Scorer:
     """A model in its own standard units. The methods take finite rows of shape (n, d)."""
 
     frame: Frame
-    model: Spectral
+    model: Gaussians
 
     @classmethod
     def of(cls, model: Mixture) -> "Scorer":
-        frame = Frame.around(model)
-        return cls(frame, Spectral.of(frame.into(model)))
+        """In whichever form suits a model that has a density."""
+        _, d, rank = model.factors.shape
+        if model.noise.ndim == 1 and rank < d:
+            frame = Frame.around(model)
+            return cls(frame, Spectral.of(frame.into(model)))
+        frame, kind = Frame.around_features(model), Factored if rank < d else Full
+        return cls(frame, kind.of(frame.into(model), Grain(np.zeros(d))))
 
     def labels(self, rows: Array) -> Array:
         return self._log_joint(rows).argmax(axis=0)
@@ -38,11 +48,11 @@ class Scorer:
 
     @property
     def _log_volume(self) -> float:
-        return len(self.frame.centre) * float(np.log(self.frame.scale))
+        return float(np.log(np.broadcast_to(self.frame.scale, self.frame.centre.shape)).sum())
 
     def _log_joint(self, rows: Array) -> Array:
         joint = np.empty((len(self.model.weights), len(rows)))
         for tile in Block(np.arange(len(rows)), rows).tiles(self.frame.centre.nbytes):
-            at = offsets(self.model, self.frame.rows(tile.rows))
-            joint[:, tile.index] = log_joint(self.model, at)
+            at = self.model.offsets(self.frame.rows(tile.rows))
+            joint[:, tile.index] = self.model.log_joint(at)
         return joint

@@ -3,6 +3,8 @@
 import textwrap
 from html import escape
 
+import numpy as np
+
 from dgmm_dask.blocks import Array
 from dgmm_dask.result.record import Record
 from dgmm_dask.result.uncertainty import StandardErrors
@@ -34,13 +36,17 @@ def as_html(fit: Record) -> str:
 
 def _headlines(fit: Record) -> list[str]:
     n_components, d, rank = fit.model.factors.shape
-    order = f" of order {len(fit.moment_weights)}" if len(fit.moment_weights) else ""
+    order = f" of order {len(fit.moment_weights)}" if fit.method != "em" else ""
+    shape = f"rank up to {rank}" if rank < d else "full rank"
+    shape += " with diagonal noise" * (fit.model.noise.ndim == 2)
     lines = [
         f"{fit.method.upper()} fit{order}: {n_components} component{'s' * (n_components > 1)} of "
-        f"rank up to {rank}, from {fit.n_samples:,} rows of {d:,} feature{'s' * (d > 1)}",
+        f"{shape}, from {fit.n_samples:,} rows of {d:,} feature{'s' * (d > 1)}",
         f"{'Converged' if fit.converged else 'NOT converged'} after {fit.n_passes} passes: "
         f"{fit.stop_reason}",
     ]
+    if fit._reason:
+        lines.append(f"By {'the likelihood' if fit.method == 'em' else 'moments'}: {fit._reason}")
     if fit._chosen:
         sizes = {"n_components": n_components, "rank": rank}
         lines.append("Chosen on the sample: " + ", ".join(f"{n}={sizes[n]}" for n in fit._chosen))
@@ -55,7 +61,9 @@ def _table(fit: Record, errors: StandardErrors | None) -> list[list[str]]:
         weight = _numbers(model.weights[[j]], errors.weights[[j]] if errors else None)
         spectrum = _numbers(eigenvalues[:shown], errors.eigenvalues[j] if errors else None)
         spectrum += ", ..." * bool(rank > shown)
-        table.append([str(j), weight, str(rank), f"{model.noise[j]:.4g}", spectrum])
+        extremes = np.unique([model.noise[j].min(), model.noise[j].max()])
+        noise = " to ".join(f"{variance:.4g}" for variance in extremes)
+        table.append([str(j), weight, str(rank), noise, spectrum])
     if errors:
         for row, error in zip(table[1:], errors.means.max(axis=1), strict=True):
             row.append(f"+/- {error:.2g} at most")

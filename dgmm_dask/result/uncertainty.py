@@ -1,24 +1,28 @@
-"""Standard errors of a moment fit, in one pass."""
+"""Standard errors of a fit, in one pass."""
 
 from typing import NamedTuple
 
 import numpy as np
 
-from dgmm_dask.blocks import Array, Run
+from dgmm_dask.blocks import Array, Block, Run
 from dgmm_dask.dense import gmm_standard_errors
+from dgmm_dask.likelihood import sandwich
 from dgmm_dask.mixture import Mixture
 from dgmm_dask.moments.parameters import Parameters
 from dgmm_dask.moments.sandwich import InfluenceVariance, influence
+from dgmm_dask.result.scoring import Scorer
 
 # A variance from this many rows is good to a few per cent, and each row costs O(p K d).
 VARIANCE_ROWS = 100_000
+# A matrix over the parameters is formed and diagonalised: here that is 128 MB and some ten seconds.
+MAX_PARAMETERS = 4000
 
 
 class StandardErrors(NamedTuple):
     """Asymptotic standard errors, in the order of the model's components.
 
     Zero marks what was held fixed (an eigenvalue past a component's rank), and infinity what the
-    moments do not determine.
+    rows do not determine.
     """
 
     weights: Array  # (K,)
@@ -27,6 +31,25 @@ class StandardErrors(NamedTuple):
 
     def rescaled(self, scale: float) -> "StandardErrors":
         return StandardErrors(self.weights, scale * self.means, scale**2 * self.eigenvalues)
+
+
+def check_size(model: Mixture) -> None:
+    size = sum(part.size for part in vars(model).values())
+    if size > MAX_PARAMETERS:
+        raise ValueError(
+            f"standard errors form a matrix over all {size:,} parameters, and the limit is "
+            f"{MAX_PARAMETERS:,}. Fit disjoint parts of the data and use the spread of those fits"
+        )
+
+
+def of_likelihood_fit(
+    sample: Block, model: Mixture, scored: Mixture, n_fitted: float
+) -> StandardErrors:
+    """For EM on `n_fitted` rows; `scored` has the noise that densities are taken with."""
+    shares = Scorer.of(scored).probabilities(sample.rows)
+    errors = np.sqrt(sandwich.variances(model, scored, sample, shares) / n_fitted)
+    weights, means, eigenvalues = np.split(errors, [1, 1 + model.means.shape[1]], axis=1)
+    return StandardErrors(weights[:, 0], means, eigenvalues)
 
 
 def of_diagonal_fit(
@@ -40,7 +63,9 @@ def of_diagonal_fit(
     errors = np.where(undetermined, np.inf, np.sqrt(run(statistic) / n_fitted))
     k, d = model.means.shape
     weights, means, eigenvalues = np.split(errors, [k, k + k * d])
-    return StandardErrors(weights, means.reshape(k, d), eigenvalues.reshape(k, -1))
+    return StandardErrors(
+        weights, means.reshape(k, d), eigenvalues.reshape(k, len(eigenvalues) // k)
+    )
 
 
 def of_gmm_fit(run: Run, model: Mixture, order: int, ridge: float) -> StandardErrors:

@@ -1,6 +1,6 @@
 """When to stop: how far a fit still moves, against the sampling error that it has anyway."""
 
-from typing import NamedTuple
+from typing import Generic, NamedTuple, TypeVar
 
 import numpy as np
 
@@ -11,11 +11,13 @@ from dgmm_dask.mixture import Mixture, covariance_gap
 LONGEST_UNCHECKED_STEP = 10.0
 CLOSE_ENOUGH = "a further step would be far below the sampling error"
 
+Model = TypeVar("Model")
 
-class Outcome(NamedTuple):
+
+class Outcome(NamedTuple, Generic[Model]):
     """Where a solver ended, and why."""
 
-    model: Mixture
+    model: Model
     converged: bool
     stop_reason: str
     moment_weights: Array

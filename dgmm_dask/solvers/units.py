@@ -7,7 +7,7 @@ import numpy as np
 
 from dgmm_dask.blocks import Array, Block, Result, Run, Statistic, Sums, screened
 from dgmm_dask.errors import DataError
-from dgmm_dask.mixture import Mixture, rescaled
+from dgmm_dask.mixture import Mixture, feature_variances, rescaled
 
 
 @dataclass(frozen=True)
@@ -15,7 +15,7 @@ class Frame:
     """The map from the data's own units: y = (row - centre) / scale."""
 
     centre: Array  # (d,); its dtype is the precision that products are taken in
-    scale: float
+    scale: float | Array  # one for all features, or (d,)
 
     @classmethod
     def around(cls, model: Mixture) -> "Frame":
@@ -25,8 +25,14 @@ class Frame:
         spread += np.sum(model.factors**2, axis=(1, 2))
         return cls(centre, float(np.sqrt(model.weights @ spread)) or 1.0)
 
+    @classmethod
+    def around_features(cls, model: Mixture) -> "Frame":
+        """Units in which each feature is of a spread near one, in a typical component."""
+        typical = np.exp(model.weights @ np.log(feature_variances(model)) / 2)
+        return cls(model.means[model.weights.argmax()], typical)
+
     def rows(self, rows: Array) -> Array:
-        if self.scale == 1 and not self.centre.any():  # raw moments
+        if np.all(self.scale == 1) and not self.centre.any():  # raw moments
             return rows.astype(self.centre.dtype, copy=False)
         converted = np.subtract(rows, self.centre, dtype=self.centre.dtype)
         converted *= 1 / self.scale
@@ -55,7 +61,7 @@ class Framed(Statistic[Result], Generic[Result]):
     missing: str | None
 
     def block(self, block: Block) -> Sums:
-        return self.merge(map(self._tile, block.tiles(self.frame.centre.nbytes)))
+        return self.merge(map(self._tile, self.statistic.tiles(block, self.frame.centre.nbytes)))
 
     def _tile(self, tile: Block) -> Sums:
         tile = screened(tile, self.missing) if self.missing else tile

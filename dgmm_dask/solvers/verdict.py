@@ -9,7 +9,8 @@ import numpy as np
 from dgmm_dask.blocks import Array, run_on
 from dgmm_dask.errors import ConvergenceWarning, MisfitWarning
 from dgmm_dask.likelihood.checks import with_scoring_noise
-from dgmm_dask.likelihood.density import NOISE_FLOOR, MeanLogDensity, Spectral
+from dgmm_dask.likelihood.em import MeanLogDensity
+from dgmm_dask.likelihood.spectral import NOISE_FLOOR, Spectral
 from dgmm_dask.mixture import Mixture, matched, n_parameters
 from dgmm_dask.moments.alpha import alpha
 from dgmm_dask.moments.beta import MeanBeta
@@ -52,18 +53,19 @@ class Judge:
     settings: Settings
     survey: Survey
     start: Start
+    method: str  # the one that ran
 
-    def verdict(self, model: Mixture, outcome: Outcome) -> Verdict:
+    def verdict(self, model: Mixture, outcome: Outcome[Mixture]) -> Verdict:
         """Whether the solver's `outcome`, which gave `model`, can be trusted."""
         unfinished = None if outcome.converged else outcome.stop_reason
         fault = self._collapse(model) or self._raw_units() or self._stunted() or unfinished
         doubts, misfit = [self._scant_sample(), self._unresolved()], None
-        if self.settings.method == "em":
+        if self.method == "em":
             fault = fault or self._local_maximum(model)
         else:
             fault = fault or self._local_minimum(model)
             misfit = self._misfit(model) or self._denied_noise()
-            doubts.append(_unidentified(model, self.settings.order))
+            doubts.append(unidentified(model, self.settings.order))
         doubts.append(fault and f"the fit did not converge: {fault}")
         warnings: list[Warning] = [MisfitWarning(misfit)] if misfit else []
         warnings += [ConvergenceWarning(doubt) for doubt in doubts if doubt]
@@ -138,7 +140,7 @@ class Judge:
     def _raw_units(self) -> str | None:
         scale, offset = self.survey.scale, float(np.linalg.norm(self.survey.mean))
         tame = RAW_SCALES[0] <= scale <= RAW_SCALES[1] and offset <= RAW_OFFSET * scale
-        if tame or self.settings.standardize or self.settings.method == "em":
+        if tame or self.settings.standardize or self.method == "em":
             return None
         return (
             f"raw moments of rows with a spread of {scale:.3g}, centred {offset:.3g} from the "
@@ -204,7 +206,8 @@ class Judge:
         )
 
     def _unresolved(self) -> str | None:
-        if self.start.model.eigenvalues[:, 0].min() > 100 * NOISE_FLOOR:
+        fit = self.start.model
+        if np.column_stack([fit.eigenvalues, fit.noise])[:, 0].min() > 100 * NOISE_FLOOR:
             return None
         return (
             "a component's spread is under 1e-4 of the data's, and cannot be resolved. Unless its "
@@ -212,7 +215,7 @@ class Judge:
         )
 
 
-def _unidentified(model: Mixture, order: int) -> str | None:
+def unidentified(model: Mixture, order: int) -> str | None:
     """Moments up to `order` cannot determine the model."""
     (n_components, d), ranks = model.means.shape, model.ranks
     moments, unknowns = comb(d + order, order) - 1, n_parameters(model)

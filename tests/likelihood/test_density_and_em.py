@@ -10,8 +10,8 @@ import dgmm_dask
 from benchmarks.cases import CASES, Case, oracle
 from dgmm_dask import estimation_errors
 from dgmm_dask.blocks import Block, run_on
-from dgmm_dask.likelihood.density import Spectral, log_joint, offsets
 from dgmm_dask.likelihood.em import EMStep
+from dgmm_dask.likelihood.spectral import Spectral
 from dgmm_dask.solvers.likelihood.em import climb
 from tests import explicit
 
@@ -25,7 +25,7 @@ def test_densities_equal_scipys(shape):
     rows, spectral = model.sample(10, seed), Spectral.of(model)
     parts = zip(model.weights, model.means, model.covariances(), strict=True)
     expected = [np.log(w) + multivariate_normal(mean, cov).logpdf(rows) for w, mean, cov in parts]
-    np.testing.assert_allclose(log_joint(spectral, offsets(spectral, rows)), expected, rtol=1e-9)
+    np.testing.assert_allclose(spectral.log_joint(spectral.offsets(rows)), expected, rtol=1e-9)
 
 
 @given(shapes, st.booleans())

@@ -6,7 +6,7 @@ import dgmm_dask
 from benchmarks.cases import CASES, RARE, Case, oracle
 from dgmm_dask import ConvergenceWarning, MisfitWarning, Mixture, Options, estimation_errors
 from dgmm_dask.mixture import draw
-from dgmm_dask.solvers import problem
+from dgmm_dask.solvers import low_rank
 from dgmm_dask.solvers.moments import gauss_newton
 
 
@@ -93,7 +93,7 @@ def test_lbfgs_takes_over_when_gauss_newton_stalls(small, monkeypatch, assert_sa
 def test_float32_products_change_the_fit_by_far_less_than_its_error(monkeypatch, assert_same_model):
     rows = CASES["B"].draw(50_000, seed=0, noise=1)[1].astype(np.float32)
     double = dgmm_dask.fit(rows, 3, 3).model
-    monkeypatch.setattr(problem, "SINGLE_PRECISION_VALUES", 0)
+    monkeypatch.setattr(low_rank, "SINGLE_PRECISION_VALUES", 0)
     single = dgmm_dask.fit(rows, 3, 3).model
     assert not np.array_equal(single.means, double.means)
     np.testing.assert_allclose(single.eigenvalues, double.eigenvalues, rtol=1e-5)

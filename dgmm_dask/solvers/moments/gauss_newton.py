@@ -39,7 +39,7 @@ def gauss_newton(
     options: Options,
     rounding: float,
     hopeless: Callable[[Mixture, int], str | None] | None,
-) -> Outcome:
+) -> Outcome[Mixture]:
     """Minimise from `start`.
 
     `rounding` is the relative error of the objective's value. If the model is known to misfit,
@@ -50,7 +50,7 @@ def gauss_newton(
     point = objective.reweigh(objective.evaluate(chart.coordinates(start), reweigh=True))
     damping, previous, length = 0.0, None, np.inf
 
-    def outcome(model: Mixture, converged: bool, reason: str) -> Outcome:
+    def outcome(model: Mixture, converged: bool, reason: str) -> Outcome[Mixture]:
         return Outcome(model, converged, reason, point.moment_weights, history, {})
 
     while True:

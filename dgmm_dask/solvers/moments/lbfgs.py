@@ -26,7 +26,7 @@ class _OutOfPasses(Exception):
     pass
 
 
-def lbfgs(objective: Objective, start: Mixture, options: Options) -> Outcome:
+def lbfgs(objective: Objective, start: Mixture, options: Options) -> Outcome[Mixture]:
     """Minimise from `start`, in at most `options.max_steps` rounds of weights and L-BFGS."""
     chart, weighing = objective.chart, objective.weighing
     descent = _Descent(objective, chart.coordinates(start), options)

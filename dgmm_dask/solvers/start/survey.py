@@ -15,6 +15,7 @@ LEAST_SAMPLE_SHARE = 0.25
 FARTHEST_ROWS = 16  # kept to name outliers by
 OUTLIER_RADII = 10  # times the root mean square distance of the bulk of the rows
 BULK_QUANTILE = 0.99
+HEAVIEST_ROW = 3.0  # in rows: a heavier one could pass for a component by itself
 
 
 @dataclass(frozen=True)
@@ -136,6 +137,34 @@ def _unpack(name: str, *parts: Sums) -> Block:
 
 def _damage(damaged: Block) -> Sums:
     return {"n_damaged": len(damaged)} | _pack("damaged", damaged[:1]) if len(damaged) else {}
+
+
+def check_variety(survey: Survey, n_components: int) -> None:
+    """Refuse a sample that no model of this size could be fitted to."""
+    distinct, rows = set(), survey.sample.rows
+    for row in rows:
+        distinct.add((row + 0).tobytes())
+        if len(distinct) >= max(n_components, 2):
+            break
+    else:
+        raise DataError(
+            f"the {len(rows):,} sampled rows (n_samples={len(rows)}) hold only {len(distinct)} "
+            f"distinct, too few for {n_components} component(s); a fit needs at least two, and one "
+            "for each component. Lower n_components, or check the data and Options.sample_rows"
+        )
+    if survey.scale < np.sqrt(np.finfo(float).tiny):
+        raise DataError(
+            f"a spread of {survey.scale:.3g} cannot be squared in float64; rescale the data"
+        )
+
+
+def as_evidence(sample: Block) -> Block:
+    """With weights that add up to the effective number of rows, as the penalties assume."""
+    if sample.weights is None:
+        return sample
+    weights = sample.weights / sample.weights.max()
+    weights *= weights.sum() / (weights @ weights)
+    return Block(sample.index, sample.rows, np.minimum(weights, HEAVIEST_ROW))
 
 
 def outliers(survey: Survey) -> DataWarning | None:

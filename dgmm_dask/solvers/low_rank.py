@@ -1,24 +1,26 @@
-"""The stages of a fit, in order: survey, start, solve, judge."""
+"""A low-rank model with isotropic noise, from its start to its verdict: by moments, or by EM."""
 
-import warnings
-from collections.abc import Iterable
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
 from dgmm_dask.blocks import Array, Run, run_on
 from dgmm_dask.errors import DataError
 from dgmm_dask.likelihood.checks import with_scoring_noise
-from dgmm_dask.likelihood.density import Spectral
-from dgmm_dask.mixture import Mixture, random_mixture
+from dgmm_dask.likelihood.spectral import Spectral
+from dgmm_dask.mixture import Mixture, canonical, random_mixture, with_columns
 from dgmm_dask.moments.parameters import Chart
 from dgmm_dask.settings import Settings
-from dgmm_dask.solvers.likelihood.em import expectation_maximisation
+from dgmm_dask.solvers.column_warnings import driving_columns, drowned_columns, some_of
+from dgmm_dask.solvers.data import Data
+from dgmm_dask.solvers.likelihood.em import expectation_maximisation, least_gain
 from dgmm_dask.solvers.moments.gauss_newton import gauss_newton
 from dgmm_dask.solvers.moments.lbfgs import lbfgs
 from dgmm_dask.solvers.moments.objective import Objective, Weighing, diagonal_weighing
-from dgmm_dask.solvers.start.sizes import Start, find_start
-from dgmm_dask.solvers.start.survey import Survey, outliers, take_survey
+from dgmm_dask.solvers.solution import Solution
+from dgmm_dask.solvers.start.sizes import Start
+from dgmm_dask.solvers.start.survey import Survey
 from dgmm_dask.solvers.stopping import Outcome, out_of_passes
 from dgmm_dask.solvers.units import Frame
 from dgmm_dask.solvers.verdict import Judge
@@ -28,36 +30,77 @@ SINGLE_PRECISION_VALUES = 5e7
 # When the sample is all of the data, steps on the driver are so cheap that we go this much closer.
 REHEARSAL_TOLERANCE = 1e-3
 REHEARSAL_STEPS = 60
+# Moments that were chosen get this many passes. They need two or three where they suit the rows.
+MOMENT_PASSES = 8
 
 
 @dataclass(frozen=True)
-class Problem:
+class LowRankFit:
     """Surveyed data and a start: all that a solver needs."""
 
-    settings: Settings
-    survey: Survey
+    data: Data
     start: Start
-    frame: Frame  # the units that the solver works in
-    run: Run  # passes over the usable rows, in those units
-    warnings: list[Warning]  # given so far
+    method: str
+    reason: str  # for that method, if it was chosen
 
-    @classmethod
-    def prepare(
-        cls, run: Run, shape: tuple[int, int], missing: str, settings: Settings
-    ) -> "Problem":
-        """Survey the data, of `shape` with their missing rows, and fit the sample."""
-        options, seed = settings.options, settings.seed
-        survey = take_survey(run, shape, options.sample_rows, missing, seed)
-        early = _warned([outliers(survey)])
-        start = find_start(survey.sample, settings.n_components, settings.rank, options, seed)
-        given = early + _warned(start.warnings)
-        frame = _working_units(survey, settings)
-        skipping = "drop" if survey.n_rows < shape[0] else None
-        return cls(settings, survey, start, frame, frame.over(run, skipping), given)
+    def solve(self) -> Solution:
+        self.warn_early()
+        if self.method == "em":
+            return self.conclude(self._maximise_likelihood())
+        chosen = self.settings.method == "auto" and self.settings.init == "auto"
+        if not chosen or self.settings.noise == "none" or self.data.passes_left <= MOMENT_PASSES:
+            return self.conclude(self._match_moments(self.data.passes_left))
+        outcome = self._match_moments(MOMENT_PASSES)
+        if outcome.converged:
+            return self.conclude(outcome)
+        reason = f"moments did not settle in {MOMENT_PASSES} passes"
+        fallback = replace(self, method="em", reason=reason)
+        return fallback.conclude(fallback._maximise_likelihood())
+
+    def warn_early(self) -> None:
+        """Of what the start has shown."""
+        settings, model, names = self.settings, self.start.model, self.data.feature_names
+        rows = some_of(self.start.sample).rows
+        remedy = "Pass noise='diagonal', which is blind to units, or rescale the columns"
+        if settings.moments_only:
+            remedy = "Rescale the columns, or fit by the likelihood with the rank left out"
+        elif replace(settings, rank=None, noise="auto", init="auto").may_be_full(rows.shape[1]):
+            remedy += "; or leave out the rank and the noise, for full covariances"
+        driving = driving_columns(rows, model.shares(rows).argmax(axis=0), names)
+        self.data.warn([*self.start.warnings, drowned_columns(rows, model, names, remedy), driving])
+
+    def conclude(self, outcome: Outcome[Mixture]) -> Solution:
+        """In the data's own units, after warning of all that is wrong with it."""
+        model = canonical(self.frame.out_of(outcome.model))
+        verdict, noise = self.judge.verdict(model, outcome), self.judge.scoring_noise(model)
+        self.data.warn(verdict.warnings)
+        if self.settings.method == "auto" and self.free_noise.all():
+            # Moments pin a small noise poorly, even to zero. The rows' own distances do it well.
+            model = Mixture(model.weights, model.means, model.factors, noise)
+        judged = Outcome(model, verdict.converged, verdict.stop_reason, *outcome[3:])
+        frame = Frame(self.frame.centre.astype(float), self.frame.scale)
+        return Solution(judged, self.method, self.reason, frame, noise, self.start.scores)
+
+    @property
+    def settings(self) -> Settings:
+        return self.data.settings
+
+    @property
+    def survey(self) -> Survey:
+        return self.data.survey
+
+    @cached_property
+    def frame(self) -> Frame:
+        """The units that the solver works in."""
+        return _working_units(self.survey, self.settings, self.method)
+
+    @property
+    def run(self) -> Run:
+        return self.data.passes(self.frame)
 
     @property
     def judge(self) -> Judge:
-        return Judge(self.settings, self.survey, self.start)
+        return Judge(self.settings, self.survey, self.start, self.method)
 
     @property
     def free_noise(self) -> Array:
@@ -70,11 +113,8 @@ class Problem:
         """Where the solver starts, in its units."""
         init, free_noise = self.settings.init, self.free_noise
         if isinstance(init, Mixture):
-            factors = np.zeros((*init.means.shape, self.start.rank))
-            factors[:, :, : init.factors.shape[2]] = init.factors
-            return self.frame.into(
-                Mixture(init.weights, init.means, factors, init.noise * free_noise)
-            )
+            init = Mixture(init.weights, init.means, init.factors, init.noise * free_noise)
+            return self.frame.into(with_columns(init, self.start.rank))
         if init == "auto":
             return self.frame.into(self.start.mixture(self.start.model, free_noise))
         # Spawned, or data simulated with the same seed would be started at their own truth.
@@ -82,22 +122,16 @@ class Problem:
         ranks, d = np.full(k, self.start.rank), len(self.survey.mean)
         return random_mixture(np.full(k, 1 / k), ranks, d, rng, eigenvalues=(1, 1))
 
-    def solve(self, max_passes: int) -> Outcome:
-        """The minimiser on all rows, in the solver's units, in at most `max_passes` more passes."""
+    def _match_moments(self, max_passes: int) -> Outcome[Mixture]:
         if max_passes < 1:
-            weights = np.ones(0 if self.settings.method == "em" else self.settings.order)
+            weights = np.ones(self.settings.order)
             return Outcome(self.initial(), False, out_of_passes(np.inf), weights, [], {})
-        if self.settings.method == "em":
-            return self._maximise_likelihood(max_passes)
-        return self._match_moments(max_passes)
-
-    def _match_moments(self, max_passes: int) -> Outcome:
         settings, options, n_rows = self.settings, self.settings.options, self.survey.n_rows
         model, sample = self.initial(), self.frame.block(self.survey.sample)
         n_components, d, rank = model.factors.shape
         chart = Chart((n_components, 1 + rank, d), self.free_noise, options.temperature)
         weighing = Weighing(np.ones(settings.order))
-        if settings.method == "dgmm":
+        if self.method == "dgmm":
             project = settings.init == "auto"
             weighing = diagonal_weighing(
                 sample, n_rows, model, project, settings.order, options, settings.seed
@@ -116,7 +150,7 @@ class Problem:
             model = gauss_newton(rehearsal, model, closer, rounding, None).model
         return gauss_newton(objective, model, options, rounding, hopeless if misfit else None)
 
-    def _maximise_likelihood(self, max_passes: int) -> Outcome:
+    def _maximise_likelihood(self) -> Outcome[Mixture]:
         start, d = self.start, len(self.survey.mean)
         if self.settings.noise == "none" and start.rank < d and not start.model.flat.all():
             raise DataError(
@@ -126,27 +160,21 @@ class Problem:
         model = Spectral.of(self.initial())
         # A noise-free or moment-fitted start may give the rows next to no density.
         model = with_scoring_noise(model, self.frame.block(self.survey.sample))
-        return expectation_maximisation(
+        n_rows, tolerance = self.survey.n_rows, self.settings.options.tolerance
+        outcome = expectation_maximisation(
             self.run,
             model,
-            np.full_like(self.free_noise, self.settings.noise != "none" and start.rank < d),
-            self.survey.n_rows,
-            max_passes=max_passes,
-            tolerance=self.settings.options.tolerance,
-            misfit=start.misfit,
+            n_rows,
+            max_passes=self.data.passes_left,
+            tolerance=tolerance,
+            least=least_gain(model, n_rows, tolerance) if start.misfit else 0,
         )
+        free_noise = self.settings.noise != "none" and start.rank < d
+        return Outcome(outcome.model.mixture(free_noise), *outcome[1:])
 
 
-def _warned(found: Iterable[Warning | None]) -> list[Warning]:
-    """Warn now, before the passes that the user may want to spare."""
-    given = [warning for warning in found if warning]
-    for warning in given:
-        warnings.warn(warning, stacklevel=4)
-    return given
-
-
-def _working_units(survey: Survey, settings: Settings) -> Frame:
-    if not settings.standardize and settings.method != "em":  # the likelihood is blind to units
+def _working_units(survey: Survey, settings: Settings, method: str) -> Frame:
+    if not settings.standardize and method != "em":  # the likelihood is blind to units
         size = np.hypot(np.linalg.norm(survey.mean), survey.scale)
         if 4 * settings.order * abs(np.log10(size)) > 200:
             raise DataError(
@@ -158,7 +186,7 @@ def _working_units(survey: Survey, settings: Settings) -> Frame:
         survey.n_rows * len(survey.mean) >= SINGLE_PRECISION_VALUES
         # L-BFGS and EM compare values closely, and high orders overflow.
         and settings.solver == "auto"
-        and settings.method != "em"
+        and method != "em"
         and not settings.dense
         and settings.order <= 4
         # Rounding the centre must not shift it noticeably, nor may the scale be extreme.

@@ -1,0 +1,150 @@
+"""What EM needs of a kind of covariance, and what follows from that for every kind."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from dataclasses import dataclass, fields, replace
+from typing import Any, Protocol, Self
+
+import numpy as np
+
+from dgmm_dask.blocks import Array, Block, Sums
+from dgmm_dask.mixture import Mixture
+
+# Odds below e^-60 add nothing, and subnormal numbers would slow every later product.
+LEAST_LOG_ODDS = -60
+
+
+class Offsets(Protocol):
+    """Where n rows lie with respect to each component. A kind adds what its M-step reuses."""
+
+    @property
+    def distances(self) -> Array:
+        """The square Mahalanobis distances, shape (K, n)."""
+
+
+@dataclass(frozen=True)
+class Gaussians(ABC):
+    """A mixture in the form that its densities are quickest in.
+
+    Every field that is an array has one entry for each component along its first axis.
+    """
+
+    weights: Array  # (K,)
+    means: Array  # (K, d)
+
+    # The E-step
+
+    @abstractmethod
+    def offsets(self, rows: Array) -> Offsets:
+        """Of the rows (n, d)."""
+
+    @property
+    @abstractmethod
+    def log_volumes(self) -> Array:
+        """The log-determinant of each covariance, plus the price of any blur: shape (K,)."""
+
+    @abstractmethod
+    def sums(self, block: Block, at: Any, shares: Array) -> Sums:
+        """What `maximise` needs of a block, given its `offsets` and responsibilities (K, n)."""
+
+    def tile_rows(self) -> int | None:
+        """How many rows to give `sums` at once. None: as many as stay in cache."""
+        return None
+
+    def log_joint(self, at: Offsets) -> Array:
+        """log pi_j + log N_j(y_n), shape (K, n)."""
+        d = self.means.shape[1]
+        peaks = np.log(self.weights) - (d * np.log(2 * np.pi) + self.log_volumes) / 2
+        joint = at.distances * -0.5
+        joint += peaks[:, None].astype(joint.dtype)
+        return joint
+
+    def shares(self, rows: Array) -> Array:
+        """The responsibilities for the rows (n, d), shape (K, n)."""
+        return posterior(self.log_joint(self.offsets(rows)))[0]
+
+    # The M-step
+
+    @abstractmethod
+    def maximise(self, sums: Sums, ranks: Array | None = None) -> Self:
+        """The next model. `ranks` (K,) are limits; None lets the rows choose."""
+
+    @abstractmethod
+    def regrouped(self, block: Block, groups: Array, rng: np.random.Generator) -> Self:
+        """A component like this model's only one for each row of `groups` (K, n)."""
+
+    @abstractmethod
+    def coordinates(self, near: Self) -> Array:
+        """The parameters as rows (K, p), in which a straight line from `near` makes sense."""
+
+    @abstractmethod
+    def moved(self, coordinates: Array) -> Self:
+        """The valid model nearest to `coordinates` that were taken near this one."""
+
+    @abstractmethod
+    def divergences(self, other: Self) -> Array:
+        """Each component's Kullback-Leibler divergence from its like in `other`, shape (K,)."""
+
+    # Judging and growing a model
+
+    @property
+    @abstractmethod
+    def rank_limits(self) -> Array | None:
+        """The `ranks` under which `maximise` keeps this model's structure."""
+
+    @property
+    @abstractmethod
+    def covariance_sizes(self) -> Array:
+        """The number of free parameters in each covariance, shape (K,)."""
+
+    @abstractmethod
+    def covariance_costs(self, n_rows: float) -> Array:
+        """The log-likelihood that each covariance must earn to be more than chance, shape (K,)."""
+
+    @abstractmethod
+    def seams(self, block: Block) -> Array:
+        """Directions (m, d) along which this model's only component may hide two."""
+
+    @abstractmethod
+    def mixture(self) -> Mixture:
+        """The same distribution."""
+
+    @property
+    def sizes(self) -> Array:
+        """The number of free parameters in each component, shape (K,)."""
+        return 1 + self.means.shape[1] + self.covariance_sizes
+
+    def complexity(self, n_rows: float) -> float:
+        """The log-likelihood that the model must earn: BIC's price, but less for covariances."""
+        n_components, d = self.means.shape
+        return n_components * (d + 2) * np.log1p(n_rows) / 2 + self.covariance_costs(n_rows).sum()
+
+    def take(self, which: Array | list[int]) -> Self:
+        """The mixture of some of the components."""
+        parts = {name: part[which] for name, part in self._arrays().items()}
+        return replace(self, **parts | {"weights": parts["weights"] / parts["weights"].sum()})
+
+    @classmethod
+    def joined(cls, models: Sequence[Self], weights: Array) -> Self:
+        """The mixture of mixtures, each with its share in `weights`."""
+        arrays = [model._arrays() for model in models]
+        parts = {name: np.concatenate([each[name] for each in arrays]) for name in arrays[0]}
+        parts["weights"] *= np.repeat(weights, [len(model) for model in models])
+        return replace(models[0], **parts)
+
+    def __len__(self) -> int:
+        return len(self.weights)
+
+    def _arrays(self) -> dict[str, Any]:
+        parts = ((field.name, getattr(self, field.name)) for field in fields(self))
+        return {name: part for name, part in parts if isinstance(part, np.ndarray)}
+
+
+def posterior(joint: Array) -> tuple[Array, Array]:
+    """From `log_joint`: the responsibilities (K, n) and the log-densities (n,)."""
+    peak = joint.max(axis=0)
+    odds = joint - peak
+    np.exp(np.maximum(odds, LEAST_LOG_ODDS, out=odds), out=odds)
+    total = odds.sum(axis=0)
+    odds /= total
+    return odds, peak + np.log(total)

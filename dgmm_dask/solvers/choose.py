@@ -1,0 +1,135 @@
+"""Moments or likelihood: which the sample bears out, decided before a second pass.
+
+Moments are matched only where the sample passes for the paper's model: Gaussian components, each
+of low rank, with the same noise in every direction. Where rows are not of that kind, high moments
+are ruled by the tails, in which the model is most wrong, and the likelihood does far better.
+"""
+
+import numpy as np
+
+from dgmm_dask.blocks import Array, Block
+from dgmm_dask.likelihood.checks import MISFIT_KURTOSIS, anisotropy, residuals
+from dgmm_dask.likelihood.spectral import NOISE_FLOOR
+from dgmm_dask.settings import MAX_COLUMNS, Settings
+from dgmm_dask.solvers.column_warnings import n_values, some_of
+from dgmm_dask.solvers.data import Data
+from dgmm_dask.solvers.low_rank import LowRankFit
+from dgmm_dask.solvers.start.sizes import Start, find_start
+from dgmm_dask.solvers.unit_free import UnitFreeFit
+from dgmm_dask.solvers.verdict import unidentified
+
+FEWEST_ROWS = 500  # fewer would pass the tests below whatever they were
+FEWEST_VALUES = 8  # a column with fewer is no Gaussian's
+HARMLESS_ANISOTROPY = 0.025  # nats per row: about what three axes too faint to be seen cost
+OFF_FLAT = 1e-6  # of a column's variance: offsets from a flat that are larger are no rounding
+FLOOR_SHARE = 1 / 8  # of the smallest eigenvalues must be alike, for a noise floor to be possible
+BORNE_OUT = "the sample bears out Gaussian components of low rank, with isotropic noise or none"
+NO_FLOOR = "the components have no common noise floor, so they are not of low rank"
+
+
+def choose(data: Data) -> LowRankFit | UnitFreeFit:
+    """The kind of model and the method, started on the sample."""
+    settings, sample = data.settings, data.survey.sample
+    d = sample.rows.shape[1]
+    if settings.noise == "diagonal":
+        return UnitFreeFit.started(data, "only the likelihood fits diagonal noise")
+    if not settings.may_be_full(d):
+        start = find_start(sample, settings)
+        return _low_rank(
+            data, start, None if settings.moments_only else _objection(start, settings)
+        )
+    if settings.full:
+        return UnitFreeFit.started(data, "full covariances were asked for")
+
+    # The low-rank search is slow on rows that it cannot fit, so it waits for a sign of a floor:
+    # in all rows together, or else in the components of a fit with full covariances.
+    some, fit = some_of(sample), None
+    objection = _plain_objection(some, settings)
+    if not objection and not _has_floor(some.rows):
+        labels = (fit := UnitFreeFit.started(data, NO_FLOOR)).labels(some.rows)
+        groups = [some.rows[labels == j] for j in np.flatnonzero(np.bincount(labels) >= 2 * d)]
+        if sum(len(rows) * (1 if _has_floor(rows) else -1) for rows in groups) < 0:
+            return fit
+    if not objection:
+        start = find_start(sample, settings)
+        if not (objection := _objection(start, settings) or _not_low_rank(start, settings)):
+            return _low_rank(data, start, None)
+    return fit.because(objection) if fit else UnitFreeFit.started(data, objection)
+
+
+def _low_rank(data: Data, start: Start, objection: str | None) -> LowRankFit:
+    settings = data.settings
+    if settings.method != "auto":
+        return LowRankFit(data, start, settings.method, "")
+    if settings.noise == "none" and objection and not start.model.flat.all():
+        return LowRankFit(data, start, "dgmm", "rows off a model without noise have no likelihood")
+    model = start.mixture(start.model, start.free_noise(settings.noise))
+    if not objection and unidentified(model, settings.order):
+        objection = "there are too few features for moments to determine the model"
+    return LowRankFit(data, start, "em" if objection else "dgmm", objection or BORNE_OUT)
+
+
+def _plain_objection(some: Block, settings: Settings) -> str | None:
+    """What speaks against the paper's model before anything is fitted."""
+    full = min(len(some) - 1, some.rows.shape[1])  # the rank of rows that lie on no flats
+    if len(some) < FEWEST_ROWS and np.linalg.matrix_rank(some.rows - some.rows[0]) >= full:
+        return _too_few(some)
+    if settings.low_rank_columns(some.rows.shape[1]) > MAX_COLUMNS:
+        return "there are too many components for moments"
+    if n_values(some.rows).min() < FEWEST_VALUES:
+        return "a column takes only a few values, so the components are not Gaussian"
+    return None
+
+
+def _objection(start: Start, settings: Settings) -> str | None:
+    """Why the sample does not pass for its low-rank fit."""
+    model, sample = start.model, start.sample
+    if start.misfit:
+        return (
+            "the components are not low-rank Gaussians: the sample's kurtosis is "
+            f"{abs(start.kurtosis.overall):.0f} standard errors from theirs"
+        )
+    if len(sample) < FEWEST_ROWS and not model.flat.all():
+        return _too_few(sample)
+    deviate, cost = anisotropy(model, sample)
+    if deviate > MISFIT_KURTOSIS and cost > HARMLESS_ANISOTROPY:
+        return f"the noise differs from one direction to another, by {deviate:.0f} standard errors"
+    if model.flat.any():
+        variances = sample.rows.var(axis=0)
+        for flat, off in zip(model.flat, residuals(model, sample), strict=True):
+            if flat and np.any(np.mean(off.rows**2, axis=0) > OFF_FLAT * variances + 1e-30):
+                return "some columns vary on too small a scale for one noise variance"
+    return None
+
+
+def _not_low_rank(start: Start, settings: Settings) -> str | None:
+    """Why ranks that were left to the rows are no lower than those of any rows."""
+    model, d = start.model, start.model.means.shape[1]
+    if start.warnings:
+        return "the sample needs more components or axes than the low-rank search allows"
+    if settings.noise == "none" and not model.flat.all():
+        return "the rows lie on no flats, so a model without noise needs full rank"
+    if model.ranks[~model.flat].max(initial=0) > d - 2:
+        return "the components have full rank"
+    # Columns that repeat or add up put all rows on one flat, which says nothing of the components.
+    used = np.arange(model.axes.shape[1]) < model.ranks[:, None]
+    span = np.linalg.matrix_rank(np.vstack([model.axes[used], model.means]), tol=1e-3)
+    highest = span - 1 if len(model) > 1 else (d - 1) // 2
+    if np.any(model.flat & ((model.ranks > highest) | (model.ranks == 0))):
+        return "some columns repeat or add up to others, or some rows are all the same"
+    return None
+
+
+def _too_few(sample: Block) -> str:
+    return f"{len(sample):,} rows are too few to show that moments would serve"
+
+
+def _has_floor(rows: Array) -> bool:
+    """Whether the least variances of `rows` (n, d) are as alike as chance leaves equal ones."""
+    n, d = rows.shape
+    if n < 2 * d:
+        return True  # too few to tell
+    variances = np.linalg.eigvalsh(np.atleast_2d(np.cov(rows.T)))
+    lowest = np.maximum(variances[: max(2, int(FLOOR_SHARE * d))], NOISE_FLOOR * variances.sum())
+    scatter = (np.sqrt(len(lowest)) + 2) / np.sqrt(n)  # Marchenko and Pastur's, with a margin
+    return bool(lowest[-1] * (1 - scatter) ** 2 <= lowest[0] * (1 + scatter) ** 2)

@@ -1,0 +1,74 @@
+"""Warnings that name the columns at fault: those that drive the clusters, and those drowned."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from dgmm_dask.blocks import Array, Block
+from dgmm_dask.errors import DataWarning
+from dgmm_dask.likelihood.spectral import NOISE_FLOOR, Spectral
+
+CHECKED_VALUES = 2_000_000  # of the sample: bounds the cost of a check
+NAMES_SHOWN = 8
+FEW_VALUES = 32
+UNEXPLAINED = 0.15  # of a column's variance: with less left in the components, it decides them
+LEAST_SPIKE = (
+    0.02  # of the rows, and no fewer than twenty: a smaller heap of one value is no matter
+)
+DROWNED = 10.0  # a noise variance this many times a column's own hides all that the column shows
+UNRESOLVED = 1e3 * NOISE_FLOOR  # and so does the floor, for a column with less variance than this
+
+
+def some_of(sample: Block) -> Block:
+    """Enough rows for a check."""
+    return sample[:: min(sample.rows.size // CHECKED_VALUES, len(sample) // 200) + 1]
+
+
+def n_values(rows: Array) -> Array:
+    """How many distinct values each column of `rows` (n, d) has, shape (d,)."""
+    return 1 + np.count_nonzero(np.diff(np.sort(rows, axis=0), axis=0), axis=0)
+
+
+def driving_columns(rows: Array, labels: Array, names: Sequence[str] | None) -> DataWarning | None:
+    """If components sit on single values of some columns, given `rows` (n, d) and their labels."""
+    groups = [rows[labels == j].astype(float) for j in np.unique(labels)]
+    sizes, distinct = np.array([len(group) for group in groups]), n_values(rows)
+    if len(rows) < FEW_VALUES * len(groups) or distinct.max() <= len(groups) > 2:
+        # A few rows are alike by chance; and a component for each distinct row is no surprise.
+        return None
+    within = sizes @ np.array([group.var(axis=0) for group in groups]) / len(rows)
+    steps = np.ptp(rows, axis=0) / np.maximum(distinct - 1, 1)
+    stepped = within < np.minimum(UNEXPLAINED * rows.var(axis=0, dtype=float), steps**2 / 12)
+    # A heap of one value in a column that is otherwise continuous, such as zeros for "none".
+    heaps = sizes @ np.array([np.ptp(group, axis=0) == 0 for group in groups])
+    spiked = (heaps >= max(LEAST_SPIKE * len(rows), 20)) & (distinct > len(rows) / 20)
+    if not (culprits := np.where(distinct <= FEW_VALUES, stepped, spiked) & (distinct > 1)).any():
+        return None
+    return DataWarning(
+        f"the clusters follow the single values of {_named(culprits, names)}: within a component, "
+        "such a column hardly varies. If these are indicators, codes or counts that should not "
+        "decide the clusters, leave them out, or fit the rows of each value apart"
+    )
+
+
+def drowned_columns(
+    rows: Array, model: Spectral, names: Sequence[str] | None, remedy: str
+) -> DataWarning | None:
+    """If one noise variance for all features hides some, for `rows` (n, d) in standard units."""
+    variances, noise = rows.var(axis=0), model.weights @ model.noise
+    hidden = (np.ptp(rows, axis=0) > 0) & (variances < max(noise / DROWNED, UNRESOLVED))
+    if not hidden.any() or len(rows) < FEW_VALUES:  # a few rows are alike by chance
+        return None
+    return DataWarning(
+        f"the noise is taken to be the same in every feature, but {_named(hidden, names)} "
+        f"var{'ies' if hidden.sum() == 1 else 'y'} on so small a scale that the fit is blind to "
+        f"{'it' if hidden.sum() == 1 else 'them'}: the widest feature's spread is "
+        f"{np.sqrt(variances.max() / variances[hidden].min()):.3g} times the narrowest's. {remedy}"
+    )
+
+
+def _named(which: Array, names: Sequence[str] | None) -> str:
+    places = np.flatnonzero(which).tolist()
+    shown = ", ".join(repr(names[i]) if names else str(i) for i in places[:NAMES_SHOWN])
+    more = f" and {len(places) - NAMES_SHOWN} more" if len(places) > NAMES_SHOWN else ""
+    return f"column{'s' * (len(places) > 1)} {shown}{more}"

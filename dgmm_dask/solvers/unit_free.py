@@ -1,0 +1,194 @@
+"""A likelihood fit that is blind to each column's units, from its start to its verdict."""
+
+from dataclasses import dataclass, replace
+from typing import Self
+
+import numpy as np
+
+from dgmm_dask.blocks import Array, Block, run_on
+from dgmm_dask.errors import ConvergenceWarning
+from dgmm_dask.likelihood.checks import has_gaussian_tails
+from dgmm_dask.likelihood.factored import Factored
+from dgmm_dask.likelihood.full import Full
+from dgmm_dask.likelihood.grain import Grain
+from dgmm_dask.mixture import Mixture, canonical, with_columns
+from dgmm_dask.options import Options
+from dgmm_dask.settings import Settings
+from dgmm_dask.solvers.column_warnings import driving_columns, some_of
+from dgmm_dask.solvers.data import Data
+from dgmm_dask.solvers.likelihood.batches import Batches
+from dgmm_dask.solvers.likelihood.em import expectation_maximisation, least_gain
+from dgmm_dask.solvers.solution import Solution
+from dgmm_dask.solvers.start.columns import Columns
+from dgmm_dask.solvers.start.search import bound_warning
+from dgmm_dask.solvers.start.survey import as_evidence
+from dgmm_dask.solvers.start.unit_free import (
+    Sketch,
+    UnitFree,
+    compact,
+    first_components,
+    is_small_table,
+)
+from dgmm_dask.solvers.stopping import Outcome
+from dgmm_dask.solvers.units import Frame
+
+# The driver takes the early steps on this many times `Options.sample_rows`, up to so many values.
+POOL_SAMPLES, POOL_VALUES = 10, 16_000_000
+SAMPLE_COMPONENTS = 32  # any more are grown on that larger sample
+# A search for K stops at this many components, or this many numbers in their covariances.
+MOST_COMPONENTS, MOST_VALUES = 256, 16_000_000
+MOST_FACTORS = 32  # and one for the rank of a factor analyser at this
+# Products are in float32 from this many values on: on the driver, and in passes. The latter then
+# depend on the chunking from about the seventh digit.
+SINGLE_VALUES, SINGLE_PASS_VALUES = 5e5, 5e6
+# But not if a column is to be resolved more finely than this, or a square could overflow.
+SINGLE_BLUR, SINGLE_REACH = 1e-11, 1e11
+POLISH_STEPS = 100
+POLISH_SHARE = 0.2  # steps on the driver cost no pass, so they go on to this share of the gain
+PATIENT_PASSES = 20  # for a model that fits, before it too may stop for creeping
+
+
+@dataclass(frozen=True)
+class UnitFreeFit:
+    """A start on the sample. Models are in the units of `frame`, and `model` is in `sketch`."""
+
+    data: Data
+    reason: str
+    frame: Frame
+    unit: UnitFree  # one standard Gaussian of the kind wanted
+    sketch: Sketch
+    model: UnitFree
+    size_scores: dict[int, float]
+
+    @classmethod
+    def started(cls, data: Data, reason: str) -> Self:
+        settings, rng = data.settings, np.random.default_rng(data.settings.seed)
+        columns = Columns.of(data.survey)
+        frame = Frame(columns.centre, columns.spread)
+        single = data.survey.sample.rows.size >= SINGLE_VALUES and _single_will_do(columns, data)
+        unit = _unit(settings, Grain(columns.blur, single=single), rng)
+        if isinstance(settings.init, Mixture):
+            model = unit.like(frame.into(with_columns(settings.init, settings.rank or 0)))
+            return cls(data, reason, frame, unit, Sketch(unit), model, {len(model): 0.0})
+        sample = _standardised(data.survey.sample, frame, unit)
+        sketch = Sketch.of(sample, unit)
+        least = min(settings.n_components or 1, SAMPLE_COMPONENTS)
+        most = least if settings.n_components else _most_components(settings, unit)
+        model, scores = first_components(sketch.block(sample), sketch.unit, least, most, rng)
+        return cls(data, reason, frame, unit, sketch, model, scores)
+
+    def because(self, reason: str) -> Self:
+        return replace(self, reason=reason)
+
+    def labels(self, rows: Array) -> Array:
+        """The start's likeliest component for each of `rows` (n, d), in the data's own units."""
+        block = self.sketch.block(self.frame.block(Block(np.arange(len(rows)), rows)))
+        return self.model.shares(block.rows).argmax(axis=0)
+
+    def solve(self) -> Solution:
+        data, settings, survey = self.data, self.data.settings, self.data.survey
+        if not settings.n_components and len(self.model) == _most_components(settings, self.unit):
+            data.warn([bound_warning("n_components", "max_components", len(self.model))])
+        model, fits = self._fit_on_driver()
+        grain = replace(
+            model.grain,
+            worth=max(1.0, survey.n_rows / survey.weight),
+            single=model.grain.single and survey.n_rows * len(survey.mean) >= SINGLE_PASS_VALUES,
+        )
+        outcome = self._climb(replace(model, grain=grain), fits)
+        data.warn(self._doubts(outcome))
+
+        mixture = canonical(self.frame.out_of(outcome.model.mixture()))
+        rank = max(1, int(mixture.ranks.max())) if settings.rank is None else settings.rank
+        mixture = with_columns(mixture, rank)
+        # One scale that gives the same volume, which is all that the objective knows of the units.
+        frame = Frame(self.frame.centre, float(np.exp(np.mean(np.log(self.frame.scale)))))
+        reason = self.reason if settings.method == "auto" else ""
+        found = Outcome(mixture, *outcome[1:])
+        return Solution(found, "em", reason, frame, mixture.noise, self.size_scores)
+
+    def _fit_on_driver(self) -> tuple[UnitFree, bool]:
+        """The optimum for a larger sample, and whether those rows pass for such a mixture."""
+        settings, d = self.data.settings, len(self.frame.centre)
+        size = min(POOL_SAMPLES * settings.options.sample_rows, POOL_VALUES // d)
+        pool = _standardised(self.data.larger_sample(size), self.frame, self.unit)
+        model, rng = self.model, np.random.default_rng([settings.seed, 1])
+        if not isinstance(settings.init, Mixture):
+            sketched = self.sketch.block(pool)
+            batches: Batches[UnitFree] = Batches(sketched, rng)
+            model = batches.grown(model, settings.n_components or len(model))
+            small = is_small_table(sketched, model)
+            model = compact(sketched, model, rng) if small else batches.exchanged(model)
+            if self.sketch.basis is not None:
+                model = self.unit.regrouped(pool, model.shares(sketched.rows), rng)
+                model = replace(batches, rows=pool).thawed(model)
+        fits, n_rows = has_gaussian_tails(model, some_of(pool)), pool.counts.sum()
+        tolerance = settings.options.tolerance
+        least = 0 if fits else POLISH_SHARE * least_gain(model, n_rows, tolerance)
+        polished = expectation_maximisation(
+            run_on(pool), model, n_rows, max_passes=POLISH_STEPS, tolerance=tolerance, least=least
+        )
+        return polished.model, fits
+
+    def _climb(self, model: UnitFree, fits: bool) -> Outcome[UnitFree]:
+        n_rows, tolerance = self.data.survey.n_rows, self.data.settings.options.tolerance
+        return expectation_maximisation(
+            self.data.passes(self.frame),
+            model,
+            n_rows,
+            max_passes=self.data.passes_left,
+            tolerance=tolerance,
+            least=least_gain(model, n_rows, tolerance),
+            patience=PATIENT_PASSES if fits else 0,
+        )
+
+    def _doubts(self, outcome: Outcome[UnitFree]) -> list[Warning | None]:
+        model, settings, survey = outcome.model, self.data.settings, self.data.survey
+        rows = some_of(survey.sample).rows
+        labels = model.shares(self.frame.rows(rows)).argmax(axis=0)
+        doubts: list[Warning | None] = [driving_columns(rows, labels, self.data.feature_names)]
+        if settings.rank is None and (ranks := model.rank_limits) is not None:
+            most = _most_factors(settings.options, rows.shape[1])
+            if ranks.max() == most < rows.shape[1] - 1:
+                doubts.append(bound_warning("rank", "max_rank", most))
+        if (fewest := survey.n_rows * model.weights.min()) < 0.5 * min(
+            1, survey.n_rows / len(model)
+        ):
+            doubts.append(
+                ConvergenceWarning(
+                    f"a component is left with {fewest:.2g} rows, so the data hold fewer than "
+                    f"{len(model)} that can be told apart. Lower n_components"
+                )
+            )
+        if not outcome.converged:
+            doubts.append(ConvergenceWarning(f"the fit did not converge: {outcome.stop_reason}"))
+        return doubts
+
+
+def _unit(settings: Settings, grain: Grain, rng: np.random.Generator) -> UnitFree:
+    if settings.noise != "diagonal":
+        return Full.unit(grain, pooled=not settings.full or isinstance(settings.init, Mixture))
+    most = _most_factors(settings.options, len(grain.blur))
+    return Factored.unit(grain, most if settings.rank is None else settings.rank, rng)
+
+
+def _most_components(settings: Settings, unit: UnitFree) -> int:
+    affordable = int(np.clip(MOST_VALUES // (2 * unit.sizes[0]), 1, MOST_COMPONENTS))
+    return settings.options.max_components or affordable
+
+
+def _most_factors(options: Options, d: int) -> int:
+    return min(options.max_rank or MOST_FACTORS, d - 1)
+
+
+def _single_will_do(columns: Columns, data: Data) -> bool:
+    reach = np.abs(data.survey.farthest.rows - columns.centre).max() / columns.spread.min()
+    return bool(columns.blur.min() >= SINGLE_BLUR and reach < SINGLE_REACH)
+
+
+def _standardised(sample: Block, frame: Frame, unit: UnitFree) -> Block:
+    """In the frame's units and the model's precision, converted a piece at a time."""
+    rows, place = np.empty(sample.rows.shape, unit.grain.dtype), 0
+    for tile in sample.tiles(frame.centre.nbytes):
+        rows[place : (place := place + len(tile))] = frame.rows(tile.rows)
+    return as_evidence(Block(sample.index, rows, sample.weights))
