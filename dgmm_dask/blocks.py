@@ -30,6 +30,11 @@ TILE_BYTES = 2**21
 TILE_ROWS = (256, 8192)  # least and most
 
 
+def tile_rows(row_bytes: int) -> int:
+    """How many rows make a cache-sized piece, given the working memory that one row takes."""
+    return max(TILE_ROWS[0], min(TILE_BYTES // row_bytes, TILE_ROWS[1]))
+
+
 @dataclass(frozen=True)
 class Block:
     """Some rows, which may be read-only, with their places in the whole data set."""
@@ -51,11 +56,15 @@ class Block:
         return np.ones(len(self)) if self.weights is None else self.weights
 
     def tiles(self, row_bytes: int) -> Iterator["Block"]:
-        """Cut into cache-sized pieces, given the working memory that one row takes."""
-        return self.pieces(max(TILE_ROWS[0], min(TILE_BYTES // row_bytes, TILE_ROWS[1])))
+        """Cut into cache-sized pieces; see `tile_rows`."""
+        return self.pieces(tile_rows(row_bytes))
 
     def pieces(self, step: int) -> Iterator["Block"]:
         return (self[start : start + step] for start in range(0, len(self), step))
+
+
+def added(a: Sums, b: Sums) -> Sums:
+    return a | {name: a[name] + part if name in a else part for name, part in b.items()}
 
 
 class Statistic(ABC, Generic[Result]):
@@ -67,20 +76,19 @@ class Statistic(ABC, Generic[Result]):
 
     def combine(self, a: Sums, b: Sums) -> Sums:
         """Merge two partial results without changing either. A missing name counts as zero."""
-        return a | {name: a[name] + part if name in a else part for name, part in b.items()}
+        return added(a, b)
 
     @abstractmethod
     def finish(self, total: Sums) -> Result:
         """Turn the total over all rows into the answer, on the driver."""
 
+    def result_bytes(self) -> int:
+        """About how large the sums are, if that is megabytes and workers must allow for it."""
+        return 0
+
     def tile_rows(self) -> int | None:
         """How many rows `block` works best on. None: as many as stay in cache."""
         return None
-
-    def tiles(self, block: Block, row_bytes: int) -> Iterator[Block]:
-        """A block in such pieces."""
-        step = self.tile_rows()
-        return block.pieces(step) if step else block.tiles(row_bytes)
 
     def merge(self, parts: Iterable[Sums]) -> Sums:
         """Combine partial results in order. An empty one stands for no rows."""
@@ -93,11 +101,15 @@ class Run(Protocol):
     def __call__(self, statistic: Statistic[Result], /) -> Result: ...
 
 
-def run_on(block: Block) -> Run:
-    """Passes over rows that are already in memory."""
+def run_on(block: Block, which: Array | None = None) -> Run:
+    """Passes over rows that are already in memory; or over `which` of them, without a copy."""
 
     def run(statistic: Statistic[Result], /) -> Result:
-        tiles = statistic.tiles(block, block.rows.shape[1] * block.rows.itemsize)
+        step = statistic.tile_rows() or tile_rows(block.rows.shape[1] * block.rows.itemsize)
+        if which is None:
+            tiles = block.pieces(step)
+        else:
+            tiles = (block[which[start : start + step]] for start in range(0, len(which), step))
         return statistic.finish(statistic.merge(map(statistic.block, tiles)))
 
     return run

@@ -81,8 +81,11 @@ class Mixture:
         """The rank of each factor, shape (K,). The features' units do not sway it."""
         if not self.factors.size:
             return np.zeros(len(self.weights), np.int64)
-        sizes = np.abs(self.factors).max(axis=2, keepdims=True)
-        return np.linalg.matrix_rank(self.factors / np.where(sizes, sizes, 1)).astype(np.int64)
+        sizes = (np.abs(factor).max(axis=1, keepdims=True) for factor in self.factors)
+        levelled = (
+            f / np.where(size, size, 1) for f, size in zip(self.factors, sizes, strict=True)
+        )
+        return np.array([np.linalg.matrix_rank(factor) for factor in levelled], np.int64)
 
     @property
     def eigenvalues(self) -> NDArray[np.float64]:
@@ -163,6 +166,8 @@ def rescaled(model: Mixture, scale: ArrayLike, shift: ArrayLike) -> Mixture:
 
 def with_columns(model: Mixture, rank: int) -> Mixture:
     """With zero columns added to the factors, or the last ones dropped, to make `rank`."""
+    if rank == model.factors.shape[2]:
+        return model
     factors = np.zeros((*model.means.shape, rank))
     factors[:, :, : model.factors.shape[2]] = model.factors[:, :, :rank]
     return Mixture(model.weights, model.means, factors, model.noise)
@@ -175,17 +180,14 @@ def canonical(model: Mixture) -> Mixture:
     entry positive. Columns past the rank are exactly zero.
     """
     order = np.argsort(-model.weights, kind="stable")
-    factors = model.factors[order]
-    factors = np.array([_orthogonal(factor) for factor in factors])
-    factors *= np.arange(factors.shape[2]) < model.ranks[order, None, None]
-    factors *= np.sign(np.take_along_axis(factors, np.abs(factors).argmax(axis=1)[:, None], axis=1))
-    return Mixture(model.weights[order], model.means[order], factors + 0, model.noise[order])
-
-
-def _orthogonal(factor: NDArray[np.float64]) -> NDArray[np.float64]:
-    """Rotating keeps each feature's own digits, which an SVD's left vectors would not."""
-    largest_first = np.argsort(-np.vecdot(factor, factor), kind="stable")
-    return factor @ np.linalg.svd(factor[largest_first], full_matrices=False)[2].T
+    factors = np.zeros_like(model.factors)
+    for turned, j, rank in zip(factors, order, model.ranks[order], strict=True):
+        # Rotating keeps each feature's own digits, which an SVD's left vectors would not.
+        factor = model.factors[j]
+        largest_first = np.argsort(-np.vecdot(factor, factor), kind="stable")
+        columns = factor @ np.linalg.svd(factor[largest_first], full_matrices=False)[2][:rank].T
+        turned[:, :rank] = columns * np.sign(columns[np.abs(columns).argmax(axis=0), range(rank)])
+    return Mixture(model.weights[order], model.means[order], factors, model.noise[order])
 
 
 def covariance_gap(a: Mixture, i: int, b: Mixture, j: int) -> NDArray[np.float64]:

@@ -9,6 +9,8 @@ from dask.system import CPU_COUNT
 from dask.task_spec import DataNode
 from distributed.system import MEMORY_LIMIT
 
+from dgmm_dask.engine.tuning import release_heap
+
 Graph = dict[Any, Any]
 
 
@@ -57,7 +59,10 @@ class Threads:
             if key in watched:
                 tick()
 
-        return dask.threaded.get(graph, root, callbacks=[(None, None, None, after_task, None)])
+        try:
+            return dask.threaded.get(graph, root, callbacks=[(None, None, None, after_task, None)])
+        finally:
+            release_heap()
 
     def release(self) -> None:
         pass

@@ -44,7 +44,7 @@ class Passes:
         self._workers = self._executor.workers()
         plan.check_memory(source, self._workers)
         fits = plan.cache_fits(source, self._workers) if options.cache == "auto" else options.cache
-        self._cache = fits and not source.in_memory
+        self._cache, self._cache_asked = fits and not source.in_memory, options.cache is True
         self._source, self._checkpoint, self._bars = source, checkpoint, wants_bars(progress)
         self._inputs: tuple[dict[Any, Any], list[Any]] | None = None
         self._digest: int | None = None  # of the rows, as the first pass in this process read them
@@ -74,6 +74,10 @@ class Passes:
 
     def _sweep(self, statistic: Statistic[Any]) -> Tally:
         self._source.check_unchanged()
+        plan.check_memory(self._source, self._workers, statistic.result_bytes())
+        if self._cache and not self._cache_asked and statistic.result_bytes() > plan.HEAVY_BYTES:
+            self._cache, self._inputs = False, None
+            self._executor.release()
         tally = self._compute(statistic, RESENDS)
         if self._digest is None and self._checkpoint:
             self._checkpoint.check_rows(tally.digest)

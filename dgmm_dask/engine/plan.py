@@ -17,6 +17,10 @@ TASK_BYTES = (4 * 2**20, 512 * 2**20)
 MOST_TASKS = 2048
 CACHE_SHARE = 0.3  # of the workers' memory: Dask starts to spill at 0.6
 TILE_WORK_BYTES = 32 * 2**20  # a task's tiles, temporaries and sums
+# A pass with larger sums than this spends far longer on arithmetic than on reading, and has a better
+# use for the memory than a cache.
+HEAVY_BYTES = 16 * 2**20
+SUMS_HELD = 4  # by a task at once: its total, a block's, a tile's, and the next
 USABLE_SHARE = 0.8  # of a worker's memory: Dask pauses it there
 
 
@@ -46,8 +50,8 @@ def task_memory(source: Source) -> int:
     return source.block_bytes + TILE_WORK_BYTES
 
 
-def check_memory(source: Source, workers: list[Worker]) -> None:
-    """Refuse, before anything is read, chunks that some worker cannot hold."""
+def check_memory(source: Source, workers: list[Worker], sums_bytes: int = 0) -> None:
+    """Refuse, before a pass, chunks or sums that some worker cannot hold."""
     for name, threads, memory in workers:
         at_once = min(threads, -(-data_bytes(source) // max(source.block_bytes // 4, 1)))
         if at_once * task_memory(source) > USABLE_SHARE * memory:
@@ -56,4 +60,11 @@ def check_memory(source: Source, workers: list[Worker]) -> None:
                 f"chunk, but {name} has {format_bytes(memory)} of memory for {threads} thread(s), "
                 f"of which {USABLE_SHARE:.0%} is usable. Store the data in smaller chunks, or "
                 "give workers more memory or fewer threads"
+            )
+        if at_once * (task_memory(source) + SUMS_HELD * sums_bytes) > USABLE_SHARE * memory:
+            raise DataError(
+                f"a task needs about {format_bytes(task_memory(source) + SUMS_HELD * sums_bytes)} "
+                f"for this model's sums, but {name} has {format_bytes(memory)} of memory for "
+                f"{threads} thread(s). Give workers more memory or fewer threads, or ask for fewer "
+                "components or a lower rank"
             )

@@ -14,6 +14,7 @@ from dgmm_dask.blocks import Block, Statistic, Sums
 from dgmm_dask.engine.tuning import tuned
 
 FAN_IN = 8  # of the reduction tree: few levels, yet few results in a worker's memory at once
+GATHERED_BYTES = 2**25  # large results are combined fewer at a time, to stay near this
 
 
 class Tally(NamedTuple):
@@ -83,8 +84,9 @@ def pass_graph(
     for key, part in zip(leaves, reads, strict=True):
         graph[key] = Task(key, tally, shared, part)
     numbers = count()
+    fan_in = int(np.clip(GATHERED_BYTES // max(statistic.result_bytes(), 1), 2, FAN_IN))
     while len(level) > 1:
-        groups = [level[i : i + FAN_IN] for i in range(0, len(level), FAN_IN)]
+        groups = [level[i : i + fan_in] for i in range(0, len(level), fan_in)]
         level = [(f"combine-{token}", next(numbers)) for _ in groups]
         for key, group in zip(level, groups, strict=True):
             graph[key] = Task(key, combine, shared, *map(TaskRef, group))

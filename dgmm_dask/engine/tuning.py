@@ -61,6 +61,12 @@ def _warm_heap() -> Iterator[None]:
         libc.malloc_trim(0)
 
 
+def release_heap() -> None:
+    """Give back the pages that finished tasks have left in their threads' heaps."""
+    if platform.libc_ver()[0] == "glibc":
+        ctypes.CDLL(None).malloc_trim(0)
+
+
 @cache
 def _trim_threshold() -> int | None:
     """As glibc read it when this process began. Dask also sets it in the driver, to no effect."""

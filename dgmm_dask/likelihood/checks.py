@@ -86,11 +86,11 @@ def excess_kurtosis(model: Spectral, sample: Block) -> Kurtosis:
 
 def has_gaussian_tails(model: Gaussians, sample: Block) -> bool:
     """Mardia's test for any kind of covariance, with the freedom that the distances show."""
-    at = model.offsets(sample.rows)
-    shares = posterior(model.log_joint(at))[0] * sample.counts
+    shares, tiles = model.shares(sample.rows) * sample.counts, model.tiles(sample.rows)
+    distances = np.hstack([model.offsets(sample.rows[tile]).distances for tile in tiles])
     counts = np.maximum(shares.sum(axis=1), 1)
-    freedom = np.maximum(np.vecdot(shares, at.distances) / counts, 1)
-    excess = np.vecdot(shares, (at.distances - freedom[:, None]) ** 2 / (2 * freedom[:, None]) - 1)
+    freedom = np.maximum(np.vecdot(shares, distances) / counts, 1)
+    excess = np.vecdot(shares, (distances - freedom[:, None]) ** 2 / (2 * freedom[:, None]) - 1)
     return bool(abs(excess.sum()) < MISFIT_KURTOSIS * np.sqrt(counts @ (2 + 12 / freedom)))
 
 

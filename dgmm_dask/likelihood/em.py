@@ -36,10 +36,13 @@ class EMStep(Statistic[tuple[float, Model]], Generic[Model]):
     def block(self, block: Block) -> Sums:
         at = self.model.offsets(block.rows)
         shares, log_densities = posterior(self.model.log_joint(at))
-        return self.model.sums(block, at, shares) | {"log_density": block.counts @ log_densities}
+        return self.model.sums(block, shares, at) | {"log_density": block.counts @ log_densities}
 
     def tile_rows(self) -> int | None:
         return self.model.tile_rows()
+
+    def result_bytes(self) -> int:
+        return 8 * int(self.model.sizes.sum())
 
     def finish(self, total: Sums) -> tuple[float, Model]:
         count = total["loadings"][:, 0].sum()

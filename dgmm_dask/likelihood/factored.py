@@ -15,7 +15,7 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
-from dgmm_dask.blocks import Array, Block, Sums
+from dgmm_dask.blocks import Array, Block, Sums, tile_rows
 from dgmm_dask.likelihood import axes as low_rank
 from dgmm_dask.likelihood.gaussians import Gaussians
 from dgmm_dask.likelihood.grain import Grain
@@ -95,7 +95,12 @@ class Factored(Gaussians):
         volumes = np.log(self.noise).sum(axis=1) + np.log(self.variances).sum(axis=1)
         return volumes + precisions @ self.grain.blur
 
-    def sums(self, block: Block, at: Offsets, shares: Array) -> Sums:
+    def tile_rows(self) -> int:
+        k, rank, d = self.axes.shape
+        return tile_rows(self.grain.dtype.itemsize * (k * (2 + rank) + d))
+
+    def sums(self, block: Block, shares: Array, at: Offsets | None = None) -> Sums:
+        at = at or self.offsets(block.rows)
         shares = shares if block.weights is None else shares * block.weights
         shares = shares.astype(at.rows.dtype, copy=False)
         squares = (shares @ at.squares).astype(float)
@@ -138,7 +143,7 @@ class Factored(Gaussians):
     def regrouped(self, block: Block, groups: Array, rng: np.random.Generator) -> Self:
         model = self.take([0] * len(groups))
         for _ in range(SEEDING_STEPS if self.axes.size else 1):
-            model = model.maximise(model.sums(block, model.offsets(block.rows), groups + 1e-12))
+            model = model.refitted(block, groups + 1e-12)
         return model
 
     def coordinates(self, near: Self) -> Array:

@@ -6,7 +6,8 @@ thin the component is, so float32 products lose nothing.
 """
 
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cache, cached_property
+from itertools import pairwise, product
 from typing import NamedTuple, Self
 
 import numpy as np
@@ -23,10 +24,15 @@ from dgmm_dask.mixture import Mixture
 LEAST_SHARE = 1e-3
 PRODUCT_VALUES = 2**17  # in the result of one product of the E-step, which then stays in cache
 PRODUCT_ROWS = 256  # but no fewer rows, or the product itself is slow
-TILE_ROWS = 8192  # so that each component has enough of them for a product of its own
+BAND_HEIGHT, MOST_BANDS = 32, 8  # lower bands make a product slow, and more save little
+# A tile gives each component enough rows for a product of its own, in bounded memory.
+TILE_ROWS, TILE_VALUES = 8192, 2**20
 # A component with fewer rows is made up to this many with rows of the common shape and size, or
 # it could shrink to a point.
 FEWEST_ROWS = 4.0
+# With more numbers than this in the covariances, their sums stay in the products' precision. That
+# halves what every task holds, and loses digits only past the sixth.
+HEAVY_VALUES = 4_000_000
 RIDGE = 1e-12  # of each variance: keeps a Cholesky factor clear of rounding
 
 
@@ -36,7 +42,7 @@ class Offsets(NamedTuple):
 
 @dataclass(frozen=True)
 class Full(Gaussians):
-    whiteners: Array  # (K, d, d): L^-1, lower triangular
+    whiteners: Array  # (K, d, d): L^-1, lower triangular, in the precision of the products
     costs: Array  # (K,): see `shrinkage`
     grain: Grain
     pooled: bool = True  # False: shrink no more than keeps every covariance positive definite
@@ -45,7 +51,14 @@ class Full(Gaussians):
     def unit(cls, grain: Grain, pooled: bool = True) -> Self:
         """One standard Gaussian."""
         d = len(grain.blur)
-        return cls(np.ones(1), np.zeros((1, d)), np.eye(d)[None], np.zeros(1), grain, pooled)
+        return cls(
+            np.ones(1),
+            np.zeros((1, d)),
+            np.eye(d, dtype=grain.dtype)[None],
+            np.zeros(1),
+            grain,
+            pooled,
+        )
 
     @classmethod
     def of(cls, model: Mixture, grain: Grain, pooled: bool = True) -> Self:
@@ -63,58 +76,79 @@ class Full(Gaussians):
         return self.of(model, self.grain, self.pooled)
 
     @cached_property
-    def _maps(self) -> Array:
-        """From (y, 1) to each component's z, shape (K, d, d + 1)."""
-        k, d = self.means.shape
-        maps = np.empty((k, d, d + 1), self.grain.dtype)
-        maps[:, :, :d], maps[:, :, d] = self.whiteners, -np.matvec(self.whiteners, self.means)
-        return maps
+    def _bands(self) -> list[Array]:
+        """The map from (1, y) to z in bands (K, height, width), which leave out most zeros."""
+        d, shifts = self.means.shape[1], -np.matvec(self.whiteners, self.means)[:, :, None]
+        edges = np.linspace(0, d, np.clip(d // BAND_HEIGHT, 1, MOST_BANDS) + 1).astype(int)
+        return [
+            np.concatenate([shifts[:, a:b], self.whiteners[:, a:b, :b]], 2, dtype=self.grain.dtype)
+            for a, b in pairwise(edges)
+        ]
 
     def offsets(self, rows: Array) -> Offsets:
-        (k, d), maps = self.means.shape, self._maps
-        together = min(k, max(1, PRODUCT_VALUES // (PRODUCT_ROWS * d)))
-        step = max(PRODUCT_ROWS, PRODUCT_VALUES // (together * d))
-        distances = np.empty((k, len(rows)), maps.dtype)
+        k, height = self._bands[0].shape[:2]
+        together = min(k, max(1, PRODUCT_VALUES // (PRODUCT_ROWS * height)))
+        step = max(PRODUCT_ROWS, PRODUCT_VALUES // (together * height))
+        distances = np.zeros((k, len(rows)), self.grain.dtype)
         for start in range(0, len(rows), step):
-            some = slice(start, start + step)
-            extended = _with_ones(rows[some], maps.dtype).T
-            for j in range(0, k, together):
-                group = slice(j, j + together)
-                z = (maps[group].reshape(-1, d + 1) @ extended).reshape(-1, d, extended.shape[1])
-                np.einsum("kdn,kdn->kn", z, z, out=distances[group, some])
+            extended = self._extended(rows[start : start + step]).T
+            for band, j in product(self._bands, range(0, k, together)):
+                maps, width = band[j : j + together], band.shape[2]
+                z = (maps.reshape(-1, width) @ extended[:width]).reshape(*maps.shape[:2], -1)
+                distances[j : j + together, start : start + step] += np.einsum("kdn,kdn->kn", z, z)
         return Offsets(distances)
+
+    def _roots(self) -> Array:
+        """Each L, in a new array."""
+        return _inverted(self.whiteners.astype(float))
+
+    def _extended(self, rows: Array) -> Array:
+        extended = np.empty((len(rows), 1 + rows.shape[1]), self.grain.dtype)
+        extended[:, 0], extended[:, 1:] = 1, rows
+        return extended
+
+    def _whitened(self, extended: Array, j: int) -> Array:
+        """Component j's z, shape (d, n), for rows (1, y)."""
+        z, top = np.empty((self.means.shape[1], len(extended)), extended.dtype), 0
+        for band in self._bands:
+            _, height, width = band.shape
+            np.matmul(band[j], extended[:, :width].T, out=z[top : top + height])
+            top += height
+        return z
 
     @cached_property
     def log_volumes(self) -> Array:
         precisions = np.einsum("kij,kij->kj", self.whiteners, self.whiteners)
         diagonals = _diagonal(self.whiteners)
-        return precisions @ self.grain.blur - 2 * np.log(diagonals).sum(axis=1)
+        return precisions @ self.grain.blur - 2 * np.log(diagonals, dtype=float).sum(axis=1)
 
     def tile_rows(self) -> int:
-        return TILE_ROWS
+        return min(TILE_ROWS, TILE_VALUES // max(self.means.shape))
 
-    def sums(self, block: Block, at: Offsets | None, shares: Array) -> Sums:
-        (k, d), maps = self.means.shape, self._maps
-        least = min(LEAST_SHARE, 1 / k)
-        shares = shares * (shares >= least)
+    def sums(self, block: Block, shares: Array, at: Offsets | None = None) -> Sums:
+        k, d = self.means.shape
+        shares = shares * (shares >= min(LEAST_SHARE, 1 / k))
         shares *= (block.counts / shares.sum(axis=0)).astype(shares.dtype)
-        extended = _with_ones(block.rows, maps.dtype)
-        loadings, scatters = np.empty((k, 1 + d)), np.empty((k, d, d))
+        extended, lower = self._extended(block.rows), _lower(d)
+        dtype = extended.dtype if self.whiteners.size > HEAVY_VALUES else np.float64
+        loadings, scatters = np.empty((k, 1 + d)), np.empty((k, d * (d + 1) // 2), dtype)
         for j, own in enumerate(shares):
             members = np.flatnonzero(own > 0)
-            roots = np.sqrt(own[members], dtype=maps.dtype)
-            z = extended.take(members, axis=0) @ maps[j].T
-            z *= roots[:, None]
-            loadings[j, 0], loadings[j, 1:] = own.sum(dtype=float), roots @ z
-            scatters[j] = z.T @ z
+            roots = np.sqrt(own[members], dtype=extended.dtype)
+            z = self._whitened(extended.take(members, axis=0), j)
+            z *= roots
+            loadings[j, 0], loadings[j, 1:] = own.sum(dtype=float), z @ roots
+            scatters[j] = (z @ z.T)[lower]
         return {"loadings": loadings, "scatters": scatters}
 
     def maximise(self, sums: Sums, ranks: Array | None = None) -> Self:
         counts = np.maximum(sums["loadings"][:, 0], np.finfo(float).eps * sums["loadings"].max())
-        covariances, means = _inverted(self.whiteners.copy()), self.means.copy()
+        covariances, means = self._roots(), self.means.copy()
+        scatter, lower = np.empty_like(covariances[0]), _lower(means.shape[1])
         rounding = 1 + means.shape[1] * np.finfo(self.grain.dtype).eps
         for j, root in enumerate(covariances):  # one at a time and in place, as they may be large
-            move, scatter = sums["loadings"][j, 1:] / counts[j], sums["scatters"][j] / counts[j]
+            move = sums["loadings"][j, 1:] / counts[j]
+            scatter[lower] = scatter.T[lower] = sums["scatters"][j] / counts[j]
             _diagonal(scatter)[:] *= rounding  # which would else make a few rows' indefinite
             means[j] += root @ move
             covariances[j] = root @ (scatter - np.outer(move, move)) @ root.T
@@ -122,7 +156,10 @@ class Full(Gaussians):
         costs = _shrink(covariances, counts * self.grain.worth, self.pooled)
         for covariance in covariances:
             covariance[:] = np.linalg.cholesky(covariance)
-        weights, whiteners = counts / counts.sum(), _inverted(covariances)
+        weights, whiteners = (
+            counts / counts.sum(),
+            _inverted(covariances).astype(self.grain.dtype, copy=False),
+        )
         return replace(self, weights=weights, means=means, whiteners=whiteners, costs=costs)
 
     def regrouped(self, block: Block, groups: Array, rng: np.random.Generator) -> Self:
@@ -130,11 +167,11 @@ class Full(Gaussians):
         means = (shares * block.counts).astype(block.rows.dtype) @ block.rows
         means = means / np.maximum(shares @ block.counts, np.finfo(float).tiny)[:, None]
         copies = replace(self.take([0] * len(groups)), means=means)
-        return copies.maximise(copies.sums(block, None, shares))
+        return copies.refitted(block, shares)
 
     def coordinates(self, near: Self) -> Array:
         """In the units of `near`'s components, so that thin directions count as much as any."""
-        roots = near.whiteners @ _inverted(self.whiteners.copy())
+        roots = near.whiteners @ self._roots()
         moves = np.matvec(near.whiteners, self.means - near.means)
         return np.column_stack([np.log(self.weights), moves, roots.reshape(len(self), -1)])
 
@@ -144,14 +181,14 @@ class Full(Gaussians):
         roots = np.tril(roots.reshape(self.whiteners.shape))
         diagonals = _diagonal(roots)
         np.maximum(diagonals, 0.5, out=diagonals)
-        means = self.means + np.matvec(_inverted(self.whiteners.copy()), moves)
+        means = self.means + np.matvec(self._roots(), moves)
         whiteners = _inverted(roots) @ self.whiteners
         return replace(self, weights=weights / weights.sum(), means=means, whiteners=whiteners)
 
     def divergences(self, other: Self) -> Array:
         twice = np.sum(np.matvec(other.whiteners, self.means - other.means) ** 2, axis=1)
         for j, (own, theirs) in enumerate(zip(self.whiteners, other.whiteners, strict=True)):
-            root = theirs @ _inverted(own[None].copy())[0]
+            root = theirs @ _inverted(own[None].astype(float))[0]
             twice[j] += np.vdot(root, root) - len(root) - 2 * np.log(root.diagonal()).sum()
         return twice / 2
 
@@ -171,11 +208,11 @@ class Full(Gaussians):
         """The longest direction, and that of least kurtosis, along which thin clusters stack."""
         centred = block.rows - self.means.astype(block.rows.dtype)
         longest = leading_axis(centred, block.counts)
-        stack = least_kurtosis(centred @ self._maps[0, :, :-1].T, block.counts)
+        stack = least_kurtosis(self._whitened(self._extended(block.rows), 0).T, block.counts)
         return np.array([longest, stack @ self.whiteners[0]])
 
     def mixture(self) -> Mixture:
-        return Mixture(self.weights, self.means, _inverted(self.whiteners.copy()))
+        return Mixture(self.weights, self.means, self._roots())
 
 
 def _shrink(covariances: Array, counts: Array, pooled: bool) -> Array:
@@ -220,7 +257,7 @@ def _inverted(triangles: Array) -> Array:
     return triangles
 
 
-def _with_ones(rows: Array, dtype: np.dtype) -> Array:
-    extended = np.ones((len(rows), rows.shape[1] + 1), dtype)
-    extended[:, :-1] = rows
-    return extended
+@cache
+def _lower(d: int) -> Array:
+    """Which entries of a symmetric matrix are sent, shape (d, d)."""
+    return np.tri(d, dtype=bool)

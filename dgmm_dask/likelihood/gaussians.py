@@ -1,13 +1,14 @@
 """What EM needs of a kind of covariance, and what follows from that for every kind."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, fields, replace
+from functools import reduce
 from typing import Any, Protocol, Self
 
 import numpy as np
 
-from dgmm_dask.blocks import Array, Block, Sums
+from dgmm_dask.blocks import TILE_ROWS, Array, Block, Sums, added
 from dgmm_dask.mixture import Mixture
 
 # Odds below e^-60 add nothing, and subnormal numbers would slow every later product.
@@ -44,12 +45,16 @@ class Gaussians(ABC):
         """The log-determinant of each covariance, plus the price of any blur: shape (K,)."""
 
     @abstractmethod
-    def sums(self, block: Block, at: Any, shares: Array) -> Sums:
-        """What `maximise` needs of a block, given its `offsets` and responsibilities (K, n)."""
+    def sums(self, block: Block, shares: Array, at: Any = None) -> Sums:
+        """What `maximise` needs of a block with responsibilities (K, n); `at` may save work."""
 
     def tile_rows(self) -> int | None:
-        """How many rows to give `sums` at once. None: as many as stay in cache."""
+        """How many rows to take at once. None: as many as stay in cache."""
         return None
+
+    def tiles(self, rows: Array) -> Iterator[slice]:
+        step = self.tile_rows() or TILE_ROWS[1]
+        return (slice(start, start + step) for start in range(0, max(len(rows), 1), step))
 
     def log_joint(self, at: Offsets) -> Array:
         """log pi_j + log N_j(y_n), shape (K, n)."""
@@ -59,15 +64,24 @@ class Gaussians(ABC):
         joint += peaks[:, None].astype(joint.dtype)
         return joint
 
+    def joint(self, rows: Array) -> Array:
+        """`log_joint` of any number of rows (n, d)."""
+        return np.hstack([self.log_joint(self.offsets(rows[tile])) for tile in self.tiles(rows)])
+
     def shares(self, rows: Array) -> Array:
         """The responsibilities for the rows (n, d), shape (K, n)."""
-        return posterior(self.log_joint(self.offsets(rows)))[0]
+        return posterior(self.joint(rows))[0]
 
     # The M-step
 
     @abstractmethod
     def maximise(self, sums: Sums, ranks: Array | None = None) -> Self:
         """The next model. `ranks` (K,) are limits; None lets the rows choose."""
+
+    def refitted(self, block: Block, shares: Array) -> Self:
+        """The M-step for responsibilities (K, n) that are given."""
+        parts = (self.sums(block[tile], shares[:, tile]) for tile in self.tiles(block.rows))
+        return self.maximise(reduce(added, parts))
 
     @abstractmethod
     def regrouped(self, block: Block, groups: Array, rng: np.random.Generator) -> Self:

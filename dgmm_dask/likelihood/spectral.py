@@ -50,7 +50,7 @@ class Spectral(Gaussians):
         ones, axes = np.ones(k), low_rank.orthonormal(probe)
         model = cls(ones / k, np.zeros((k, d)), axes, np.ones((k, rank)), ones, np.zeros(k, int))
         for _ in range(2):
-            model = model.maximise(model.sums(block, model.offsets(block.rows), groups + 1e-12))
+            model = model.refitted(block, groups + 1e-12)
         return model
 
     @property
@@ -84,7 +84,8 @@ class Spectral(Gaussians):
         _, rank, d = self.axes.shape
         return np.log(self.variances).sum(axis=1) + (d - rank) * np.log(self.noise)
 
-    def sums(self, block: Block, at: Offsets, shares: Array) -> Sums:
+    def sums(self, block: Block, shares: Array, at: Offsets | None = None) -> Sums:
+        at = at or self.offsets(block.rows)
         shares = shares if block.weights is None else shares * block.weights
         spread = np.vecdot(shares, at.square_norms)
         return low_rank.axis_sums(block.rows, at.along, shares) | {"spread": spread}

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from dgmm_dask.blocks import Array, Block, Run
+from dgmm_dask.blocks import Array, Run
 from dgmm_dask.likelihood.em import MeanLogDensity
 from dgmm_dask.likelihood.factored import Factored
 from dgmm_dask.likelihood.full import Full
@@ -51,8 +51,4 @@ class Scorer:
         return float(np.log(np.broadcast_to(self.frame.scale, self.frame.centre.shape)).sum())
 
     def _log_joint(self, rows: Array) -> Array:
-        joint = np.empty((len(self.model.weights), len(rows)))
-        for tile in Block(np.arange(len(rows)), rows).tiles(self.frame.centre.nbytes):
-            at = self.model.offsets(self.frame.rows(tile.rows))
-            joint[:, tile.index] = self.model.log_joint(at)
-        return joint
+        return self.model.joint(self.frame.rows(rows))

@@ -22,9 +22,10 @@ FEWEST_ROWS = 500  # fewer would pass the tests below whatever they were
 FEWEST_VALUES = 8  # a column with fewer is no Gaussian's
 HARMLESS_ANISOTROPY = 0.025  # nats per row: about what three axes too faint to be seen cost
 OFF_FLAT = 1e-6  # of a column's variance: offsets from a flat that are larger are no rounding
-FLOOR_SHARE = 1 / 8  # of the smallest eigenvalues must be alike, for a noise floor to be possible
+FLOOR_SHARE = 1 / 3  # of the smallest eigenvalues must be alike, for a noise floor to be possible
+PLAUSIBLE_SHARE = 0.5  # of the rows must be in components that could be the paper's
 BORNE_OUT = "the sample bears out Gaussian components of low rank, with isotropic noise or none"
-NO_FLOOR = "the components have no common noise floor, so they are not of low rank"
+NO_FLOOR = "the sample's components are not Gaussians of low rank over a noise floor"
 
 
 def choose(data: Data) -> LowRankFit | UnitFreeFit:
@@ -46,9 +47,10 @@ def choose(data: Data) -> LowRankFit | UnitFreeFit:
     some, fit = some_of(sample), None
     objection = _plain_objection(some, settings)
     if not objection and not _has_floor(some.rows):
-        labels = (fit := UnitFreeFit.started(data, NO_FLOOR)).labels(some.rows)
-        groups = [some.rows[labels == j] for j in np.flatnonzero(np.bincount(labels) >= 2 * d)]
-        if sum(len(rows) * (1 if _has_floor(rows) else -1) for rows in groups) < 0:
+        fit = UnitFreeFit.started(data, NO_FLOOR)
+        groups = fit.grouped(some)
+        plausible = [len(rows) for rows, seen in groups if _has_floor(rows) and _light_tailed(seen)]
+        if sum(plausible) < PLAUSIBLE_SHARE * len(some):
             return fit
     if not objection:
         start = find_start(sample, settings)
@@ -133,3 +135,12 @@ def _has_floor(rows: Array) -> bool:
     lowest = np.maximum(variances[: max(2, int(FLOOR_SHARE * d))], NOISE_FLOOR * variances.sum())
     scatter = (np.sqrt(len(lowest)) + 2) / np.sqrt(n)  # Marchenko and Pastur's, with a margin
     return bool(lowest[-1] * (1 - scatter) ** 2 <= lowest[0] * (1 + scatter) ** 2)
+
+
+def _light_tailed(rows: Array) -> bool:
+    """Mardia's test on `rows` (n, d), in the directions that they vary in."""
+    scores, lengths, _ = np.linalg.svd(rows - rows.mean(axis=0, dtype=float), full_matrices=False)
+    scores = scores[:, lengths**2 > NOISE_FLOOR * (lengths @ lengths)]
+    n, p = scores.shape
+    excess = n * np.sum(np.vecdot(scores, scores) ** 2) - p * (p + 2) * (n - 1) / (n + 1)
+    return bool(excess <= MISFIT_KURTOSIS * np.sqrt(8 * p * (p + 2) / n))

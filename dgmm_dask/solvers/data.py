@@ -1,8 +1,10 @@
 """The rows as the solvers meet them: surveyed once, and then read a pass at a time."""
 
 from collections.abc import Iterable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Protocol
+
+import numpy as np
 
 from dgmm_dask.blocks import Block, Run
 from dgmm_dask.errors import warn
@@ -18,7 +20,7 @@ class CountedRun(Run, Protocol):
     count: int  # of the passes so far
 
 
-@dataclass(frozen=True)
+@dataclass
 class Data:
     run: CountedRun
     survey: Survey
@@ -59,6 +61,10 @@ class Data:
         if enough or self.passes_left < 2:
             return sample
         return self.run(SurveyPass(size, size / n_rows, "drop", self.settings.seed)).sample
+
+    def keep_only(self, some: Block) -> None:
+        """Let go of the sample but for `some` of it, to make room for the passes."""
+        self.survey = replace(self.survey, sample=some[np.arange(len(some))])
 
     def warn(self, found: Iterable[Warning | None]) -> None:
         """Warn now, before the passes that the user may want to spare."""

@@ -16,10 +16,11 @@ from dgmm_dask.options import Options
 from dgmm_dask.settings import Settings
 from dgmm_dask.solvers.column_warnings import driving_columns, some_of
 from dgmm_dask.solvers.data import Data
-from dgmm_dask.solvers.likelihood.batches import Batches
+from dgmm_dask.solvers.likelihood.batches import Batches, thawed
 from dgmm_dask.solvers.likelihood.em import expectation_maximisation, least_gain
 from dgmm_dask.solvers.solution import Solution
 from dgmm_dask.solvers.start.columns import Columns
+from dgmm_dask.solvers.start.moves import revived
 from dgmm_dask.solvers.start.search import bound_warning
 from dgmm_dask.solvers.start.survey import as_evidence
 from dgmm_dask.solvers.start.unit_free import (
@@ -43,6 +44,7 @@ MOST_FACTORS = 32  # and one for the rank of a factor analyser at this
 SINGLE_VALUES, SINGLE_PASS_VALUES = 5e5, 5e6
 # But not if a column is to be resolved more finely than this, or a square could overflow.
 SINGLE_BLUR, SINGLE_REACH = 1e-11, 1e11
+LIFTED_VALUES = 4_000_000  # of the rows that first take a sketch's components to all features
 POLISH_STEPS = 100
 POLISH_SHARE = 0.2  # steps on the driver cost no pass, so they go on to this share of the gain
 PATIENT_PASSES = 20  # for a model that fits, before it too may stop for creeping
@@ -50,13 +52,12 @@ PATIENT_PASSES = 20  # for a model that fits, before it too may stop for creepin
 
 @dataclass(frozen=True)
 class UnitFreeFit:
-    """A start on the sample. Models are in the units of `frame`, and `model` is in `sketch`."""
+    """A start on the sample. Its `model` is one of the rows in `sketch`."""
 
     data: Data
     reason: str
-    frame: Frame
-    unit: UnitFree  # one standard Gaussian of the kind wanted
-    sketch: Sketch
+    whole: Sketch  # of all features
+    sketch: Sketch  # that the search runs on
     model: UnitFree
     size_scores: dict[int, float]
 
@@ -67,74 +68,86 @@ class UnitFreeFit:
         frame = Frame(columns.centre, columns.spread)
         single = data.survey.sample.rows.size >= SINGLE_VALUES and _single_will_do(columns, data)
         unit = _unit(settings, Grain(columns.blur, single=single), rng)
+        whole, sample = Sketch(frame, unit), as_evidence(data.survey.sample)
         if isinstance(settings.init, Mixture):
             model = unit.like(frame.into(with_columns(settings.init, settings.rank or 0)))
-            return cls(data, reason, frame, unit, Sketch(unit), model, {len(model): 0.0})
-        sample = _standardised(data.survey.sample, frame, unit)
-        sketch = Sketch.of(sample, unit)
+            return cls(data, reason, whole, whole, model, {len(model): 0.0})
+        sketch = whole.narrowed(sample)
         least = min(settings.n_components or 1, SAMPLE_COMPONENTS)
         most = least if settings.n_components else _most_components(settings, unit)
         model, scores = first_components(sketch.block(sample), sketch.unit, least, most, rng)
-        return cls(data, reason, frame, unit, sketch, model, scores)
+        return cls(data, reason, whole, sketch, model, scores)
 
     def because(self, reason: str) -> Self:
         return replace(self, reason=reason)
 
-    def labels(self, rows: Array) -> Array:
-        """The start's likeliest component for each of `rows` (n, d), in the data's own units."""
-        block = self.sketch.block(self.frame.block(Block(np.arange(len(rows)), rows)))
-        return self.model.shares(block.rows).argmax(axis=0)
+    @property
+    def frame(self) -> Frame:
+        return self.whole.frame
+
+    def grouped(self, some: Block) -> list[tuple[Array, Array]]:
+        """For each of the start's components, its rows among `some`: as given, and as sketched."""
+        sketched = self.sketch.block(some).rows
+        labels = self.model.shares(sketched).argmax(axis=0)
+        return [(some.rows[labels == j], sketched[labels == j]) for j in np.unique(labels)]
 
     def solve(self) -> Solution:
-        data, settings, survey = self.data, self.data.settings, self.data.survey
-        if not settings.n_components and len(self.model) == _most_components(settings, self.unit):
+        data, settings = self.data, self.data.settings
+        if not settings.n_components and len(self.model) == _most_components(
+            settings, self.whole.unit
+        ):
             data.warn([bound_warning("n_components", "max_components", len(self.model))])
-        model, fits = self._fit_on_driver()
-        grain = replace(
-            model.grain,
-            worth=max(1.0, survey.n_rows / survey.weight),
-            single=model.grain.single and survey.n_rows * len(survey.mean) >= SINGLE_PASS_VALUES,
-        )
-        outcome = self._climb(replace(model, grain=grain), fits)
+        outcome = self._climb(*self._fit_on_driver())
         data.warn(self._doubts(outcome))
-
-        mixture = canonical(self.frame.out_of(outcome.model.mixture()))
+        # Each stage replaces the last, since a model may be large.
+        found = Outcome(outcome.model.mixture(), *outcome[1:])
+        del outcome
+        found = found._replace(model=self.frame.out_of(found.model))
+        found = found._replace(model=(mixture := canonical(found.model)))
         rank = max(1, int(mixture.ranks.max())) if settings.rank is None else settings.rank
-        mixture = with_columns(mixture, rank)
         # One scale that gives the same volume, which is all that the objective knows of the units.
         frame = Frame(self.frame.centre, float(np.exp(np.mean(np.log(self.frame.scale)))))
         reason = self.reason if settings.method == "auto" else ""
-        found = Outcome(mixture, *outcome[1:])
+        found = found._replace(model=with_columns(mixture, rank))
         return Solution(found, "em", reason, frame, mixture.noise, self.size_scores)
 
     def _fit_on_driver(self) -> tuple[UnitFree, bool]:
         """The optimum for a larger sample, and whether those rows pass for such a mixture."""
         settings, d = self.data.settings, len(self.frame.centre)
         size = min(POOL_SAMPLES * settings.options.sample_rows, POOL_VALUES // d)
-        pool = _standardised(self.data.larger_sample(size), self.frame, self.unit)
+        pool = as_evidence(self.data.larger_sample(size))
         model, rng = self.model, np.random.default_rng([settings.seed, 1])
+        sketched = self.sketch.block(pool)
         if not isinstance(settings.init, Mixture):
-            sketched = self.sketch.block(pool)
             batches: Batches[UnitFree] = Batches(sketched, rng)
             model = batches.grown(model, settings.n_components or len(model))
             small = is_small_table(sketched, model)
             model = compact(sketched, model, rng) if small else batches.exchanged(model)
-            if self.sketch.basis is not None:
-                model = self.unit.regrouped(pool, model.shares(sketched.rows), rng)
-                model = replace(batches, rows=pool).thawed(model)
-        fits, n_rows = has_gaussian_tails(model, some_of(pool)), pool.counts.sum()
+        run = run_on(sketched)
+        if self.sketch.basis is not None:
+            run, every = self.frame.over(run_on(pool)), pool.rows.size // LIFTED_VALUES + 1
+            shares = model.shares(sketched.rows[::every])
+            model = self.whole.unit.regrouped(self.whole.block(pool[::every]), shares, rng)
+            model = thawed(pool, self.frame, model, rng)
+        some = sketched if self.sketch.basis is None else self.whole.block(pool[::every])
+        model = revived(some, model, rng)
+        fits, n_rows = has_gaussian_tails(model, some_of(some)), pool.counts.sum()
+        del some
         tolerance = settings.options.tolerance
         least = 0 if fits else POLISH_SHARE * least_gain(model, n_rows, tolerance)
         polished = expectation_maximisation(
-            run_on(pool), model, n_rows, max_passes=POLISH_STEPS, tolerance=tolerance, least=least
+            run, model, n_rows, max_passes=POLISH_STEPS, tolerance=tolerance, least=least
         )
         return polished.model, fits
 
     def _climb(self, model: UnitFree, fits: bool) -> Outcome[UnitFree]:
-        n_rows, tolerance = self.data.survey.n_rows, self.data.settings.options.tolerance
+        self.data.keep_only(some_of(self.data.survey.sample))
+        survey, tolerance = self.data.survey, self.data.settings.options.tolerance
+        n_rows, worth = survey.n_rows, max(1.0, survey.n_rows / survey.weight)
+        single = model.grain.single and n_rows * len(survey.mean) >= SINGLE_PASS_VALUES
         return expectation_maximisation(
             self.data.passes(self.frame),
-            model,
+            replace(model, grain=replace(model.grain, worth=worth, single=single)),
             n_rows,
             max_passes=self.data.passes_left,
             tolerance=tolerance,
@@ -184,11 +197,3 @@ def _most_factors(options: Options, d: int) -> int:
 def _single_will_do(columns: Columns, data: Data) -> bool:
     reach = np.abs(data.survey.farthest.rows - columns.centre).max() / columns.spread.min()
     return bool(columns.blur.min() >= SINGLE_BLUR and reach < SINGLE_REACH)
-
-
-def _standardised(sample: Block, frame: Frame, unit: UnitFree) -> Block:
-    """In the frame's units and the model's precision, converted a piece at a time."""
-    rows, place = np.empty(sample.rows.shape, unit.grain.dtype), 0
-    for tile in sample.tiles(frame.centre.nbytes):
-        rows[place : (place := place + len(tile))] = frame.rows(tile.rows)
-    return as_evidence(Block(sample.index, rows, sample.weights))

@@ -5,7 +5,7 @@ from typing import Generic
 
 import numpy as np
 
-from dgmm_dask.blocks import Array, Block, Result, Run, Statistic, Sums, screened
+from dgmm_dask.blocks import Array, Block, Result, Run, Statistic, Sums, screened, tile_rows
 from dgmm_dask.errors import DataError
 from dgmm_dask.mixture import Mixture, feature_variances, rescaled
 
@@ -61,7 +61,10 @@ class Framed(Statistic[Result], Generic[Result]):
     missing: str | None
 
     def block(self, block: Block) -> Sums:
-        return self.merge(map(self._tile, self.statistic.tiles(block, self.frame.centre.nbytes)))
+        return self.merge(map(self._tile, block.pieces(self.tile_rows())))
+
+    def tile_rows(self) -> int:
+        return self.statistic.tile_rows() or tile_rows(self.frame.centre.nbytes)
 
     def _tile(self, tile: Block) -> Sums:
         tile = screened(tile, self.missing) if self.missing else tile
@@ -69,6 +72,9 @@ class Framed(Statistic[Result], Generic[Result]):
 
     def combine(self, a: Sums, b: Sums) -> Sums:
         return self.statistic.combine(a, b)
+
+    def result_bytes(self) -> int:
+        return self.statistic.result_bytes()
 
     def finish(self, total: Sums) -> Result:
         if not total:

@@ -11,7 +11,7 @@ from typing import Generic
 
 import numpy as np
 
-from dgmm_dask.blocks import Block, run_on
+from dgmm_dask.blocks import Array, Block, run_on
 from dgmm_dask.likelihood.em import EMStep, Model
 from dgmm_dask.solvers.start.moves import (
     BRISK,
@@ -22,15 +22,17 @@ from dgmm_dask.solvers.start.moves import (
     split,
     with_children,
 )
+from dgmm_dask.solvers.units import Frame
 
 # Batches, in rows for each component and feature: while growing, and for each round of exchanges.
 GROWING_ROWS = 12
 EXCHANGE_ROWS = (32, 32, 64, 64)
+WIDE = 40  # more features count for no more, as they also set the components farther apart
 LEAST_BATCH = 10_000  # heavy tails need this many rows, however few the features
 GROWTH = 0.5  # at most this share of the components split at once
 EXCHANGED = 0.25  # and this share in an exchange
 LAST_GROWTH = 0.05  # a free search ends once a sweep adds less than this share
-THAWING_SHARES = (0.25, 0.25, 0.5)
+THAWING_SHARE, THAWING_STEPS = 0.5, 10  # on a smaller share of the rows, small components starve
 STEPS = 4  # of EM after each move
 
 
@@ -76,16 +78,6 @@ class Batches(Generic[Model]):
                 break
         return present.model
 
-    def thawed(self, model: Model) -> Model:
-        """After steps on a growing part of the rows.
-
-        With few rows for each parameter, a row's own part in its component's covariance holds it
-        there. A component that has not seen the row judges it fairly.
-        """
-        for share in THAWING_SHARES:
-            model = self._steps(model, max(ceil(share * len(self.rows)), LEAST_ROWS * len(model)))
-        return model
-
     def exchanged(self, model: Model) -> Model:
         """After rounds of splitting some components and merging as many, while that gains."""
         for rows_each in EXCHANGE_ROWS if len(model) > 1 else ():
@@ -114,13 +106,30 @@ class Batches(Generic[Model]):
 
     def _steps(self, model: Model, n_rows: int) -> Model:
         for _ in range(STEPS):
-            model = run_on(self._draw(n_rows))(EMStep(model))[1]
+            model = run_on(self.rows, drawn(self.rows, n_rows, self.rng))(EMStep(model))[1]
         return model
 
     def _batch_rows(self, model: Model, rows_each: float) -> int:
-        return max(LEAST_BATCH, int(rows_each * model.means.size))
+        return max(LEAST_BATCH, int(rows_each * len(model) * min(model.means.shape[1], WIDE)))
 
     def _draw(self, n_rows: int) -> Block:
-        if n_rows >= len(self.rows):
-            return self.rows
-        return self.rows[np.sort(self.rng.choice(len(self.rows), n_rows, replace=False))]
+        which = drawn(self.rows, n_rows, self.rng)
+        return self.rows if which is None else self.rows[which]
+
+
+def thawed(rows: Block, frame: Frame, model: Model, rng: np.random.Generator) -> Model:
+    """After steps on random halves of the `rows`, which are in the data's own units.
+
+    With few rows for each parameter, a row's own part in its component's covariance holds it
+    there. A component that has not seen the row judges it fairly.
+    """
+    size = max(ceil(THAWING_SHARE * len(rows)), 4 * LEAST_ROWS * len(model))
+    for _ in range(THAWING_STEPS):
+        which = drawn(rows, size, rng)
+        model = frame.over(run_on(rows, which))(EMStep(model))[1]
+    return model
+
+
+def drawn(rows: Block, size: int, rng: np.random.Generator) -> Array | None:
+    """The places of `size` random rows, in order; None for all."""
+    return np.sort(rng.choice(len(rows), size, replace=False)) if size < len(rows) else None

@@ -6,6 +6,7 @@ the likelihood has risen.
 """
 
 from collections.abc import Iterator
+from dataclasses import replace
 from itertools import islice
 from typing import Generic, NamedTuple
 
@@ -43,7 +44,7 @@ def climb(run: Run, model: Model, ranks: Array | None) -> Iterator[Step[Model]]:
     """One `Step` for each pass, without end. `ranks` (K,) are limits."""
 
     def from_(before: Model, reach: float, previous: float = -np.inf) -> Step[Model]:
-        likelihood, after = run(EMStep(before, ranks))
+        likelihood, after = run(EMStep(replace(before), ranks))  # what a copy caches goes with it
         return Step(likelihood, likelihood - previous, before, after, reach)
 
     limit, leaping = FIRST_LEAP_LIMIT, model.sizes.sum() <= MOST_LEAPING_PARAMETERS

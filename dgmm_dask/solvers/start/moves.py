@@ -14,6 +14,7 @@ from dgmm_dask.likelihood.gaussians import posterior
 
 SETTLED_GAIN = 2e-3  # nats per row: an EM step that gains less changes no decision
 LEAST_ROWS = 8  # a smaller component would be fitted to chance
+STARVED = 0.9  # rows: a component with less will never win any back
 PARTNERS = 2  # a component is tried for merging with this many, those that it overlaps most
 
 
@@ -71,9 +72,20 @@ def with_children(model: Model, children: dict[int, Model]) -> Model:
     return model.joined(families, model.weights)
 
 
+def revived(block: Block, model: Model, rng: np.random.Generator) -> Model:
+    """With each component that has lost its rows replaced, by splitting the heaviest."""
+    size, alive = len(model), model.weights * block.counts.sum() >= STARVED
+    model = model if alive.all() or not alive.any() else model.take(np.flatnonzero(alive))
+    while len(model) < size:
+        j = int(model.weights.argmax())
+        children = split(block, model.take([j]), model.shares(block.rows)[j], BRISK, rng).model
+        model = with_children(model, {j: children})
+    return model
+
+
 def merged(block: Block, model: Model, most: int, rng: np.random.Generator) -> Model:
     """With between one and `most` pairs of components made one: those that lose least by it."""
-    shares, log_densities = posterior(model.log_joint(model.offsets(block.rows)))
+    shares, log_densities = posterior(model.joint(block.rows))
 
     def trial(pair: tuple[int, int]) -> Scored[Model]:
         joint = shares[pair[0]] + shares[pair[1]]
@@ -83,7 +95,7 @@ def merged(block: Block, model: Model, most: int, rng: np.random.Generator) -> M
         one = model.take([heavier]).regrouped(own, np.ones((1, len(own))), rng)
         # Each row keeps the other components' part of its density, and gets this one's.
         kept = np.log(np.maximum(1 - joint[members], np.finfo(joint.dtype).eps))
-        new = one.log_joint(one.offsets(own.rows))[0] + np.log(weight) - log_densities[members]
+        new = one.joint(own.rows)[0] + np.log(weight) - log_densities[members]
         return Scored(block.counts[members] @ np.logaddexp(kept, new), one)
 
     trials = {pair: trial(pair) for pair in _neighbours(shares)}

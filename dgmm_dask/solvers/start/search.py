@@ -85,7 +85,7 @@ class Search:
     def _prune(self, block: Block, present: Scored[Model]) -> Scored[Model]:
         while present.size > self.least:
             model, everyone = present.model, np.arange(present.size)
-            joint = model.log_joint(model.offsets(block.rows))
+            joint = model.joint(block.rows)
             # Without component j, the rows that it explains best fall back on their second best.
             second, first = np.partition(joint, -2, axis=0)[-2:]
             losses = np.bincount(joint.argmax(axis=0), (first - second) * block.counts, len(joint))

@@ -1,6 +1,8 @@
 """The first pass: count and check the rows, find their mean and scale, and draw a sample."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass
+from functools import reduce
 
 import numpy as np
 
@@ -71,29 +73,37 @@ class SurveyPass(Statistic[Survey]):
         return sums | {"spread": spread} | _pack("sample", sample) | _pack("far", block[far])
 
     def combine(self, a: Sums, b: Sums) -> Sums:
-        merged = a | b
-        if "n_damaged" in a and "n_damaged" in b:
-            first = min(a, b, key=lambda part: part["damaged_index"][0])
-            merged |= _pack("damaged", _unpack("damaged", first))
-            merged["n_damaged"] = a["n_damaged"] + b["n_damaged"]
-        if "n_rows" in a and "n_rows" in b:
-            with np.errstate(invalid="ignore", over="ignore"):
-                merged |= self._combine_rows(a, b)
-        return merged
+        return self.merge([a, b])
 
-    def _combine_rows(self, a: Sums, b: Sums) -> Sums:
-        weight, gap = a["weight"] + b["weight"], b["mean"] - a["mean"]
-        mean = a["mean"] + gap * (b["weight"] / weight)
-        sample, far = _unpack("sample", a, b), _unpack("far", a, b)
-        farthest = np.argsort(-np.linalg.norm(far.rows - mean, axis=1))[:FARTHEST_ROWS]
-        return {
-            "n_rows": a["n_rows"] + b["n_rows"],
-            "weight": weight,
-            "mean": mean,
-            "spread": a["spread"] + b["spread"] + gap @ gap * (a["weight"] / weight) * b["weight"],
-            **_pack("sample", sample[self._winners(sample.index)]),
-            **_pack("far", far[farthest]),
-        }
+    def merge(self, parts: Iterable[Sums]) -> Sums:
+        """All at once, so that each sampled row is copied only once."""
+        parts, merged = list(parts), {}
+        if damaged := [part for part in parts if "n_damaged" in part]:
+            first = min(damaged, key=lambda part: part["damaged_index"][0])
+            merged = _pack("damaged", _unpack("damaged", first))
+            merged["n_damaged"] = sum(part["n_damaged"] for part in damaged)
+        if not (parts := [part for part in parts if "n_rows" in part]):
+            return merged
+        with np.errstate(invalid="ignore", over="ignore"):
+            merged |= reduce(_pooled, parts)
+            far = _unpack("far", *parts)
+            farthest = np.argsort(-np.linalg.norm(far.rows - merged["mean"], axis=1))
+        return merged | _pack("far", far[farthest[:FARTHEST_ROWS]]) | self._sample(parts)
+
+    def _sample(self, parts: list[Sums]) -> Sums:
+        """The winners among the parts' samples, in the order of the data."""
+        index = np.concatenate([part["sample_index"] for part in parts])
+        winners = np.sort(index[self._winners(index)])
+        if len(parts) == 1 and np.array_equal(winners, index):
+            return _pack("sample", _unpack("sample", *parts))
+        like = parts[0]["sample_rows"]
+        rows, counts = np.empty((len(winners), like.shape[1]), like.dtype), np.empty(len(winners))
+        for part in parts:
+            for tile in _unpack("sample", part).tiles(rows.itemsize * rows.shape[1]):
+                places = winners.searchsorted(tile.index).clip(max=len(winners) - 1)
+                won = winners[places] == tile.index
+                rows[places[won]], counts[places[won]] = tile.rows[won], tile.counts[won]
+        return _pack("sample", Block(winners, rows, counts))
 
     def _winners(self, index: Array) -> Array | slice:
         if len(index) <= self.size:
@@ -113,13 +123,22 @@ class SurveyPass(Statistic[Survey]):
                 f"values as large as {np.abs(total['far_rows']).max():.3g} cannot be squared in "
                 "float64; rescale the data, or set such values to NaN if they mean 'missing'"
             )
-        drawn = _unpack("sample", total)
-        drawn = drawn[np.argsort(drawn.index)]
+        drawn = _unpack("sample", self._sample([total]))
         counts = drawn.counts
         weights = counts if (counts != counts[:1]).any() else None
         sample = Block(drawn.index, drawn.rows, weights)
         n_rows, weight = int(total["n_rows"]), float(total["weight"])
         return Survey(n_rows, weight, total["mean"], scale, sample, _unpack("far", total))
+
+
+def _pooled(a: Sums, b: Sums) -> Sums:
+    weight, gap = a["weight"] + b["weight"], b["mean"] - a["mean"]
+    return {
+        "n_rows": a["n_rows"] + b["n_rows"],
+        "weight": weight,
+        "mean": a["mean"] + gap * (b["weight"] / weight),
+        "spread": a["spread"] + b["spread"] + gap @ gap * (a["weight"] / weight) * b["weight"],
+    }
 
 
 def _pack(name: str, block: Block) -> Sums:
@@ -132,7 +151,8 @@ def _pack(name: str, block: Block) -> Sums:
 
 def _unpack(name: str, *parts: Sums) -> Block:
     fields = ("index", "rows", "counts")
-    return Block(*(np.concatenate([part[f"{name}_{f}"] for part in parts]) for f in fields))
+    columns = ([part[f"{name}_{field}"] for part in parts] for field in fields)
+    return Block(*(np.concatenate(each) if len(each) > 1 else each[0] for each in columns))
 
 
 def _damage(damaged: Block) -> Sums:

@@ -4,13 +4,14 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from dgmm_dask.blocks import Array, Block, run_on
+from dgmm_dask.blocks import TILE_ROWS, Array, Block, run_on, tile_rows
 from dgmm_dask.likelihood.em import MeanLogDensity
 from dgmm_dask.likelihood.factored import Factored
 from dgmm_dask.likelihood.full import Full
 from dgmm_dask.solvers.likelihood.batches import Batches
 from dgmm_dask.solvers.start.moves import Scored, settle
 from dgmm_dask.solvers.start.search import SETTLE_STEPS, TIE, Search, k_means
+from dgmm_dask.solvers.units import Frame
 
 UnitFree = Full | Factored
 
@@ -25,23 +26,28 @@ UNPOOLED_ROWS = 5  # for each component and feature: with fewer, covariances mus
 
 @dataclass(frozen=True)
 class Sketch:
-    """The rows as the search sees them: as they are, or in their leading principal directions."""
+    """The rows as the search sees them: in a frame's units, and perhaps in fewer directions."""
 
+    frame: Frame
     unit: UnitFree  # one standard Gaussian there
-    basis: Array | None = None  # (d, q)
+    basis: Array | None = None  # (d, q): the leading principal directions
 
-    @classmethod
-    def of(cls, sample: Block, unit: UnitFree) -> "Sketch":
-        if not isinstance(unit, Full) or sample.rows.shape[1] <= WIDEST_SEARCH:
-            return cls(unit)
-        basis = np.linalg.eigh((sample.rows.T @ sample.rows).astype(float))[1][:, -SKETCH_FEATURES:]
-        grain = replace(unit.grain, blur=unit.grain.blur @ basis**2)
-        return cls(Full.unit(grain, unit.pooled), basis)
+    def narrowed(self, sample: Block) -> "Sketch":
+        """In few enough directions for a search, judged by rows in the data's own units."""
+        if not isinstance(self.unit, Full) or sample.rows.shape[1] <= WIDEST_SEARCH:
+            return self
+        tiles = (self.frame.rows(tile.rows) for tile in sample.pieces(TILE_ROWS[0]))
+        basis = np.linalg.eigh(sum(rows.T @ rows for rows in tiles))[1][:, -SKETCH_FEATURES:].copy()
+        grain = replace(self.unit.grain, blur=self.unit.grain.blur @ basis**2)
+        return Sketch(self.frame, Full.unit(grain, self.unit.pooled), basis)
 
     def block(self, block: Block) -> Block:
-        if self.basis is None:
-            return block
-        return Block(block.index, block.rows @ self.basis.astype(block.rows.dtype), block.weights)
+        """From the data's own units, a piece at a time."""
+        rows = np.empty((len(block), self.unit.means.shape[1]), self.unit.grain.dtype)
+        for start in range(0, len(block), step := tile_rows(self.frame.centre.nbytes)):
+            piece = self.frame.rows(block.rows[start : start + step])
+            rows[start : start + step] = piece if self.basis is None else piece @ self.basis
+        return Block(block.index, rows, block.weights)
 
 
 def first_components(
