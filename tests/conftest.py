@@ -32,7 +32,7 @@ def small():
 @pytest.fixture(scope="session")
 def assert_same_model():
     def check(a, b, tolerance):
-        scale = np.sqrt(a.eigenvalues.max() + a.noise.max())
+        scale = np.sqrt(a.eigenvalues.max(initial=0) + a.noise.max())
         np.testing.assert_allclose(a.weights, b.weights, atol=tolerance, rtol=0)
         np.testing.assert_allclose(a.means, b.means, atol=tolerance * scale, rtol=0)
         np.testing.assert_allclose(

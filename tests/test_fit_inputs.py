@@ -133,13 +133,16 @@ def test_damaged_rows_are_named_and_can_be_dropped(bad, small):
 
 
 @pytest.mark.parametrize("value", [-9999, 1e20])
-@pytest.mark.parametrize("method", ["dgmm", "em"])
-def test_outliers_are_named(value, method, small):
+@pytest.mark.parametrize(
+    "how", [{"method": "dgmm"}, {"method": "em"}, {"rank": None}, {"noise": "diagonal"}], ids=str
+)
+def test_outliers_are_named(value, how, small):
     rows = small[1].copy()
     rows[[17, 4000], 1] = value
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
-        fit(rows, method=method, options=Options(sample_rows=1500, max_passes=10))
+        options = Options(sample_rows=1500, max_passes=10)
+        dgmm_dask.fit(rows, 2, options=options, **({"rank": 2} | how))
     assert [w for w in caught if w.category is DataWarning and "17, 4000" in str(w.message)]
     assert not [w for w in caught if w.category is RuntimeWarning]
 
@@ -160,12 +163,16 @@ ODD = {
 @pytest.mark.filterwarnings(
     "ignore::dgmm_dask.MisfitWarning", "ignore::dgmm_dask.ConvergenceWarning"
 )
-@pytest.mark.parametrize("method", ["dgmm", "em"])
+@pytest.mark.parametrize(
+    "how",
+    [{"method": "dgmm"}, {"method": "em"}, {"rank": None}, {"rank": "full"}, {"noise": "diagonal"}],
+    ids=str,
+)
 @pytest.mark.parametrize("kind", ODD)
-def test_degenerate_data_give_a_usable_model(kind, method, small):
+def test_degenerate_data_give_a_usable_model(kind, how, small):
     make, k, rank = ODD[kind]
     rows = make(small[1][:1000])
-    result = dgmm_dask.fit(rows, k, rank, method=method, options=Options(max_passes=12))
+    result = dgmm_dask.fit(rows, k, options=Options(max_passes=12), **({"rank": rank} | how))
     mean = result.model.weights @ result.model.means
     np.testing.assert_allclose(mean, rows.mean(axis=0), atol=rows.std() / 3)
     np.testing.assert_allclose(result.predict_proba(rows).sum(axis=1), 1)
@@ -200,6 +207,9 @@ def test_hopeless_data_are_refused_with_the_cause(rows, message):
         ({"n_components": 7000}, "6000 rows"),
         ({"n_components": 500, "rank": 5}, "3,000, past the limit of 1,500"),
         ({"rank": 7}, "6 features"),
+        ({"rank": "most"}, "whole number or 'full'"),
+        ({"rank": 0, "noise": "none"}, "no variance"),
+        ({"noise": "diagonal", "order": 3}, "likelihood alone"),
         ({"order": 9}, "limit of 8"),
         ({"method": "gmm"}, "'dgmm', 'mm', 'em'"),
         ({"method": "em", "solver": "lbfgs"}, "solver"),

@@ -59,6 +59,7 @@ class Threads:
             if key in watched:
                 tick()
 
+        release_heap()  # the driver and the tasks cannot use each other's free pages
         try:
             return dask.threaded.get(graph, root, callbacks=[(None, None, None, after_task, None)])
         finally:

@@ -72,12 +72,16 @@ class Passes:
         if self._digest is None:
             self._sweep(_Nothing())
 
-    def _sweep(self, statistic: Statistic[Any]) -> Tally:
-        self._source.check_unchanged()
-        plan.check_memory(self._source, self._workers, statistic.result_bytes())
-        if self._cache and not self._cache_asked and statistic.result_bytes() > plan.HEAVY_BYTES:
+    def make_room(self, sums_bytes: int) -> None:
+        """For passes with sums this large, or refuse them."""
+        plan.check_memory(self._source, self._workers, sums_bytes)
+        if self._cache and not self._cache_asked and sums_bytes > plan.HEAVY_BYTES:
             self._cache, self._inputs = False, None
             self._executor.release()
+
+    def _sweep(self, statistic: Statistic[Any]) -> Tally:
+        self._source.check_unchanged()
+        self.make_room(statistic.result_bytes())
         tally = self._compute(statistic, RESENDS)
         if self._digest is None and self._checkpoint:
             self._checkpoint.check_rows(tally.digest)

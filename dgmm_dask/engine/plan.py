@@ -17,8 +17,8 @@ TASK_BYTES = (4 * 2**20, 512 * 2**20)
 MOST_TASKS = 2048
 CACHE_SHARE = 0.3  # of the workers' memory: Dask starts to spill at 0.6
 TILE_WORK_BYTES = 32 * 2**20  # a task's tiles, temporaries and sums
-# A pass with larger sums than this spends far longer on arithmetic than on reading, and has a better
-# use for the memory than a cache.
+# A pass with larger sums than this spends far longer on arithmetic than on reading, and has a
+# better use for the memory than a cache.
 HEAVY_BYTES = 16 * 2**20
 SUMS_HELD = 4  # by a task at once: its total, a block's, a tile's, and the next
 USABLE_SHARE = 0.8  # of a worker's memory: Dask pauses it there

@@ -62,7 +62,7 @@ def _warm_heap() -> Iterator[None]:
 
 
 def release_heap() -> None:
-    """Give back the pages that finished tasks have left in their threads' heaps."""
+    """Give back the pages that are free in any thread's heap."""
     if platform.libc_ver()[0] == "glibc":
         ctypes.CDLL(None).malloc_trim(0)
 

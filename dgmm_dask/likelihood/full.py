@@ -69,16 +69,20 @@ class Full(Gaussians):
             floor = np.diag(np.sqrt(np.maximum(noise, grain.blur)))
             triangle = np.asarray(np.linalg.qr(np.vstack([factor.T, floor]), mode="r"))
             root[:] = triangle.T * np.sign(triangle.diagonal())
-        return cls(model.weights, model.means, _inverted(roots), np.zeros(k), grain, pooled)
+        return cls(model.weights, model.means, _inverses(roots), np.zeros(k), grain, pooled)
 
     def like(self, model: Mixture) -> Self:
         """`model` as one of this kind."""
         return self.of(model, self.grain, self.pooled)
 
+    def _whiten(self, vectors: Array) -> Array:
+        """Each component's own of `vectors` (K, d), with no float64 copy of the whiteners."""
+        return np.einsum("kij,kj->ki", self.whiteners, vectors)
+
     @cached_property
     def _bands(self) -> list[Array]:
         """The map from (1, y) to z in bands (K, height, width), which leave out most zeros."""
-        d, shifts = self.means.shape[1], -np.matvec(self.whiteners, self.means)[:, :, None]
+        d, shifts = self.means.shape[1], -self._whiten(self.means)[:, :, None]
         edges = np.linspace(0, d, np.clip(d // BAND_HEIGHT, 1, MOST_BANDS) + 1).astype(int)
         return [
             np.concatenate([shifts[:, a:b], self.whiteners[:, a:b, :b]], 2, dtype=self.grain.dtype)
@@ -97,10 +101,6 @@ class Full(Gaussians):
                 z = (maps.reshape(-1, width) @ extended[:width]).reshape(*maps.shape[:2], -1)
                 distances[j : j + together, start : start + step] += np.einsum("kdn,kdn->kn", z, z)
         return Offsets(distances)
-
-    def _roots(self) -> Array:
-        """Each L, in a new array."""
-        return _inverted(self.whiteners.astype(float))
 
     def _extended(self, rows: Array) -> Array:
         extended = np.empty((len(rows), 1 + rows.shape[1]), self.grain.dtype)
@@ -143,23 +143,23 @@ class Full(Gaussians):
 
     def maximise(self, sums: Sums, ranks: Array | None = None) -> Self:
         counts = np.maximum(sums["loadings"][:, 0], np.finfo(float).eps * sums["loadings"].max())
-        covariances, means = self._roots(), self.means.copy()
-        scatter, lower = np.empty_like(covariances[0]), _lower(means.shape[1])
-        rounding = 1 + means.shape[1] * np.finfo(self.grain.dtype).eps
-        for j, root in enumerate(covariances):  # one at a time and in place, as they may be large
-            move = sums["loadings"][j, 1:] / counts[j]
+        means, lower = self.means.copy(), _lower(self.means.shape[1])
+        covariances, scatter = [], np.empty(lower.shape)
+        rounding = 1 + len(lower) * np.finfo(self.grain.dtype).eps
+        for j, whitener in enumerate(self.whiteners):  # one at a time, as they may be large
+            root, move = _inverse(whitener), sums["loadings"][j, 1:] / counts[j]
             scatter[lower] = scatter.T[lower] = sums["scatters"][j] / counts[j]
-            _diagonal(scatter)[:] *= rounding  # which would else make a few rows' indefinite
+            _diagonal(scatter)[:] *= rounding  # which could else make that of a few rows indefinite
+            ridge = RIDGE * (root**2 @ scatter.diagonal())
+            scatter -= np.outer(move, move)
             means[j] += root @ move
-            covariances[j] = root @ (scatter - np.outer(move, move)) @ root.T
-        _diagonal(covariances)[:] += self.grain.blur + RIDGE * _diagonal(covariances)
+            covariances.append(root @ scatter @ root.T)
+            _diagonal(covariances[j])[:] += self.grain.blur + ridge
         costs = _shrink(covariances, counts * self.grain.worth, self.pooled)
-        for covariance in covariances:
-            covariance[:] = np.linalg.cholesky(covariance)
-        weights, whiteners = (
-            counts / counts.sum(),
-            _inverted(covariances).astype(self.grain.dtype, copy=False),
-        )
+        whiteners = np.empty(self.whiteners.shape, self.grain.dtype)
+        for j in range(len(whiteners)):
+            whiteners[j] = _inverse(np.linalg.cholesky(covariances.pop(0)))
+        weights = counts / counts.sum()
         return replace(self, weights=weights, means=means, whiteners=whiteners, costs=costs)
 
     def regrouped(self, block: Block, groups: Array, rng: np.random.Generator) -> Self:
@@ -171,8 +171,8 @@ class Full(Gaussians):
 
     def coordinates(self, near: Self) -> Array:
         """In the units of `near`'s components, so that thin directions count as much as any."""
-        roots = near.whiteners @ self._roots()
-        moves = np.matvec(near.whiteners, self.means - near.means)
+        roots = near.whiteners @ _inverses(self.whiteners)
+        moves = near._whiten(self.means - near.means)
         return np.column_stack([np.log(self.weights), moves, roots.reshape(len(self), -1)])
 
     def moved(self, coordinates: Array) -> Self:
@@ -181,14 +181,14 @@ class Full(Gaussians):
         roots = np.tril(roots.reshape(self.whiteners.shape))
         diagonals = _diagonal(roots)
         np.maximum(diagonals, 0.5, out=diagonals)
-        means = self.means + np.matvec(self._roots(), moves)
-        whiteners = _inverted(roots) @ self.whiteners
+        means = self.means + np.matvec(_inverses(self.whiteners), moves)
+        whiteners = _inverses(roots) @ self.whiteners
         return replace(self, weights=weights / weights.sum(), means=means, whiteners=whiteners)
 
     def divergences(self, other: Self) -> Array:
-        twice = np.sum(np.matvec(other.whiteners, self.means - other.means) ** 2, axis=1)
+        twice = np.sum(other._whiten(self.means - other.means) ** 2, axis=1)
         for j, (own, theirs) in enumerate(zip(self.whiteners, other.whiteners, strict=True)):
-            root = theirs @ _inverted(own[None].astype(float))[0]
+            root = theirs @ _inverse(own)
             twice[j] += np.vdot(root, root) - len(root) - 2 * np.log(root.diagonal()).sum()
         return twice / 2
 
@@ -212,17 +212,21 @@ class Full(Gaussians):
         return np.array([longest, stack @ self.whiteners[0]])
 
     def mixture(self) -> Mixture:
-        return Mixture(self.weights, self.means, self._roots())
+        return Mixture(self.weights, self.means, _inverses(self.whiteners))
 
 
-def _shrink(covariances: Array, counts: Array, pooled: bool) -> Array:
-    """Shrink (K, d, d) in place towards their common shape, and that towards its diagonal.
+def _shrink(covariances: list[Array], counts: Array, pooled: bool) -> Array:
+    """Shrink each (d, d) in place towards their common shape, and that towards its diagonal.
 
     Returns what each costs, shape (K,).
     """
     shares, total = counts / counts.sum(), np.maximum(counts.sum(keepdims=True), FEWEST_ROWS)
-    sizes = np.exp(np.log(_diagonal(covariances)).mean(axis=1))
-    common = np.tensordot(shares / sizes, covariances, axes=1) * np.exp(shares @ np.log(sizes))
+    log_sizes = np.log([each.diagonal() for each in covariances]).mean(axis=1)
+    common = np.zeros_like(covariances[0])
+    for part, each in zip(
+        shares * np.exp(shares @ log_sizes - log_sizes), covariances, strict=True
+    ):
+        common += part * each
     spreads = np.sqrt(common.diagonal())
     against_diagonal = _spectrum(common / np.outer(spreads, spreads))
     overall = shrinkage(total * against_diagonal[None], total, freely=pooled)
@@ -231,7 +235,7 @@ def _shrink(covariances: Array, counts: Array, pooled: bool) -> Array:
     padded = np.maximum(counts, FEWEST_ROWS)
     for j in np.flatnonzero(padded > counts).tolist():
         covariances[j] += (1 - counts[j] / padded[j]) * (common - covariances[j])
-    whitener = _inverted(np.linalg.cholesky(common)[None])[0]
+    whitener = _inverse(np.linalg.cholesky(common))
     spectra = np.array([_spectrum(whitener @ each @ whitener.T) for each in covariances])
     own = shrinkage(padded[:, None] * spectra, padded, freely=pooled)
     for j, covariance in enumerate(covariances):
@@ -250,11 +254,16 @@ def _diagonal(matrices: Array) -> Array:
     return np.einsum("...ii->...i", matrices)
 
 
-def _inverted(triangles: Array) -> Array:
-    """Lower triangles (K, d, d), inverted in place."""
-    for triangle in triangles:
-        triangle[:] = dtrtri(triangle.T, lower=False)[0].T
-    return triangles
+def _inverse(triangle: Array) -> Array:
+    """Of a lower triangle, in float64."""
+    return dtrtri(triangle.T, lower=False)[0].T
+
+
+def _inverses(triangles: Array) -> Array:
+    inverses = np.empty(triangles.shape)
+    for j, triangle in enumerate(triangles):
+        inverses[j] = _inverse(triangle)
+    return inverses
 
 
 @cache

@@ -8,7 +8,7 @@ from typing import Any, Protocol, Self
 
 import numpy as np
 
-from dgmm_dask.blocks import TILE_ROWS, Array, Block, Sums, added
+from dgmm_dask.blocks import Array, Block, Sums, added
 from dgmm_dask.mixture import Mixture
 
 # Odds below e^-60 add nothing, and subnormal numbers would slow every later product.
@@ -49,11 +49,11 @@ class Gaussians(ABC):
         """What `maximise` needs of a block with responsibilities (K, n); `at` may save work."""
 
     def tile_rows(self) -> int | None:
-        """How many rows to take at once. None: as many as stay in cache."""
+        """How many rows to take at once. None: any number will do."""
         return None
 
     def tiles(self, rows: Array) -> Iterator[slice]:
-        step = self.tile_rows() or TILE_ROWS[1]
+        step = self.tile_rows() or max(len(rows), 1)
         return (slice(start, start + step) for start in range(0, max(len(rows), 1), step))
 
     def log_joint(self, at: Offsets) -> Array:

@@ -14,76 +14,80 @@ taken as log(sum_j pi_j N_j) - sum_j pi_j, whose maximum has them add up to one.
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import block_diag
+from scipy.linalg import block_diag, solve_triangular
 
 from dgmm_dask.blocks import Array, Block
-from dgmm_dask.mixture import Mixture, feature_noise
+from dgmm_dask.likelihood.full import Full
+from dgmm_dask.likelihood.grain import Grain
+from dgmm_dask.mixture import Mixture
 
 # Of a Fisher matrix scaled to a unit diagonal: smaller eigenvalues are rotations of the factor.
-NULL_EIGENVALUE = 1e-13
+NULL_EIGENVALUE = 1e-10
 LEAST_INFORMATION = 1e-6  # of what known labels would give: with less, a direction is undetermined
 UNDETERMINED_SHARE = 1e-2  # of a quantity's gradient in such directions: more is not chance
 TILE_ROWS = 1024
 
 
 class _Component(NamedTuple):
-    """One Gaussian, with the parameters (log weight, mean, factor, free noise variances)."""
+    """One Gaussian, with the parameters (log weight, mean, factor, free noise variances).
+
+    The mean and the factor move in units of the covariance, which keeps the Fisher information
+    well conditioned however thin the component is.
+    """
 
     mean: Array  # (d,)
     factor: Array  # (d, r)
-    precision: Array  # (d, d)
+    whitener: Array  # (d, d)
     noise_groups: Array  # (d, m): the features that each free noise variance belongs to
     basis: Array  # (parameters, coordinates)
 
     @classmethod
-    def of(cls, model: Mixture, noise: Array, j: int) -> "_Component":
-        d, factor = model.means.shape[1], model.factors[j]
+    def of(cls, model: Mixture, whitener: Array, j: int) -> "_Component":
+        d, factor = len(whitener), model.factors[j]
         factor = factor[:, factor.any(axis=0)]
         groups = np.eye(d) if model.noise.ndim == 2 else np.ones((d, int(model.noise[j] > 0)))
-        covariance = factor @ factor.T + np.diag(noise)
-        units = np.outer(*2 * [np.sqrt(covariance.diagonal())])
-        precision = np.linalg.inv(covariance / units) / units
-
-        pulled, size = precision @ factor, factor.size
-        by_factor = np.kron(precision, factor.T @ pulled)
-        by_factor += np.einsum("as,br->arbs", pulled, pulled).reshape(size, size)
-        mixed = np.einsum("ai,ir,im->arm", precision, pulled, groups, optimize=True)
+        white, size = whitener @ factor, factor.size
+        by_factor = np.kron(np.eye(d), white.T @ white)
+        by_factor += np.einsum("as,br->arbs", white, white).reshape(size, size)
+        mixed = np.einsum("ai,ir,im->arm", whitener, whitener.T @ white, groups, optimize=True)
         mixed = mixed.reshape(size, groups.shape[1])
-        by_noise = groups.T @ precision**2 @ groups / 2
-        blocks = [np.ones((1, 1)), precision, np.block([[by_factor, mixed], [mixed.T, by_noise]])]
-        return cls(model.means[j], factor, precision, groups, block_diag(*map(_whitening, blocks)))
+        by_noise = groups.T @ (whitener.T @ whitener) ** 2 @ groups / 2
+        rest = _whitening(np.block([[by_factor, mixed], [mixed.T, by_noise]]))
+        return cls(model.means[j], factor, whitener, groups, block_diag(np.eye(1 + d), rest))
 
     def scores(self, rows: Array) -> Array:
         """t for each of the rows (n, d), shape (n, coordinates)."""
-        u = (rows - self.mean) @ self.precision
-        by_factor = u[:, :, None] * (u @ self.factor)[:, None] - self.precision @ self.factor
-        by_noise = (u**2 - self.precision.diagonal()) @ self.noise_groups / 2
-        ones = np.ones((len(rows), 1))
-        return np.hstack([ones, u, by_factor.reshape(len(rows), -1), by_noise]) @ self.basis
+        z, white = (rows - self.mean) @ self.whitener.T, self.whitener @ self.factor
+        by_factor = (z[:, :, None] * (z @ white)[:, None] - white).reshape(len(rows), white.size)
+        by_variances = (z @ self.whitener) ** 2 - np.sum(self.whitener**2, axis=0)
+        by_noise = by_variances @ self.noise_groups / 2
+        return np.hstack([np.ones((len(rows), 1)), z, by_factor, by_noise]) @ self.basis
 
     def quantities(self, weight: float, n_columns: int) -> Array:
         """The gradients of the weight, the mean and each eigenvalue |v|^2, by the coordinates."""
-        d, rank = self.factor.shape
-        by_factor = self.basis[1 + d : 1 + d + d * rank].reshape(d, rank, self.basis.shape[1])
-        eigenvalues = np.zeros((n_columns, self.basis.shape[1]))
-        eigenvalues[:rank] = 2 * np.einsum("ar,arc->rc", self.factor, by_factor)
-        return np.vstack([weight * self.basis[:1], self.basis[1 : 1 + d], eigenvalues])
+        (d, rank), size = self.factor.shape, self.basis.shape[1]
+        root = solve_triangular(self.whitener, np.eye(d), lower=True)
+        by_factor = self.basis[1 + d : 1 + d + d * rank].reshape(d, rank, size)
+        eigenvalues = np.zeros((n_columns, size))
+        eigenvalues[:rank] = 2 * np.einsum("ar,arc->rc", root.T @ self.factor, by_factor)
+        return np.vstack([weight * self.basis[:1], root @ self.basis[1 : 1 + d], eigenvalues])
 
 
-def variances(model: Mixture, scored: Mixture, sample: Block, shares: Array) -> Array:
+def variances(model: Mixture, scored: Mixture, sample: Block) -> Array:
     """N times the variances of each component's weight, mean and eigenvalues: (K, 1 + d + R).
 
-    `scored` is `model` with the noise that densities are taken with, and `shares` (n, K) are its
-    responsibilities for the `sample`. The columns of the factors must be orthogonal, as in a fit.
+    `scored` is `model` with the noise that densities are taken with. The factors' columns must
+    be orthogonal, as in a fit.
     """
-    parts = [_Component.of(model, noise, j) for j, noise in enumerate(feature_noise(scored))]
+    full = Full.of(scored, Grain(np.zeros(model.means.shape[1])))
+    parts = [_Component.of(model, whitener, j) for j, whitener in enumerate(full.whiteners)]
     sizes = [part.basis.shape[1] for part in parts]
     mean, products = np.zeros(sum(sizes)), np.zeros((sum(sizes), sum(sizes)))
     lost = [np.zeros((size, size)) for size in sizes]
-    numbered = Block(np.arange(len(sample)), sample.rows, sample.counts / sample.counts.sum())
-    for tile in numbered.pieces(TILE_ROWS):
+    averaged = Block(sample.index, sample.rows, sample.counts / sample.counts.sum())
+    for tile in averaged.pieces(TILE_ROWS):
         scores = []
-        for part, share, total in zip(parts, shares[tile.index].T, lost, strict=True):
+        for part, share, total in zip(parts, full.shares(tile.rows), lost, strict=True):
             own = part.scores(tile.rows)
             scores.append(own * share[:, None])
             total += (scores[-1].T * tile.counts) @ own

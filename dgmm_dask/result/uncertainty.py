@@ -10,7 +10,6 @@ from dgmm_dask.likelihood import sandwich
 from dgmm_dask.mixture import Mixture
 from dgmm_dask.moments.parameters import Parameters
 from dgmm_dask.moments.sandwich import InfluenceVariance, influence
-from dgmm_dask.result.scoring import Scorer
 
 # A variance from this many rows is good to a few per cent, and each row costs O(p K d).
 VARIANCE_ROWS = 100_000
@@ -46,8 +45,7 @@ def of_likelihood_fit(
     sample: Block, model: Mixture, scored: Mixture, n_fitted: float
 ) -> StandardErrors:
     """For EM on `n_fitted` rows; `scored` has the noise that densities are taken with."""
-    shares = Scorer.of(scored).probabilities(sample.rows)
-    errors = np.sqrt(sandwich.variances(model, scored, sample, shares) / n_fitted)
+    errors = np.sqrt(sandwich.variances(model, scored, sample) / n_fitted)
     weights, means, eigenvalues = np.split(errors, [1, 1 + model.means.shape[1]], axis=1)
     return StandardErrors(weights[:, 0], means, eigenvalues)
 

@@ -8,10 +8,10 @@ are ruled by the tails, in which the model is most wrong, and the likelihood doe
 import numpy as np
 
 from dgmm_dask.blocks import Array, Block
-from dgmm_dask.likelihood.checks import MISFIT_KURTOSIS, anisotropy, residuals
+from dgmm_dask.likelihood.checks import MISFIT_KURTOSIS, anisotropy
 from dgmm_dask.likelihood.spectral import NOISE_FLOOR
 from dgmm_dask.settings import MAX_COLUMNS, Settings
-from dgmm_dask.solvers.column_warnings import n_values, some_of
+from dgmm_dask.solvers.column_warnings import n_values, noise_shares, some_of
 from dgmm_dask.solvers.data import Data
 from dgmm_dask.solvers.low_rank import LowRankFit
 from dgmm_dask.solvers.start.sizes import Start, find_start
@@ -21,7 +21,8 @@ from dgmm_dask.solvers.verdict import unidentified
 FEWEST_ROWS = 500  # fewer would pass the tests below whatever they were
 FEWEST_VALUES = 8  # a column with fewer is no Gaussian's
 HARMLESS_ANISOTROPY = 0.025  # nats per row: about what three axes too faint to be seen cost
-OFF_FLAT = 1e-6  # of a column's variance: offsets from a flat that are larger are no rounding
+TINY_COLUMN = 1e-4  # of the largest variance: what such a column has to itself, moments miss
+OFF_FLAT = 1e-4  # of a column's variance: offsets from a flat that are larger are no rounding
 FLOOR_SHARE = 1 / 3  # of the smallest eigenvalues must be alike, for a noise floor to be possible
 PLAUSIBLE_SHARE = 0.5  # of the rows must be in components that could be the paper's
 BORNE_OUT = "the sample bears out Gaussian components of low rank, with isotropic noise or none"
@@ -96,11 +97,11 @@ def _objection(start: Start, settings: Settings) -> str | None:
     deviate, cost = anisotropy(model, sample)
     if deviate > MISFIT_KURTOSIS and cost > HARMLESS_ANISOTROPY:
         return f"the noise differs from one direction to another, by {deviate:.0f} standard errors"
-    if model.flat.any():
-        variances = sample.rows.var(axis=0)
-        for flat, off in zip(model.flat, residuals(model, sample), strict=True):
-            if flat and np.any(np.mean(off.rows**2, axis=0) > OFF_FLAT * variances + 1e-30):
-                return "some columns vary on too small a scale for one noise variance"
+    some = some_of(sample)
+    shares, variances = noise_shares(model, some), some.rows.var(axis=0)
+    tiny = (model.weights @ shares > 0.5) & (variances < TINY_COLUMN * variances.max())
+    if tiny.any() or np.any(shares[model.flat] > OFF_FLAT):
+        return "some columns vary on too small a scale for moments to see"
     return None
 
 

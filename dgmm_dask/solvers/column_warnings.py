@@ -6,7 +6,8 @@ import numpy as np
 
 from dgmm_dask.blocks import Array, Block
 from dgmm_dask.errors import DataWarning
-from dgmm_dask.likelihood.spectral import NOISE_FLOOR, Spectral
+from dgmm_dask.likelihood.checks import residuals
+from dgmm_dask.likelihood.spectral import Spectral
 
 CHECKED_VALUES = 2_000_000  # of the sample: bounds the cost of a check
 NAMES_SHOWN = 8
@@ -16,7 +17,6 @@ LEAST_SPIKE = (
     0.02  # of the rows, and no fewer than twenty: a smaller heap of one value is no matter
 )
 DROWNED = 10.0  # a noise variance this many times a column's own hides all that the column shows
-UNRESOLVED = 1e3 * NOISE_FLOOR  # and so does the floor, for a column with less variance than this
 
 
 def some_of(sample: Block) -> Block:
@@ -51,13 +51,22 @@ def driving_columns(rows: Array, labels: Array, names: Sequence[str] | None) -> 
     )
 
 
+def noise_shares(model: Spectral, sample: Block) -> Array:
+    """How much of each column's variance is off each component's flat, shape (K, d)."""
+    offs = np.array([np.average(o.rows**2, 0, o.counts) for o in residuals(model, sample)])
+    varied = np.ptp(sample.rows, axis=0) > 0
+    return np.divide(offs, sample.rows.var(axis=0), out=np.zeros_like(offs), where=varied)
+
+
 def drowned_columns(
-    rows: Array, model: Spectral, names: Sequence[str] | None, remedy: str
+    sample: Block, model: Spectral, names: Sequence[str] | None, remedy: str
 ) -> DataWarning | None:
-    """If one noise variance for all features hides some, for `rows` (n, d) in standard units."""
-    variances, noise = rows.var(axis=0), model.weights @ model.noise
-    hidden = (np.ptp(rows, axis=0) > 0) & (variances < max(noise / DROWNED, UNRESOLVED))
-    if not hidden.any() or len(rows) < FEW_VALUES:  # a few rows are alike by chance
+    """If one noise variance for all features hides some, for a `sample` in standard units."""
+    variances, noise = sample.rows.var(axis=0), model.weights @ (model.noise * ~model.flat)
+    hidden = (np.ptp(sample.rows, axis=0) > 0) & (variances < noise / DROWNED)
+    if model.flat.any():  # to a column on a small scale, what seems rounding may be everything
+        hidden |= np.any(noise_shares(model, sample)[model.flat] > 1 / DROWNED, axis=0)
+    if not hidden.any() or len(sample) < FEW_VALUES:  # a few rows are alike by chance
         return None
     return DataWarning(
         f"the noise is taken to be the same in every feature, but {_named(hidden, names)} "

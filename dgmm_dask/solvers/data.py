@@ -19,6 +19,9 @@ WORTHWHILE_DRAW = 1.5
 class CountedRun(Run, Protocol):
     count: int  # of the passes so far
 
+    def make_room(self, sums_bytes: int) -> None:
+        """For passes with sums this large, or refuse them."""
+
 
 @dataclass
 class Data:

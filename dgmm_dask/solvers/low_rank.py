@@ -60,14 +60,14 @@ class LowRankFit:
     def warn_early(self) -> None:
         """Of what the start has shown."""
         settings, model, names = self.settings, self.start.model, self.data.feature_names
-        rows = some_of(self.start.sample).rows
+        rows = (some := some_of(self.start.sample)).rows
         remedy = "Pass noise='diagonal', which is blind to units, or rescale the columns"
         if settings.moments_only:
             remedy = "Rescale the columns, or fit by the likelihood with the rank left out"
         elif replace(settings, rank=None, noise="auto", init="auto").may_be_full(rows.shape[1]):
             remedy += "; or leave out the rank and the noise, for full covariances"
         driving = driving_columns(rows, model.shares(rows).argmax(axis=0), names)
-        self.data.warn([*self.start.warnings, drowned_columns(rows, model, names, remedy), driving])
+        self.data.warn([*self.start.warnings, drowned_columns(some, model, names, remedy), driving])
 
     def conclude(self, outcome: Outcome[Mixture]) -> Solution:
         """In the data's own units, after warning of all that is wrong with it."""

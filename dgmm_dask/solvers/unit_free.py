@@ -8,6 +8,7 @@ import numpy as np
 from dgmm_dask.blocks import Array, Block, run_on
 from dgmm_dask.errors import ConvergenceWarning
 from dgmm_dask.likelihood.checks import has_gaussian_tails
+from dgmm_dask.likelihood.em import EMStep
 from dgmm_dask.likelihood.factored import Factored
 from dgmm_dask.likelihood.full import Full
 from dgmm_dask.likelihood.grain import Grain
@@ -42,8 +43,9 @@ MOST_FACTORS = 32  # and one for the rank of a factor analyser at this
 # Products are in float32 from this many values on: on the driver, and in passes. The latter then
 # depend on the chunking from about the seventh digit.
 SINGLE_VALUES, SINGLE_PASS_VALUES = 5e5, 5e6
-# But not if a column is to be resolved more finely than this, or a square could overflow.
-SINGLE_BLUR, SINGLE_REACH = 1e-11, 1e11
+SINGLE_BLUR = 1e-11  # the least that then hides their rounding
+# But not if that is this many times a column's own blur, or a square could overflow.
+COARSEST, SINGLE_REACH = 1e3, 1e11
 LIFTED_VALUES = 4_000_000  # of the rows that first take a sketch's components to all features
 POLISH_STEPS = 100
 POLISH_SHARE = 0.2  # steps on the driver cost no pass, so they go on to this share of the gain
@@ -67,7 +69,8 @@ class UnitFreeFit:
         columns = Columns.of(data.survey)
         frame = Frame(columns.centre, columns.spread)
         single = data.survey.sample.rows.size >= SINGLE_VALUES and _single_will_do(columns, data)
-        unit = _unit(settings, Grain(columns.blur, single=single), rng)
+        blur = np.maximum(columns.blur, SINGLE_BLUR * single)
+        unit = _unit(settings, Grain(blur, single=single), rng)
         whole, sample = Sketch(frame, unit), as_evidence(data.survey.sample)
         if isinstance(settings.init, Mixture):
             model = unit.like(frame.into(with_columns(settings.init, settings.rank or 0)))
@@ -93,10 +96,10 @@ class UnitFreeFit:
 
     def solve(self) -> Solution:
         data, settings = self.data, self.data.settings
-        if not settings.n_components and len(self.model) == _most_components(
-            settings, self.whole.unit
-        ):
-            data.warn([bound_warning("n_components", "max_components", len(self.model))])
+        size, unit = settings.n_components or len(self.model), self.whole.unit
+        if not settings.n_components and size == _most_components(settings, unit):
+            data.warn([bound_warning("n_components", "max_components", size)])
+        data.run.make_room(size * EMStep(unit).result_bytes())
         outcome = self._climb(*self._fit_on_driver())
         data.warn(self._doubts(outcome))
         # Each stage replaces the last, since a model may be large.
@@ -132,7 +135,8 @@ class UnitFreeFit:
         some = sketched if self.sketch.basis is None else self.whole.block(pool[::every])
         model = revived(some, model, rng)
         fits, n_rows = has_gaussian_tails(model, some_of(some)), pool.counts.sum()
-        del some
+        if self.sketch.basis is not None and len(pool) < self.data.survey.n_rows:
+            return model, fits  # a step on so wide a sample would cost as much as a pass saves
         tolerance = settings.options.tolerance
         least = 0 if fits else POLISH_SHARE * least_gain(model, n_rows, tolerance)
         polished = expectation_maximisation(
@@ -196,4 +200,4 @@ def _most_factors(options: Options, d: int) -> int:
 
 def _single_will_do(columns: Columns, data: Data) -> bool:
     reach = np.abs(data.survey.farthest.rows - columns.centre).max() / columns.spread.min()
-    return bool(columns.blur.min() >= SINGLE_BLUR and reach < SINGLE_REACH)
+    return bool(COARSEST * columns.blur.min() >= SINGLE_BLUR and reach < SINGLE_REACH)

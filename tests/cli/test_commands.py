@@ -55,6 +55,24 @@ def test_json_is_alone_on_standard_output(run, store):
     assert (continued["method"], continued["n_components"]) == ("em", 2)
 
 
+@pytest.mark.parametrize(
+    ("flags", "method", "factors", "noise"),
+    [
+        ("", "dgmm", (2, 6, 2), (2,)),
+        ("--rank full", "em", (2, 6, 6), (2,)),
+        ("--rank 0 --noise diagonal", "em", (2, 6, 0), (2, 6)),
+    ],
+)
+def test_each_kind_of_covariance_is_fitted_and_applied(flags, method, factors, noise, run, store):
+    code, out, _ = run(f"fit s.zarr -o m.zarr -k 2 {flags}")
+    assert (code, "By moments" in out) == (0, method == "dgmm")
+    result = dgmm_dask.load("m.zarr")
+    assert (result.method, result.model.factors.shape) == (method, factors)
+    assert result.model.noise.shape == noise
+    assert json.loads(run("info m.zarr --json")[1])["method"] == method
+    assert run("predict m.zarr s.zarr -o l.zarr")[0] == 0
+
+
 def test_an_unconverged_fit_is_saved_with_its_own_exit_code(run, store):
     code, out, err = run("fit s.zarr -o m.zarr -k 2 -r 2 --max-passes 2")
     assert (code, "NOT converged" in out, "ConvergenceWarning" in err) == (3, True, True)

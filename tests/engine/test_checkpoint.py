@@ -1,11 +1,9 @@
 """Resuming from a checkpoint, and refusing one that does not belong to the fit."""
 
 import errno
-import json
 import logging
 import os
 import shutil
-from dataclasses import fields
 from pathlib import Path
 
 import numpy as np
@@ -85,7 +83,7 @@ def test_a_fit_that_ran_out_of_passes_goes_on_with_more(rows, finished, tmp_path
     [
         ({"n_components": 3}, "n_components was 2"),
         ({"seed": 1}, "seed was 0"),
-        ({"method": "em"}, "method was 'dgmm'"),
+        ({"method": "em"}, "method was 'auto'"),
         ({"init": TRUTH}, "init was 'auto'"),
         ({"options": Options(sample_rows=400, landmarks=33)}, "landmarks was 32"),
     ],
@@ -180,12 +178,8 @@ def test_a_full_disk_keeps_the_passes_so_far(rows, finished, saved):
 
 
 def test_a_checkpoint_of_format_1_still_resumes(rows, tmp_path, recalled):
-    """A later solver may leave the recorded path, but not before it has used the survey."""
-    saved = shutil.copytree(FORMATS / "checkpoint-1", tmp_path / "saved")
-    settings = json.loads((saved / "checkpoint.json").read_text())["settings"]
-    names = {field.name for field in fields(Options)} & settings.keys()
-    options = Options(**{name: settings[name] for name in names})
-    result = fit(rows, saved, options=options)
-    assert recalled()[0] == 1
-    assert_same(result, fit(rows, None, options=options))
+    """It was made by the same call, when the default method was DGMM."""
+    result = fit(rows, shutil.copytree(FORMATS / "checkpoint-1", tmp_path / "saved"))
+    assert recalled()[0] == 1  # a later solver may leave the recorded path, but not the survey
+    assert_same(result, fit(rows, None))
     np.testing.assert_allclose(result.model.means, TRUTH.means, atol=0.2)

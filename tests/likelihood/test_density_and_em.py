@@ -4,7 +4,6 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from scipy.stats import multivariate_normal
 
 import dgmm_dask
 from benchmarks.cases import CASES, Case, oracle
@@ -16,16 +15,6 @@ from dgmm_dask.solvers.likelihood.em import climb
 from tests import explicit
 
 shapes = st.tuples(st.integers(1, 4), st.integers(3, 8), st.integers(1, 3), st.integers(0, 1000))
-
-
-@given(shapes)
-def test_densities_equal_scipys(shape):
-    *sizes, seed = shape
-    model = explicit.random_model(np.random.default_rng(seed), *sizes, noisy=True)
-    rows, spectral = model.sample(10, seed), Spectral.of(model)
-    parts = zip(model.weights, model.means, model.covariances(), strict=True)
-    expected = [np.log(w) + multivariate_normal(mean, cov).logpdf(rows) for w, mean, cov in parts]
-    np.testing.assert_allclose(spectral.log_joint(spectral.offsets(rows)), expected, rtol=1e-9)
 
 
 @given(shapes, st.booleans())

@@ -184,12 +184,24 @@ def test_what_the_moments_do_not_determine_has_infinite_error(small):
     assert np.isinf(result.standard_errors(small[1]).weights).all()
 
 
-def test_standard_errors_are_refused_for_em_and_past_their_size(small):
-    with pytest.raises(ValueError, match="method='dgmm'"):
-        dgmm_dask.fit(small[1], 2, 2, method="em").standard_errors(small[1])
+def test_standard_errors_are_refused_past_their_size():
     rows = Case(2100, (1.0,), (1,), 1).draw(200, seed=0)[1]
     with pytest.raises(ValueError, match="4,202 parameters, and the limit is 4,000"):
         dgmm_dask.fit(rows, 1, 1).standard_errors(rows)
+
+
+@pytest.mark.parametrize("noise", [0, 1])
+def test_standard_errors_of_em_on_distinct_components_are_the_oracles(noise):
+    _, rows, labels = CASES["A"].draw(20_000, seed=0, noise=noise)
+    rows += 50 * labels[:, None]
+    result = dgmm_dask.fit(rows, 2, 2, method="em")
+    model, errors = result.model, result.standard_errors(rows)
+    counts = 20_000 * model.weights[:, None]
+    variances = model.covariances().diagonal(axis1=1, axis2=2)
+    np.testing.assert_allclose(errors.weights, np.sqrt(model.weights.prod() / 20_000), rtol=1e-3)
+    np.testing.assert_allclose(errors.means, np.sqrt(variances / counts), rtol=0.03)
+    expected = (model.eigenvalues + noise) * np.sqrt(2 / counts)
+    np.testing.assert_allclose(errors.eigenvalues, expected, rtol=0.1)
 
 
 def test_standard_errors_need_the_fitted_rows(result, small):

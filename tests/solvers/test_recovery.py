@@ -65,8 +65,9 @@ def test_a_search_that_hits_its_bound_warns(bound, small):
 
 def test_a_noise_too_small_for_moments_stops_at_zero_and_is_still_scored_well():
     _, rows, labels = CASES["A"].draw(30_000, seed=1, noise=1e-6)
-    result = dgmm_dask.fit(rows, 2, 2)
+    result = dgmm_dask.fit(rows, 2, 2, method="dgmm")
     assert result.model.noise.min() == 0
+    np.testing.assert_array_equal(dgmm_dask.fit(rows, 2, 2).model.noise, result.scoring_noise)
     assert result.scoring_noise.min() > 1e-6
     assert result.score(rows) > 0  # with the model's own noise it would be near -1e5
     assert np.mean(result.predict(rows) == 1 - labels) > 0.999
@@ -132,11 +133,12 @@ def test_too_low_an_order_warns(small):
         dgmm_dask.fit(small[1], 2, 2, order=2)
 
 
+@pytest.mark.filterwarnings("ignore:the noise is taken to be the same")
 @pytest.mark.parametrize(("load", "k"), [(load_digits, 10), (load_breast_cancer, 2)])
 def test_real_data_warn_of_misfit_after_few_passes(load, k):
     rows = load().data
     with pytest.warns(ConvergenceWarning), pytest.warns(MisfitWarning, match="method='em'"):
-        result = dgmm_dask.fit(rows, k, 3)
+        result = dgmm_dask.fit(rows, k, 3, method="dgmm")
     assert result.n_passes < 30
     assert "not a mixture" in result.summary()
     assert dgmm_dask.fit(rows, k, 3, method="em").score(rows) > result.score(rows)
