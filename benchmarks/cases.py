@@ -37,6 +37,37 @@ CASES = {
 RARE = Case(50, (0.03, 0.07, 0.1, 0.1, 0.15, 0.15, 0.2, 0.2), (3,) * 8, 3)
 
 
+class Planted(NamedTuple):
+    """Components with means of one length and the same eigenvalues, over noise of variance 1."""
+
+    weights: tuple[float, ...]
+    length: float
+    eigenvalues: tuple[float, ...]
+    n_features: int = 30
+
+    def truth(self, seed: int) -> Mixture:
+        rng, shape = np.random.default_rng([seed, 7]), (len(self.weights), self.n_features)
+        means = rng.normal(size=shape)
+        means *= self.length / np.linalg.norm(means, axis=1, keepdims=True)
+        axes = np.linalg.qr(rng.normal(size=(*shape, len(self.eigenvalues))))[0]
+        weights = np.divide(self.weights, sum(self.weights))
+        return Mixture(weights, means, axes * np.sqrt(self.eigenvalues), 1.0)
+
+
+CLEAN = Planted((0.5, 0.3, 0.2), 8, (9, 4))
+FAINT = CLEAN._replace(eigenvalues=(9, 0.08, 0.05))
+UNDER_THE_NOISE = CLEAN._replace(length=0.7, eigenvalues=(0.8, 0.5))
+
+
+def with_rare(weight: float) -> Planted:
+    return CLEAN._replace(weights=(*CLEAN.weights, weight))
+
+
+def mean_errors(means: np.ndarray, truth: Mixture) -> np.ndarray:
+    """How far each true mean is from the nearest of `means`."""
+    return np.linalg.norm(truth.means[:, None] - means, axis=2).min(axis=1)
+
+
 def from_covariances(weights: np.ndarray, means: np.ndarray, covariances: np.ndarray) -> Mixture:
     values, vectors = np.linalg.eigh(covariances)
     return Mixture(weights, means, vectors * np.sqrt(values.clip(0))[:, None])

@@ -208,4 +208,5 @@ def _result(data: Data, solution: Solution) -> FitResult:
         _chosen=tuple(name for name in ("n_components", "rank") if getattr(settings, name) is None),
         _size_scores=solution.size_scores,
         _reason=solution.reason,
+        _notes=solution.notes,
     )

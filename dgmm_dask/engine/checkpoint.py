@@ -155,9 +155,12 @@ class Checkpoint:
 
 
 def fingerprint(value: Any) -> Array:
-    """For each number or array inside a statistic, its norm and one projection: shape (n, 2)."""
+    """For each number or array inside a statistic, its norm and one projection: shape (n, 2).
+
+    Fields that are left out of comparisons are left out here.
+    """
     if is_dataclass(value):
-        value = tuple(getattr(value, field.name) for field in fields(value))
+        value = tuple(getattr(value, field.name) for field in fields(value) if field.compare)
     if isinstance(value, tuple):
         return np.concatenate([np.empty((0, 2)), *map(fingerprint, value)])
     if value is None or isinstance(value, str):

@@ -5,6 +5,7 @@ from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
+from scipy.special import chdtri
 
 from dgmm_dask.blocks import Array, Block
 from dgmm_dask.likelihood.gaussians import Gaussians, posterior
@@ -15,6 +16,7 @@ NOISE_REGRET = 0.5
 # A normal deviate this large does not come by chance; the margin allows for its skew.
 MISFIT_KURTOSIS = 5.0
 SPHERICITY_VALUES = 1_000_000  # of a component's rows: bounds that test's cost
+WILD_MARGIN = 1.25  # allows for the error of a model that was fitted to a sample
 NOISE_STEPS = 4  # the assignment of rows to flats settles in two or three
 
 
@@ -53,6 +55,22 @@ def with_scoring_noise(model: Spectral, sample: Block) -> Spectral:
     for _ in range(NOISE_STEPS):
         measured = measure(measured)
     return with_noise(np.where(unsuitable(measured), measured, model.noise))
+
+
+def surprises(model: Gaussians, rows: Array) -> Array:
+    """Each row's square distance from its own component, for any number of rows (n, d)."""
+    offsets = (model.offsets(rows[tile]) for tile in model.tiles(rows))
+    return np.hstack([at_home(posterior(model.log_joint(at))[0], at.distances) for at in offsets])
+
+
+def at_home(shares: Array, distances: Array) -> Array:
+    """The same, from responsibilities and square distances (K, n)."""
+    return np.einsum("kn,kn->n", shares, distances)
+
+
+def wild_surprise(n_features: int, n_rows: int) -> float:
+    """One that no Gaussian row reaches, in a thousand data sets of this size."""
+    return WILD_MARGIN * float(chdtri(n_features, 1e-3 / max(n_rows, 1e6)))
 
 
 class Kurtosis(NamedTuple):

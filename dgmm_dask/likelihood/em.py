@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from typing import Generic, TypeVar
 
 from dgmm_dask.blocks import Array, Block, Statistic, Sums
-from dgmm_dask.likelihood.gaussians import Gaussians, posterior
+from dgmm_dask.likelihood.gaussians import Gaussians, Offsets, posterior
 
 Model = TypeVar("Model", bound=Gaussians)
 
@@ -34,9 +34,14 @@ class EMStep(Statistic[tuple[float, Model]], Generic[Model]):
     ranks: Array | None = None
 
     def block(self, block: Block) -> Sums:
+        return self.expected(block)[0]
+
+    def expected(self, block: Block) -> tuple[Sums, Array, Offsets]:
+        """The sums, and the responsibilities and offsets that they came from."""
         at = self.model.offsets(block.rows)
         shares, log_densities = posterior(self.model.log_joint(at))
-        return self.model.sums(block, shares, at) | {"log_density": block.counts @ log_densities}
+        sums = self.model.sums(block, shares, at) | {"log_density": block.counts @ log_densities}
+        return sums, shares, at
 
     def tile_rows(self) -> int | None:
         return self.model.tile_rows()

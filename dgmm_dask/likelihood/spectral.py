@@ -5,7 +5,7 @@ With orthonormal axes U, variances v along them, noise s across them and z = U (
     -2 log N(y) = d log 2 pi + sum log v + (d - R) log s + |y - mu|^2 / s + sum z^2 (1 / v - 1 / s).
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple, Self
 
 import numpy as np
@@ -63,6 +63,15 @@ class Spectral(Gaussians):
     def flat(self) -> Array:
         """Which components have no noise that can be told from rounding, shape (K,)."""
         return self.noise <= NOISE_FLOOR
+
+    def narrowed(self) -> Self:
+        """Without the axes that no component uses."""
+        rank = self.ranks.max()
+        return replace(self, axes=self.axes[:, :rank], eigenvalues=self.eigenvalues[:, :rank])
+
+    def in_precision(self, dtype: np.dtype) -> Self:
+        parts = {name: part for name, part in self._arrays().items() if name != "ranks"}
+        return replace(self, **{name: part.astype(dtype) for name, part in parts.items()})
 
     def offsets(self, rows: Array) -> Offsets:
         """All components in one matrix product."""

@@ -12,7 +12,7 @@ from dgmm_dask.data.storage import STAMP
 from dgmm_dask.mixture import Mixture
 from dgmm_dask.solvers.units import Frame
 
-# Format 2 adds the attribute "reason", noise for each feature, and moment weights that are NaN.
+# Format 2 adds the attributes "reason" and "notes", noise for each feature, and NaN moment weights.
 FORMAT_VERSION = 2
 _FACTS = ("method", "converged", "stop_reason", "n_samples", "n_passes", "diagnostics")
 
@@ -35,9 +35,10 @@ class Record:
     _frame: Frame  # the units that `moment_weights` belong to
     _total_weight: float
     _warnings: tuple[str, ...]
-    _chosen: tuple[str, ...]  # the arguments that were chosen on the sample
+    _chosen: tuple[str, ...]  # the arguments that were left to the rows
     _size_scores: dict[int, float]  # the start's score at each number of components
     _reason: str = ""  # why `method`, if it was chosen
+    _notes: tuple[str, ...] = ()  # on what all rows added to the sample's answer
 
 
 def to_dataset(fit: Record) -> xr.Dataset:
@@ -66,6 +67,7 @@ def to_dataset(fit: Record) -> xr.Dataset:
         "total_weight": fit._total_weight,
         "warnings": list(fit._warnings),
         "reason": fit._reason,
+        "notes": list(fit._notes),
         "chosen": list(fit._chosen),
         "size_scores": [list(pair) for pair in fit._size_scores.items()],
     }
@@ -98,6 +100,7 @@ def fields_of(dataset: xr.Dataset) -> dict[str, Any]:
         "_total_weight": attributes["total_weight"],
         "_warnings": tuple(attributes["warnings"]),
         "_reason": attributes.get("reason", ""),
+        "_notes": tuple(attributes.get("notes", ())),
         "_chosen": tuple(attributes["chosen"]),
         "_size_scores": dict(attributes["size_scores"]),
     }

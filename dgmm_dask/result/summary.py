@@ -49,8 +49,9 @@ def _headlines(fit: Record) -> list[str]:
         lines.append(f"By {'the likelihood' if fit.method == 'em' else 'moments'}: {fit._reason}")
     if fit._chosen:
         sizes = {"n_components": n_components, "rank": rank}
-        lines.append("Chosen on the sample: " + ", ".join(f"{n}={sizes[n]}" for n in fit._chosen))
-    return lines
+        where = "all rows" if fit._notes else "the sample"
+        lines.append(f"Chosen on {where}: " + ", ".join(f"{n}={sizes[n]}" for n in fit._chosen))
+    return [*lines, *fit._notes]
 
 
 def _table(fit: Record, errors: StandardErrors | None) -> list[list[str]]:

@@ -31,6 +31,7 @@ class Data:
     missing: str | None  # as for `Frame.over`
     feature_names: tuple[str, ...] | None
     warnings: list[Warning] = field(default_factory=list)  # found so far
+    route: Run | None = None  # that the solver's passes take, if not `run` itself
 
     @classmethod
     def surveyed(
@@ -55,7 +56,7 @@ class Data:
 
     def passes(self, frame: Frame) -> Run:
         """Over the usable rows, in a frame's units."""
-        return frame.over(self.run, self.missing)
+        return frame.over(self.route or self.run, self.missing)
 
     def larger_sample(self, size: int) -> Block:
         """Up to `size` rows, in one more pass; or the survey's, if that would gain little."""

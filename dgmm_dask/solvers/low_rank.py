@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import TypeAlias
 
 import numpy as np
 
@@ -19,9 +20,11 @@ from dgmm_dask.solvers.moments.gauss_newton import gauss_newton
 from dgmm_dask.solvers.moments.lbfgs import lbfgs
 from dgmm_dask.solvers.moments.objective import Objective, Weighing, diagonal_weighing
 from dgmm_dask.solvers.solution import Solution
-from dgmm_dask.solvers.start.sizes import Start
+from dgmm_dask.solvers.start.sizes import RARE_WEIGHT, Start
 from dgmm_dask.solvers.start.survey import Survey
 from dgmm_dask.solvers.stopping import Outcome, out_of_passes
+from dgmm_dask.solvers.structure.growth import Grown, Growth
+from dgmm_dask.solvers.structure.passes import Outgrown
 from dgmm_dask.solvers.units import Frame
 from dgmm_dask.solvers.verdict import Judge
 
@@ -31,7 +34,13 @@ SINGLE_PRECISION_VALUES = 5e7
 REHEARSAL_TOLERANCE = 1e-3
 REHEARSAL_STEPS = 60
 # Moments that were chosen get this many passes. They need two or three where they suit the rows.
-MOMENT_PASSES = 8
+MOMENT_PASSES, ENTANGLED_PASSES = 8, 5
+# The tolerance is in an oracle's standard errors. Under the noise, any fit's are far larger.
+ENTANGLED_SLACK = 10.0
+UNDER_THE_NOISE = "the components overlap so much that only the moments of all rows part them"
+MATCHED = "the moments of all rows are matched as closely as chance allows"
+
+Optimum: TypeAlias = tuple["LowRankFit", Outcome[Mixture]]  # and the fit that reached it
 
 
 @dataclass(frozen=True)
@@ -42,20 +51,67 @@ class LowRankFit:
     start: Start
     method: str
     reason: str  # for that method, if it was chosen
+    slack: float = 1.0  # times the tolerance
 
     def solve(self) -> Solution:
         self.warn_early()
+        if not Growth.can_add(self.data, self.start):
+            return LowRankFit.conclude(*self._optimum())
+        growth = Growth(self.data, self.start)
+        fit, outcome = self._watched_optimum(growth) or self._grown_optimum(growth.grown())
+        self.data.warn(growth.findings.warnings)
+        return fit.conclude(outcome)._replace(notes=growth.findings.notes)
+
+    def _watched_optimum(self, growth: Growth) -> Optimum | None:
+        """From the sample's start, unless all rows call for more."""
+        if not (watch := growth.watch()):
+            return None
+        try:
+            optimum = replace(self, data=replace(self.data, route=watch))._optimum()
+            watch.finish()
+        except Outgrown:
+            return None
+        growth.confirm()
+        return optimum
+
+    def _grown_optimum(self, grown: Grown) -> Optimum:
+        """Components that are where they belong are held, and the solver sees the others' rows."""
+        fit, chosen = replace(self, start=grown.start), self.settings.method == "auto"
+        if chosen and self.method == "dgmm" and (reason := grown.against_moments()):
+            fit = replace(fit, method="em", reason=reason)
+        held = grown.rare & (fit.method != "em")
+        if grown.matched.any():
+            fit = replace(
+                fit,
+                reason=UNDER_THE_NOISE if chosen and fit.method != "em" else fit.reason,
+                slack=ENTANGLED_SLACK,
+            )
+        if not grown.alone and (chosen or fit.method != "em"):
+            held |= grown.matched  # beside far components, their own moments would drown
+        fit = replace(fit, data=grown.data_without(self.data, held & ~held.all()))
+        if not held.any():
+            return fit._optimum()
+        whole = fit.start.model
+        if held.all():
+            return fit, Outcome(fit.initial(), True, MATCHED, fit._weighing().weights, [], {})
+        rest = replace(fit.start, model=whole.take(np.flatnonzero(~held)))
+        solved, outcome = replace(
+            fit, start=rest, slack=fit.slack if grown.matched[~held].any() else 1
+        )._optimum()
+        fit = replace(solved, start=fit.start)
+        return fit, outcome._replace(model=_with_others(fit.initial(), ~held, outcome.model))
+
+    def _optimum(self) -> Optimum:
         if self.method == "em":
-            return self.conclude(self._maximise_likelihood())
+            return self, self._maximise_likelihood()
         chosen = self.settings.method == "auto" and self.settings.init == "auto"
         if not chosen or self.settings.noise == "none" or self.data.passes_left <= MOMENT_PASSES:
-            return self.conclude(self._match_moments(self.data.passes_left))
-        outcome = self._match_moments(MOMENT_PASSES)
-        if outcome.converged:
-            return self.conclude(outcome)
-        reason = f"moments did not settle in {MOMENT_PASSES} passes"
-        fallback = replace(self, method="em", reason=reason)
-        return fallback.conclude(fallback._maximise_likelihood())
+            return self, self._match_moments(self.data.passes_left)
+        passes = ENTANGLED_PASSES if self.slack > 1 else MOMENT_PASSES
+        if (outcome := self._match_moments(passes)).converged:
+            return self, outcome
+        reason = f"moments did not settle in {passes} passes"
+        return replace(self, method="em", reason=reason)._optimum()
 
     def warn_early(self) -> None:
         """Of what the start has shown."""
@@ -122,21 +178,24 @@ class LowRankFit:
         ranks, d = np.full(k, self.start.rank), len(self.survey.mean)
         return random_mixture(np.full(k, 1 / k), ranks, d, rng, eigenvalues=(1, 1))
 
+    def _weighing(self) -> Weighing:
+        order, options, seed = self.settings.order, self.settings.options, self.settings.seed
+        if self.method != "dgmm":
+            return Weighing(np.ones(order))
+        sample, project = self.frame.block(self.survey.sample), self.settings.init == "auto"
+        n_rows = self.survey.n_rows
+        return diagonal_weighing(sample, n_rows, self.initial(), project, order, options, seed)
+
     def _match_moments(self, max_passes: int) -> Outcome[Mixture]:
         if max_passes < 1:
             weights = np.ones(self.settings.order)
             return Outcome(self.initial(), False, out_of_passes(np.inf), weights, [], {})
         settings, options, n_rows = self.settings, self.settings.options, self.survey.n_rows
-        model, sample = self.initial(), self.frame.block(self.survey.sample)
+        options = replace(options, tolerance=self.slack * options.tolerance)
+        model, sample = self.initial(), self.survey.sample
         n_components, d, rank = model.factors.shape
         chart = Chart((n_components, 1 + rank, d), self.free_noise, options.temperature)
-        weighing = Weighing(np.ones(settings.order))
-        if self.method == "dgmm":
-            project = settings.init == "auto"
-            weighing = diagonal_weighing(
-                sample, n_rows, model, project, settings.order, options, settings.seed
-            )
-        objective = Objective(self.run, chart, weighing, n_rows, max_passes)
+        objective = Objective(self.run, chart, self._weighing(), n_rows, max_passes)
         if settings.solver == "lbfgs":
             return lbfgs(objective, model, options)
 
@@ -145,7 +204,8 @@ class LowRankFit:
 
         rounding, misfit = 10 * float(np.finfo(self.frame.centre.dtype).eps), self.start.misfit
         if len(sample) == n_rows and settings.init == "auto" and not misfit:
-            rehearsal = replace(objective, run=run_on(sample), passes_left=REHEARSAL_STEPS)
+            rehearsal = replace(objective, run=run_on(self.frame.block(sample)))
+            rehearsal.passes_left = REHEARSAL_STEPS
             closer = replace(options, tolerance=REHEARSAL_TOLERANCE * options.tolerance)
             model = gauss_newton(rehearsal, model, closer, rounding, None).model
         return gauss_newton(objective, model, options, rounding, hopeless if misfit else None)
@@ -159,18 +219,28 @@ class LowRankFit:
             )
         model = Spectral.of(self.initial())
         # A noise-free or moment-fitted start may give the rows next to no density.
-        model = with_scoring_noise(model, self.frame.block(self.survey.sample))
+        if self.settings.init != "auto" or start.model.weights.min() >= RARE_WEIGHT:
+            model = with_scoring_noise(model, self.frame.block(self.survey.sample))
         n_rows, tolerance = self.survey.n_rows, self.settings.options.tolerance
         outcome = expectation_maximisation(
             self.run,
             model,
             n_rows,
             max_passes=self.data.passes_left,
-            tolerance=tolerance,
-            least=least_gain(model, n_rows, tolerance) if start.misfit else 0,
+            tolerance=self.slack * tolerance,
+            least=least_gain(model, n_rows, tolerance) if start.misfit or start.surplus else 0,
         )
         free_noise = self.settings.noise != "none" and start.rank < d
         return Outcome(outcome.model.mixture(free_noise), *outcome[1:])
+
+
+def _with_others(model: Mixture, which: Array, others: Mixture) -> Mixture:
+    """With `others` in the places `which` (K,), and at their joint weight."""
+    parts = [part.copy() for part in vars(model).values()]
+    for part, new in zip(parts, vars(others).values(), strict=True):
+        part[which] = new
+    parts[0][which] *= model.weights[which].sum()
+    return Mixture(*parts)
 
 
 def _working_units(survey: Survey, settings: Settings, method: str) -> Frame:

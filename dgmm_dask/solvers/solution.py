@@ -15,3 +15,4 @@ class Solution(NamedTuple):
     frame: Frame  # the units of the outcome's objective and moment weights; its scale is one number
     scoring_noise: Array
     size_scores: dict[int, float]  # the start's score per row at each number of components
+    notes: tuple[str, ...] = ()  # on what all rows added to the sample's answer

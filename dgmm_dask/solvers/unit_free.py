@@ -5,7 +5,7 @@ from typing import Self
 
 import numpy as np
 
-from dgmm_dask.blocks import Array, Block, run_on
+from dgmm_dask.blocks import Array, Block, Run, run_on
 from dgmm_dask.errors import ConvergenceWarning
 from dgmm_dask.likelihood.checks import has_gaussian_tails
 from dgmm_dask.likelihood.em import EMStep
@@ -32,6 +32,8 @@ from dgmm_dask.solvers.start.unit_free import (
     is_small_table,
 )
 from dgmm_dask.solvers.stopping import Outcome
+from dgmm_dask.solvers.structure.climbing import Climbing
+from dgmm_dask.solvers.structure.findings import Findings
 from dgmm_dask.solvers.units import Frame
 
 # The driver takes the early steps on this many times `Options.sample_rows`, up to so many values.
@@ -100,7 +102,7 @@ class UnitFreeFit:
         if not settings.n_components and size == _most_components(settings, unit):
             data.warn([bound_warning("n_components", "max_components", size)])
         data.run.make_room(size * EMStep(unit).result_bytes())
-        outcome = self._climb(*self._fit_on_driver())
+        outcome, notes = self._climb(*self._fit_on_driver())
         data.warn(self._doubts(outcome))
         # Each stage replaces the last, since a model may be large.
         found = Outcome(outcome.model.mixture(), *outcome[1:])
@@ -112,7 +114,7 @@ class UnitFreeFit:
         frame = Frame(self.frame.centre, float(np.exp(np.mean(np.log(self.frame.scale)))))
         reason = self.reason if settings.method == "auto" else ""
         found = found._replace(model=with_columns(mixture, rank))
-        return Solution(found, "em", reason, frame, mixture.noise, self.size_scores)
+        return Solution(found, "em", reason, frame, mixture.noise, self.size_scores, notes)
 
     def _fit_on_driver(self) -> tuple[UnitFree, bool]:
         """The optimum for a larger sample, and whether those rows pass for such a mixture."""
@@ -144,20 +146,36 @@ class UnitFreeFit:
         )
         return polished.model, fits
 
-    def _climb(self, model: UnitFree, fits: bool) -> Outcome[UnitFree]:
-        self.data.keep_only(some_of(self.data.survey.sample))
-        survey, tolerance = self.data.survey, self.data.settings.options.tolerance
+    def _climb(self, model: UnitFree, fits: bool) -> tuple[Outcome[UnitFree], tuple[str, ...]]:
+        """The optimum for all rows, and notes on what they added."""
+        data, settings = self.data, self.data.settings
+        unseen = len(data.survey.sample) < data.survey.n_rows and settings.init == "auto"
+        data.keep_only(some_of(data.survey.sample))
+        survey, tolerance = data.survey, settings.options.tolerance
         n_rows, worth = survey.n_rows, max(1.0, survey.n_rows / survey.weight)
         single = model.grain.single and n_rows * len(survey.mean) >= SINGLE_PASS_VALUES
-        return expectation_maximisation(
-            self.data.passes(self.frame),
-            replace(model, grain=replace(model.grain, worth=worth, single=single)),
-            n_rows,
-            max_passes=self.data.passes_left,
-            tolerance=tolerance,
-            least=least_gain(model, n_rows, tolerance),
-            patience=PATIENT_PASSES if fits else 0,
-        )
+        model = replace(model, grain=replace(model.grain, worth=worth, single=single))
+
+        def climb(run: Run, model: UnitFree) -> Outcome[UnitFree]:
+            return expectation_maximisation(
+                run,
+                model,
+                n_rows,
+                max_passes=data.passes_left,
+                tolerance=tolerance,
+                least=least_gain(model, n_rows, tolerance),
+                patience=PATIENT_PASSES if fits else 0,
+            )
+
+        if not unseen:
+            return climb(data.passes(self.frame), model), ()
+        most = settings.n_components or _most_components(settings, self.whole.unit)
+        sample = self.whole.block(as_evidence(survey.sample))
+        run, findings = data.passes(self.frame), Findings(settings)
+        climbing: Climbing[UnitFree] = Climbing(data, run, sample, most, findings)
+        outcome = climbing.outcome(model, climb)
+        data.warn(findings.warnings)
+        return outcome, findings.notes
 
     def _doubts(self, outcome: Outcome[UnitFree]) -> list[Warning | None]:
         model, settings, survey = outcome.model, self.data.settings, self.data.survey

@@ -16,7 +16,7 @@ from dgmm_dask.moments.alpha import alpha
 from dgmm_dask.moments.beta import MeanBeta
 from dgmm_dask.moments.parameters import Parameters
 from dgmm_dask.settings import Settings
-from dgmm_dask.solvers.start.sizes import Start
+from dgmm_dask.solvers.start.sizes import RARE_WEIGHT, Start
 from dgmm_dask.solvers.start.survey import Survey
 from dgmm_dask.solvers.stopping import Outcome, distance
 
@@ -197,8 +197,11 @@ class Judge:
         )
 
     def _scant_sample(self) -> str | None:
-        n = len(self.start.sample)
-        if n == self.survey.n_rows or (fewest := n * self.start.model.weights.min()) >= SCANT_ROWS:
+        """Rare components are no matter: all rows have settled them."""
+        n, weights = len(self.survey.sample), self.start.model.weights
+        common = (weights >= RARE_WEIGHT) | self.start.misfit | (self.settings.init != "auto")
+        fewest = n * weights[common].min(initial=1)
+        if n == self.survey.n_rows or fewest >= SCANT_ROWS:
             return None
         return (
             f"a component has only {fewest:.0f} of the {n:,} sampled rows, too few to start it "

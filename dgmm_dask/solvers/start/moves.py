@@ -15,6 +15,7 @@ from dgmm_dask.likelihood.gaussians import posterior
 SETTLED_GAIN = 2e-3  # nats per row: an EM step that gains less changes no decision
 LEAST_ROWS = 8  # a smaller component would be fitted to chance
 STARVED = 0.9  # rows: a component with less will never win any back
+MERGING_STEPS = 6
 PARTNERS = 2  # a component is tried for merging with this many, those that it overlaps most
 
 
@@ -81,6 +82,17 @@ def revived(block: Block, model: Model, rng: np.random.Generator) -> Model:
         children = split(block, model.take([j]), model.shares(block.rows)[j], BRISK, rng).model
         model = with_children(model, {j: children})
     return model
+
+
+def without_needless(block: Block, model: Model, rng: np.random.Generator) -> Model:
+    """With pairs of components made one, for as long as that raises the score."""
+    present = settle(block, model, 1)._replace(model=model)
+    while present.size > 1:
+        rival = settle(block, merged(block, present.model, 1, rng), MERGING_STEPS)
+        if rival.score <= present.score:
+            break
+        present = rival
+    return present.model
 
 
 def merged(block: Block, model: Model, most: int, rng: np.random.Generator) -> Model:

@@ -9,14 +9,20 @@ import numpy as np
 from dgmm_dask.blocks import Array, Block, run_on
 from dgmm_dask.errors import ConvergenceWarning
 from dgmm_dask.likelihood.axes import ROWS_PER_AXIS
-from dgmm_dask.likelihood.checks import MISFIT_KURTOSIS, Kurtosis, excess_kurtosis
+from dgmm_dask.likelihood.checks import (
+    MISFIT_KURTOSIS,
+    Kurtosis,
+    excess_kurtosis,
+    surprises,
+    wild_surprise,
+)
 from dgmm_dask.likelihood.spectral import Spectral
 from dgmm_dask.mixture import Mixture, with_columns
 from dgmm_dask.settings import Settings
 from dgmm_dask.solvers.likelihood.em import climb
 from dgmm_dask.solvers.start.moves import Scored, settle
 from dgmm_dask.solvers.start.search import SETTLE_STEPS, TIE, Search, bound_warning, k_means
-from dgmm_dask.solvers.start.survey import as_evidence
+from dgmm_dask.solvers.start.survey import OUTLIER_RADII, as_evidence, radii
 from dgmm_dask.solvers.units import Frame
 
 logger = logging.getLogger("dgmm_dask")
@@ -27,6 +33,8 @@ SKETCH_ROWS = (2000, 5000)  # least and most
 SKETCH_FEATURES = 96  # the most: more directions seldom help to tell components apart
 SPARE_FEATURES = 4  # beyond the means and factors, so that noise has somewhere to show
 OVERLAP = 0.9  # components overlap if a row's likeliest is, on average, less sure than this
+FEW_STRAYS = 0.002  # of the sample
+RARE_WEIGHT = 0.01  # a lighter component hardly shows in the moments
 POLISH_STEPS = 100
 POLISHED_GAIN = 1e-5  # nats per row: far less than the sample's own error costs
 
@@ -45,11 +53,22 @@ class Start:
     kurtosis: Kurtosis
     scores: dict[int, float]  # the search's score per row at each number of components it tried
     warnings: list[ConvergenceWarning]
+    surplus: bool = False  # whether all rows have shown that fewer components would do
 
     @property
     def misfit(self) -> bool:
         """Whether the sample is clearly not from a mixture of this kind and size."""
         return _misfit(self.kurtosis)
+
+    @property
+    def hopeless(self) -> bool:
+        """Whether most components misfit, so that no few more would mend it."""
+        return bool(np.mean(np.abs(self.kurtosis.by_component) > MISFIT_KURTOSIS) > 0.5)
+
+    @property
+    def distinct(self) -> bool:
+        """Whether the components overlap so little that EM is quick."""
+        return _distinct(self.model, self.sample)
 
     def free_noise(self, noise: str) -> Array:
         """Which components get a noise variance, shape (K,)."""
@@ -64,7 +83,30 @@ class Start:
 
 
 def find_start(sample: Block, settings: Settings) -> Start:
-    """Fit the sample (in the data's own units), choosing whichever size was not given."""
+    """Fit the sample (in the data's own units), choosing whichever size was not given.
+
+    If all but a few rows pass for such a mixture, those are left out. Only all rows can show
+    whether they are wild, or a rare component's.
+    """
+
+    def without(strays: Array) -> Start | None:
+        few = 0 < strays.sum() <= min(max(FEW_STRAYS * len(sample), 3), len(sample) / 100)
+        if not few or settings.init != "auto" or settings.dense:
+            return None
+        return None if (rival := _fitted(sample[~strays], settings)).misfit else rival
+
+    if start := without(radii(sample, sample.rows) > OUTLIER_RADII):
+        return start
+    start = _fitted(sample, settings)
+    wild = wild_surprise(sample.rows.shape[1], len(sample))
+    strays = surprises(start.model, start.sample.rows) > wild
+    if start.misfit:  # some of them may have been given a component
+        tiny = start.model.weights <= FEW_STRAYS
+        strays |= tiny[start.model.joint(start.sample.rows).argmax(axis=0)]
+    return without(strays) or start
+
+
+def _fitted(sample: Block, settings: Settings) -> Start:
     n_components, rank, seed = settings.n_components, settings.rank, settings.seed
     sample = as_evidence(sample)
     frame = _standard_units(sample)
@@ -127,14 +169,17 @@ def _clustered(sketch: Block, found: Scored[Spectral], rng: np.random.Generator)
     return (rival if found.score - rival.score < TIE * sketch.rows.size else found).model
 
 
+def _distinct(model: Spectral, sample: Block) -> bool:
+    return bool(model.shares(sample.rows).max(axis=0).mean() >= OVERLAP)
+
+
 def _polished(sample: Block, model: Spectral, rank: int | None) -> Spectral:
     """EM to the end.
 
     Where components overlap, one may stand in for an axis that another lacks. So they climb with
     every axis that they may have, and only then drop those that do not earn their cost.
     """
-    shares = model.shares(sample.rows)
-    overlapping = shares.max(axis=0).mean() < OVERLAP
+    overlapping = not _distinct(model, sample)
     limits = model.ranks
     if overlapping:
         most = rank or min(model.ranks.max() + 1, model.axes.shape[1])

@@ -6,7 +6,17 @@ from functools import reduce
 
 import numpy as np
 
-from dgmm_dask.blocks import Array, Block, Run, Statistic, Sums, damage_error, lottery, usable
+from dgmm_dask.blocks import (
+    TILE_ROWS,
+    Array,
+    Block,
+    Run,
+    Statistic,
+    Sums,
+    damage_error,
+    lottery,
+    usable,
+)
 from dgmm_dask.errors import DataError, DataWarning
 
 SAMPLE_BYTES = 256e6  # of float64 rows on the driver
@@ -187,26 +197,41 @@ def as_evidence(sample: Block) -> Block:
     return Block(sample.index, sample.rows, np.minimum(weights, HEAVIEST_ROW))
 
 
-def outliers(survey: Survey) -> DataWarning | None:
-    """A warning, if a few far rows outweigh all the rest in the fourth moment."""
-    rows = survey.sample.rows[:: len(survey.sample) // 1000 + 1].astype(np.float64)
+def radii(sample: Block, rows: Array) -> Array:
+    """How far out `rows` (n, d) lie, against the root mean square of the sample's bulk."""
+    centre, bulk = _bulk(sample)
+    if not bulk.any():
+        return np.zeros(len(rows))
+    tiles = np.array_split(rows, len(rows) // TILE_ROWS[0] + 1)
+    return np.hstack([np.linalg.norm(tile - centre, axis=1) for tile in tiles]) / _rms(bulk)
+
+
+def _bulk(sample: Block) -> tuple[Array, Array]:
+    """The median row, and the distances from it of some rows that are not the farthest."""
+    rows = sample.rows[:: len(sample) // 1000 + 1].astype(np.float64)
     centre = np.median(rows, axis=0)
     distances = np.linalg.norm(rows - centre, axis=1)
-    bulk = distances[distances <= np.quantile(distances, BULK_QUANTILE, method="lower")]
-    radius = np.sqrt(np.mean(bulk**2))
-    if not radius:
+    return centre, distances[distances <= np.quantile(distances, BULK_QUANTILE, method="lower")]
+
+
+def _rms(values: Array) -> float:
+    return float(np.sqrt(np.mean(values**2)))
+
+
+def outliers(survey: Survey) -> DataWarning | None:
+    """A warning, if a few far rows outweigh all the rest in the fourth moment."""
+    (centre, bulk), out = _bulk(survey.sample), radii(survey.sample, survey.farthest.rows)
+    if not (far := out > OUTLIER_RADII).any():
         return None
-    radii = np.linalg.norm(survey.farthest.rows - centre, axis=1) / radius
-    far = radii > OUTLIER_RADII
-    if np.sum(np.minimum(radii[far], 1e50) ** 4) < survey.n_rows * np.mean((bulk / radius) ** 4):
+    if np.sum(np.minimum(out[far], 1e50) ** 4) < survey.n_rows * np.mean((bulk / _rms(bulk)) ** 4):
         return None
     culprits = survey.farthest[far]
     names = ", ".join(map(str, np.sort(culprits.index)))
     worst = culprits.rows.flat[np.abs(culprits.rows - centre).argmax()]
     return DataWarning(
-        "a few outliers own the fourth moment, and will bend the fit: "
+        "a few outliers own the fourth moment, and can bend the fit: "
         f"row(s) {names}{' and perhaps more' if far.all() else ''} "
-        f"lie up to {radii.max():.3g} times farther out than is typical, with values such as "
+        f"lie up to {out.max():.3g} times farther out than is typical, with values such as "
         f"{worst:.6g}. If they are errors or sentinels, set them to NaN and pass "
         'open_samples(source, missing="drop")'
     )
