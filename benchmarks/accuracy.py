@@ -19,15 +19,15 @@ RIGHT_BASIN = 0.2
 
 def against_the_oracle(run: Run) -> None:
     """N = 100,000, K and rank given, 20 seeds. Mean errors, over the oracle's on the same rows."""
-    settings = [(name, case, 0, "dgmm") for name, case in CASES.items()]
-    settings += [("B", CASES["B"], 1, "dgmm"), ("3% among eight, sorted", RARE, 1, "dgmm")]
+    settings = [(name, case, 0, "auto") for name, case in CASES.items()]
+    settings += [("B", CASES["B"], 1, "auto"), ("3% among eight, sorted", RARE, 1, "auto")]
     settings += [("B", CASES["B"], noise, "em") for noise in (0, 1)]
     header = "case | noise | method | right basin | errors | over the oracle's | most passes"
     table(header, (_oracle_row(run, *each) for each in settings))
 
 
 def _oracle_row(run: Run, name: str, case: Case, noise: float, method: str) -> list[Any]:
-    ours, best, passes = [], [], []
+    ours, best, passes, ran = [], [], [], set()
     for seed in range(run.size(20, 1)):
         truth, rows, labels = case.draw(run.size(100_000, 5000), seed, noise)
         given = rows[np.argsort(labels)] if case is RARE else rows
@@ -35,12 +35,13 @@ def _oracle_row(run: Run, name: str, case: Case, noise: float, method: str) -> l
         ours.append(estimation_errors(result.model, truth))
         best.append(estimation_errors(oracle(rows, labels), truth))
         passes.append(result.n_passes)
+        ran.add(result.method)
     right = f"{sum(errors.covariances < RIGHT_BASIN for errors in ours)} of {len(ours)}"
     mean = np.mean(ours, axis=0)
     return [
         name,
         noise,
-        method,
+        "default: " * (method == "auto") + ", ".join(sorted(ran)),
         right,
         figures(mean),
         figures(mean / np.mean(best, 0), 3),
@@ -61,7 +62,7 @@ def minimiser(run: Run) -> None:
             ]
             exact = [fit_dense(rows, 2, 2).model for _, rows, _ in draws]
             for solver in ("auto", "lbfgs"):
-                results = [fit(rows, 2, 2, solver=solver) for _, rows, _ in draws]
+                results = [fit(rows, 2, 2, method="dgmm", solver=solver) for _, rows, _ in draws]
                 gaps = [
                     np.divide(estimation_errors(r.model, e), estimation_errors(e, truth))
                     for r, e, (truth, _, _) in zip(results, exact, draws, strict=True)
@@ -163,7 +164,7 @@ def false_alarms(run: Run) -> None:
             near = Case(d, weights / weights.sum(), ranks, 0).truth(seed, noise)
             truth = Mixture(near.weights, rng.choice([1, 20]) * near.means, near.factors, noise)
             with noting_warnings() as caught:
-                fit(draw(truth, n, rng)[0], k, ranks.max())
+                fit(draw(truth, n, rng)[0], k, ranks.max(), method="dgmm")
             alarms += any(warning.category is MisfitWarning for warning in caught)
         rows.append([n, noise, f"{alarms} of {count}"])
     table("rows | noise | warned", rows)

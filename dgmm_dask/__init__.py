@@ -1,4 +1,4 @@
-"""Mixtures of low-rank Gaussians for data larger than memory.
+"""Gaussian mixtures for data larger than memory.
 
 >>> import dgmm_dask
 >>> result = dgmm_dask.fit("samples.zarr")  # doctest: +SKIP

@@ -131,10 +131,10 @@ class Settings:
                 f"numbers in all, and {self.n_components or 1} of {n_features:,} features pass "
                 "that; give a rank, perhaps with noise='diagonal'"
             )
-        if (columns := settings.low_rank_columns(n_features)) > MAX_COLUMNS:
+        if (columns := settings.low_rank_columns(n_features)) > MAX_COLUMNS and self.moments_only:
             raise ValueError(
-                f"n_components x (rank + 1) could reach {columns:,}, past the limit of "
-                f"{MAX_COLUMNS:,}; give a smaller n_components or rank, or noise='diagonal'"
+                f"n_components x (rank + 1) could reach {columns:,}, past the moments' limit of "
+                f"{MAX_COLUMNS:,}; give a smaller n_components or rank, or use method='em'"
             )
         return settings
 

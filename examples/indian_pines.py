@@ -32,21 +32,17 @@ def main() -> None:
     scene = xr.DataArray(cube.astype("uint16"), dims=("y", "x", "band"), name="radiance")
     scene.chunk(y=29).to_zarr(OUT / "scene.zarr", mode="w", consolidated=False)
 
-    known, maps = classes > 0, {}
     with Client(n_workers=2, host="127.0.0.1", dashboard_address="127.0.0.1:0"):
         pixels = dgmm_dask.open_samples(OUT / "scene.zarr", feature_dims="band")
-        # Fields are not Gaussian: the moment fit warns of that, and points to EM.
-        for method in ("dgmm", "em"):
-            result = dgmm_dask.fit(pixels, K, rank=5, method=method)
-            labels = result.predict(pixels)  # lazy, with the dimensions (y, x)
-            labels.to_zarr(OUT / f"labels-{method}.zarr", mode="w", consolidated=False)
-            maps[method] = labels.values
-            agreement = normalized_mutual_info_score(classes[known], maps[method][known])
-            print(
-                f"{method}: {result.n_passes} passes, log-likelihood {result.score(pixels):.1f}, "
-                f"normalised mutual information with the ground truth {agreement:.3f}"
-            )
-    draw(cube, classes, maps["em"]).savefig(OUT / "map.png", dpi=100)
+        result = dgmm_dask.fit(pixels, K)
+        labels = result.predict(pixels)  # lazy, with the dimensions (y, x)
+        labels.to_zarr(OUT / "labels.zarr", mode="w", consolidated=False)
+        found = labels.values
+    agreement = normalized_mutual_info_score(classes[classes > 0], found[classes > 0])
+    print(
+        result.summary(), f"\nNormalised mutual information with the ground truth: {agreement:.3f}"
+    )
+    draw(cube, classes, found).savefig(OUT / "map.png", dpi=100)
     print(f"See {OUT / 'map.png'}")
 
 
@@ -59,7 +55,7 @@ def draw(cube: np.ndarray, classes: np.ndarray, labels: np.ndarray) -> Figure:
     low, high = np.percentile(bands, [2, 98], axis=(0, 1))
     pictures = {
         "The scene in false colour": np.clip((bands - low) / (high - low), 0, 1),
-        f"{K} components, by EM": colours[1 + partner[labels]],
+        f"{K} components": colours[1 + partner[labels]],
         "Ground truth (white: unknown)": colours[classes],
     }
     figure = Figure(figsize=(10, 3.6), layout="constrained")

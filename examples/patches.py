@@ -46,7 +46,7 @@ def main() -> None:
 
     local = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
     with Client(n_workers=2, threads_per_worker=1, memory_limit="420MB", **local):
-        result = dgmm_dask.fit(path, n_components=12, rank=8, method="em")
+        result = dgmm_dask.fit(path, n_components=12, rank=8)
     print(result.summary())
     draw(result).savefig(OUT / "components.png", dpi=100)
     print(f"See {OUT / 'components.png'}")

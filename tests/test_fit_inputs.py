@@ -205,7 +205,10 @@ def test_hopeless_data_are_refused_with_the_cause(rows, message):
         ({"n_components": 0}, "n_components"),
         ({"n_components": 2.5}, "whole number"),
         ({"n_components": 7000}, "6000 rows"),
-        ({"n_components": 500, "rank": 5}, "3,000, past the limit of 1,500"),
+        (
+            {"n_components": 500, "rank": 5, "method": "mm"},
+            "3,000, past the moments' limit of 1,500",
+        ),
         ({"rank": 7}, "6 features"),
         ({"rank": "most"}, "whole number or 'full'"),
         ({"rank": 0, "noise": "none"}, "no variance"),

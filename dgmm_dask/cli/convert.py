@@ -92,7 +92,8 @@ def _names(options: list[str] | None) -> list[str] | None:
 def _contents(store: str) -> dict[str, Any]:
     import xarray as xr
 
-    from dgmm_dask.data.storage import STAMP, readable
+    from dgmm_dask.data.storage import STAMP
+    from dgmm_dask.data.swap import readable
 
     dataset = xr.open_zarr(readable(store), chunks=None, decode_times=False)
     return {

@@ -28,7 +28,7 @@ def info(
 
     from dgmm_dask import load
     from dgmm_dask.data.samples import source_of
-    from dgmm_dask.data.storage import readable
+    from dgmm_dask.data.swap import readable
     from dgmm_dask.engine.plan import task_memory
     from dgmm_dask.result.fit_result import stamp_of
 

@@ -16,7 +16,7 @@ from zarr.storage import FsspecStore, LocalStore, ZipStore
 
 from dgmm_dask.data.locations import absolute, described, is_url, redacted, safe_cause
 from dgmm_dask.data.retries import UnreachableError, patiently
-from dgmm_dask.data.storage import readable
+from dgmm_dask.data.swap import readable
 from dgmm_dask.errors import DataError, require
 
 Node = zarr.Array | zarr.Group
@@ -101,7 +101,7 @@ class Address:
             )
 
     def settled(self) -> "Address":
-        """Itself, unless a write of ours was cut short here: see `storage.readable`."""
+        """Itself, unless a write of ours was cut short here: see `swap.readable`."""
         if isinstance(self.root, str) and not self.path and self.find() is None:
             with suppress(OSError):  # a server that cannot list holds no write of ours
                 return Address(readable(self.root))

@@ -1,20 +1,24 @@
 """Arrays that can be read a region at a time: in memory, in a mapped file, or in a Dask graph."""
 
+from __future__ import annotations
+
 import mmap
 import os
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from math import prod
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
-import dask.array as da
 import numpy as np
-import pandas as pd
 
 from dgmm_dask.blocks import Array
 from dgmm_dask.data.layout import Chunks, Layout, Region, Tiling
 from dgmm_dask.errors import DataError
+
+if TYPE_CHECKING:  # a worker that reads a store has no use for them, and they take a second to load
+    import dask.array as da
+    import pandas as pd
 
 _KINDS = {
     "c": "complex numbers; give the real and imaginary parts as separate features",
@@ -34,7 +38,7 @@ def float_type(dtype: np.dtype, what: str = "the data") -> np.dtype:
 
 def as_floats(values: Any, dtype: np.dtype) -> Array:
     """A plain array with NaN for what is masked; `values` itself if it is one already."""
-    if isinstance(values, pd.DataFrame):
+    if hasattr(values, "iloc"):
         return values.to_numpy(dtype, na_value=np.nan)
     if np.ma.isMaskedArray(values):
         return np.ma.filled(values.astype(dtype), np.nan)
@@ -107,7 +111,7 @@ def frame_type(dtypes: pd.Series) -> np.dtype:
 
 
 def _plain(dtype: Any) -> np.dtype:
-    return dtype.subtype if isinstance(dtype, pd.SparseDtype) else dtype
+    return getattr(dtype, "subtype", dtype)  # that of a sparse column
 
 
 @dataclass(frozen=True)

@@ -72,3 +72,8 @@ class RowFunction:
             if len(clean := screened(piece, self.missing)):
                 output[block.index.searchsorted(clean.index)] = self.function(clean.rows)
         return output
+
+
+def call_all(functions: list[Callable[[], object]]) -> None:
+    for function in functions:
+        function()

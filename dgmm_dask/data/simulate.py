@@ -12,6 +12,7 @@ from numpy.typing import ArrayLike, DTypeLike
 
 from dgmm_dask.data import storage
 from dgmm_dask.data.locations import redacted
+from dgmm_dask.data.swap import readable
 from dgmm_dask.errors import DataError, check_choice, check_count
 from dgmm_dask.mixture import Mixture, draw, random_mixture
 
@@ -110,7 +111,7 @@ def simulate(
 
 def read_truth(path: storage.StorePath) -> Mixture:
     """The mixture from which `simulate` drew the store at `path`."""
-    group = zarr.open_group(storage.readable(path), mode="r")
+    group = zarr.open_group(readable(path), mode="r")
     if "truth" not in group:
         raise DataError(f"{redacted(path)} has no true parameters; only simulate() stores them")
     return Mixture(**{name: np.asarray(group[f"truth/{name}"]) for name in TRUTH_DIMS})

@@ -21,7 +21,7 @@ from dgmm_dask.blocks import Array, Block
 from dgmm_dask.data.fields import DaskField, Field
 from dgmm_dask.data.inputs import Input
 from dgmm_dask.data.layout import Layout, Tiling, extent, tiles_of
-from dgmm_dask.data.parts import Part, RowFunction
+from dgmm_dask.data.parts import Part, RowFunction, call_all
 
 # Beside its features, a row has an index and perhaps a weight, and each is made from a temporary.
 ROW_OVERHEAD_BYTES = 32
@@ -85,7 +85,7 @@ class Source:
     def probe(self) -> Callable[[], None] | None:
         """Raises in a process that cannot see the files. None if there are no files."""
         probes = [field.probe for field, _ in self._fields() if field.probe]
-        return partial(_call_all, probes) if probes else None
+        return partial(call_all, probes) if probes else None
 
     def check_unchanged(self) -> None:
         """Raise `DataError` if a store has vanished, or has another shape, type or chunking."""
@@ -216,8 +216,3 @@ def _on_tile(function: Callable[[Block], Array], part: Any) -> Array:
     (block,) = part
     output = function(block)
     return output.reshape(extent(part.tiles[0]) + output.shape[1:])
-
-
-def _call_all(functions: list[Callable[[], object]]) -> None:
-    for function in functions:
-        function()

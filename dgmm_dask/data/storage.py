@@ -25,7 +25,7 @@ from dask.utils import format_bytes
 from dgmm_dask.data import swap
 from dgmm_dask.data.locations import absolute, redacted
 from dgmm_dask.data.swap import Place
-from dgmm_dask.errors import ClusterError, DataError, check_choice
+from dgmm_dask.errors import ClusterError, check_choice
 
 if TYPE_CHECKING:
     from distributed import Client
@@ -83,20 +83,6 @@ def staged(
         # A failure to tidy must not hide the cause of it, and the next write tidies again.
         with suppress(OSError):
             _tidy(place, draft, claim)
-
-
-def readable(path: StorePath) -> str:
-    """The location to open for `path`: itself, or the earlier store if a swap was cut short."""
-    place = Place.at(absolute(path))
-    if not place.is_whole():
-        if place.earlier.is_whole() and place.is_vacant():
-            return place.earlier.url
-        if place.is_unfinished():
-            raise DataError(
-                f"{redacted(path)} is incomplete: it is being written, or its writer was stopped; "
-                "wait for it, or write it again"
-            )
-    return absolute(path)
 
 
 def check_writable(path: StorePath, *, kind: Kind, overwrite: Overwrite, n_bytes: int = 0) -> None:

@@ -13,6 +13,9 @@ from dataclasses import dataclass
 from fsspec import AbstractFileSystem, url_to_fs
 from fsspec.implementations.local import LocalFileSystem
 
+from dgmm_dask.data.locations import absolute, redacted
+from dgmm_dask.errors import DataError
+
 # The files that make a folder a Zarr store, in format 3 and in format 2.
 ROOT_METADATA = ("zarr.json", ".zgroup", ".zarray", ".zmetadata")
 # Marks a folder as the remains of one of our writes, which the next write may clear away.
@@ -143,3 +146,17 @@ def _for_each(names: list[str], request: Callable[[str], object]) -> None:
     """Make many requests at once. The bulk methods of fsspec would read names as patterns."""
     with ThreadPoolExecutor(CONCURRENT_REQUESTS) as pool:
         list(pool.map(request, names))
+
+
+def readable(path: str | os.PathLike[str]) -> str:
+    """The location to open for `path`: itself, or the earlier store if a swap was cut short."""
+    place = Place.at(absolute(path))
+    if not place.is_whole():
+        if place.earlier.is_whole() and place.is_vacant():
+            return place.earlier.url
+        if place.is_unfinished():
+            raise DataError(
+                f"{redacted(path)} is incomplete: it is being written, or its writer was stopped; "
+                "wait for it, or write it again"
+            )
+    return absolute(path)

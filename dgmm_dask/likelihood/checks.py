@@ -8,7 +8,8 @@ import numpy as np
 from scipy.special import chdtri
 
 from dgmm_dask.blocks import Array, Block
-from dgmm_dask.likelihood.gaussians import Gaussians, posterior
+from dgmm_dask.likelihood.gaussians import Gaussians, at_home, posterior
+from dgmm_dask.likelihood.meetings import LEAST_SHARE, ONLY_BEST
 from dgmm_dask.likelihood.spectral import NOISE_FLOOR, Spectral
 
 # A noise variance is replaced for scoring only if it costs its rows more than this, in nats each.
@@ -59,13 +60,10 @@ def with_scoring_noise(model: Spectral, sample: Block) -> Spectral:
 
 def surprises(model: Gaussians, rows: Array) -> Array:
     """Each row's square distance from its own component, for any number of rows (n, d)."""
+    if model.kernel:
+        return model.meet(rows, ONLY_BEST).surprises
     offsets = (model.offsets(rows[tile]) for tile in model.tiles(rows))
     return np.hstack([at_home(posterior(model.log_joint(at))[0], at.distances) for at in offsets])
-
-
-def at_home(shares: Array, distances: Array) -> Array:
-    """The same, from responsibilities and square distances (K, n)."""
-    return np.einsum("kn,kn->n", shares, distances)
 
 
 def wild_surprise(n_features: int, n_rows: int) -> float:
@@ -104,12 +102,16 @@ def excess_kurtosis(model: Spectral, sample: Block) -> Kurtosis:
 
 def has_gaussian_tails(model: Gaussians, sample: Block) -> bool:
     """Mardia's test for any kind of covariance, with the freedom that the distances show."""
-    shares, tiles = model.shares(sample.rows) * sample.counts, model.tiles(sample.rows)
-    distances = np.hstack([model.offsets(sample.rows[tile]).distances for tile in tiles])
-    counts = np.maximum(shares.sum(axis=1), 1)
-    freedom = np.maximum(np.vecdot(shares, distances) / counts, 1)
-    excess = np.vecdot(shares, (distances - freedom[:, None]) ** 2 / (2 * freedom[:, None]) - 1)
-    return bool(abs(excess.sum()) < MISFIT_KURTOSIS * np.sqrt(counts @ (2 + 12 / freedom)))
+    met = model.meet(sample.rows, LEAST_SHARE)
+    own, shares = met.components, met.values * sample.counts[met.rows]
+    distances = 2 * (model.peaks[own] - met.log_densities[met.rows] - np.log(met.values))
+    counts = np.maximum(np.bincount(own, shares, len(model)), 1)
+    freedom = np.maximum(np.bincount(own, shares * distances, len(model)) / counts, 1)
+    excess = shares * ((distances - freedom[own]) ** 2 / (2 * freedom[own]) - 1)
+    excess, variances = np.bincount(own, excess, len(model)), counts * (2 + 12 / freedom)
+    # Light tails here and heavy ones there may cancel, so each component is also judged alone.
+    overall, each = excess.sum() / np.sqrt(variances.sum()), excess / np.sqrt(variances)
+    return bool(max(abs(overall), *np.abs(each)) < MISFIT_KURTOSIS)
 
 
 def residuals(model: Spectral, sample: Block) -> Iterator[Block]:

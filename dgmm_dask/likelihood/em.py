@@ -4,7 +4,9 @@ from dataclasses import dataclass
 from typing import Generic, TypeVar
 
 from dgmm_dask.blocks import Array, Block, Statistic, Sums
-from dgmm_dask.likelihood.gaussians import Gaussians, Offsets, posterior
+from dgmm_dask.likelihood.gaussians import Gaussians, at_home, posterior
+from dgmm_dask.likelihood.meetings import LEAST_SHARE
+from dgmm_dask.likelihood.screen import Screen
 
 Model = TypeVar("Model", bound=Gaussians)
 
@@ -32,19 +34,28 @@ class EMStep(Statistic[tuple[float, Model]], Generic[Model]):
 
     model: Model
     ranks: Array | None = None
+    screen: Screen | None = None
 
     def block(self, block: Block) -> Sums:
         return self.expected(block)[0]
 
-    def expected(self, block: Block) -> tuple[Sums, Array, Offsets]:
-        """The sums, and the responsibilities and offsets that they came from."""
-        at = self.model.offsets(block.rows)
-        shares, log_densities = posterior(self.model.log_joint(at))
-        sums = self.model.sums(block, shares, at) | {"log_density": block.counts @ log_densities}
-        return sums, shares, at
+    def expected(self, block: Block) -> tuple[Sums, Array]:
+        """The sums, and each row's surprise."""
+        model = self.model
+        if model.kernel is None:
+            at = model.offsets(block.rows)
+            shares, log_densities = posterior(model.log_joint(at))
+            sums, surprises = model.sums(block, shares, at), at_home(shares, at.distances)
+        else:
+            rows = block.rows.astype("float32", copy=False)
+            screen = self.screen
+            met = screen.meet(model, rows, LEAST_SHARE) if screen else model.meet(rows, LEAST_SHARE)
+            sums = model.gathered(rows, met.shares(len(model), block.weights))
+            log_densities, surprises = met.log_densities, met.surprises
+        return sums | {"log_density": block.counts @ log_densities}, surprises
 
     def tile_rows(self) -> int | None:
-        return self.model.tile_rows()
+        return self.model.kernel.tile_rows if self.model.kernel else self.model.tile_rows()
 
     def result_bytes(self) -> int:
         return 8 * int(self.model.sizes.sum())

@@ -14,11 +14,13 @@ from functools import cached_property
 from typing import NamedTuple, Self
 
 import numpy as np
+from scipy.sparse import csr_array
 
 from dgmm_dask.blocks import Array, Block, Sums, tile_rows
 from dgmm_dask.likelihood import axes as low_rank
 from dgmm_dask.likelihood.gaussians import Gaussians
 from dgmm_dask.likelihood.grain import Grain
+from dgmm_dask.likelihood.kernel import Kernel
 from dgmm_dask.likelihood.seams import leading_axis
 from dgmm_dask.mixture import Mixture
 
@@ -105,6 +107,33 @@ class Factored(Gaussians):
         shares = shares.astype(at.rows.dtype, copy=False)
         squares = (shares @ at.squares).astype(float)
         return low_rank.axis_sums(at.rows, at.along, shares) | {"squares": squares}
+
+    @cached_property
+    def kernel(self) -> Kernel | None:
+        if self.axes.size or not self.grain.single:
+            return None
+        return Kernel.of_diagonal(self.means, self.noise, self.peaks)
+
+    def gathered(self, rows: Array, shares: csr_array) -> Sums:
+        if not self.kernel:
+            return super().gathered(rows, shares)
+        sums, means = self.kernel.sums(rows, shares), self.means
+        counts = np.maximum(sums["loadings"][:, :1], 1e-12)
+        moves = sums["loadings"][:, 1:] * np.sqrt(self.noise)
+        squares = sums["scatters"] * self.noise + means * (2 * moves + counts * means)
+        return {
+            "loadings": counts,
+            "products": (moves + counts * means)[:, None],
+            "squares": squares,
+        }
+
+    def cross_divergences(self) -> Array | None:
+        if not self.kernel:
+            return None
+        means, pulls = self.means, self.means / self.noise
+        squares = (self.noise + means**2) @ (1 / self.noise).T - 2 * means @ pulls.T
+        squares += np.vecdot(pulls, means) - means.shape[1]
+        return (squares + self.log_volumes - self.log_volumes[:, None]) / 2
 
     def maximise(self, sums: Sums, ranks: Array | None = None) -> Self:
         _, rank, d = self.axes.shape

@@ -11,17 +11,18 @@ from itertools import pairwise, product
 from typing import NamedTuple, Self
 
 import numpy as np
-from scipy.linalg.lapack import dtrtri
+from scipy.linalg.lapack import dtrtri, dtrtrs
+from scipy.sparse import csr_array
 
 from dgmm_dask.blocks import Array, Block, Sums
 from dgmm_dask.likelihood.gaussians import Gaussians
 from dgmm_dask.likelihood.grain import Grain
+from dgmm_dask.likelihood.kernel import Kernel
+from dgmm_dask.likelihood.meetings import LEAST_SHARE
 from dgmm_dask.likelihood.seams import leading_axis, least_kurtosis
 from dgmm_dask.likelihood.shrinkage import shrinkage
 from dgmm_dask.mixture import Mixture
 
-# A component's sums leave out the rows that it has a smaller share in, and so most of their cost.
-LEAST_SHARE = 1e-3
 PRODUCT_VALUES = 2**17  # in the result of one product of the E-step, which then stays in cache
 PRODUCT_ROWS = 256  # but no fewer rows, or the product itself is slow
 BAND_HEIGHT, MOST_BANDS = 32, 8  # lower bands make a product slow, and more save little
@@ -33,6 +34,7 @@ FEWEST_ROWS = 4.0
 # With more numbers than this in the covariances, their sums stay in the products' precision. That
 # halves what every task holds, and loses digits only past the sixth.
 HEAVY_VALUES = 4_000_000
+TRIAL_ROWS = 0.5  # for each feature: the weight of a component's last shape in a rough step
 RIDGE = 1e-12  # of each variance: keeps a Cholesky factor clear of rounding
 
 
@@ -122,6 +124,26 @@ class Full(Gaussians):
         diagonals = _diagonal(self.whiteners)
         return precisions @ self.grain.blur - 2 * np.log(diagonals, dtype=float).sum(axis=1)
 
+    @cached_property
+    def kernel(self) -> Kernel | None:
+        if not self.grain.single:
+            return None
+        return Kernel.of_full(self.whiteners, -self._whiten(self.means), self.peaks)
+
+    def gathered(self, rows: Array, shares: csr_array) -> Sums:
+        return self.kernel.sums(rows, shares) if self.kernel else super().gathered(rows, shares)
+
+    def cross_divergences(self) -> Array | None:
+        if not self.kernel:
+            return None
+        d, roots = self.means.shape[1], _inverses(self.whiteners)
+        precisions, lower = (self.whiteners.mT @ self.whiteners).astype(float), _lower(d)
+        pulls, seconds = np.matvec(precisions, self.means), roots @ roots.mT
+        seconds += self.means[:, :, None] * self.means[:, None]
+        traces = (seconds * (2 - np.eye(d)))[:, lower] @ precisions[:, lower].T
+        squares = traces - 2 * self.means @ pulls.T + np.vecdot(pulls, self.means)
+        return (squares - d + self.log_volumes - self.log_volumes[:, None]) / 2
+
     def tile_rows(self) -> int:
         return min(TILE_ROWS, TILE_VALUES // max(self.means.shape))
 
@@ -161,6 +183,31 @@ class Full(Gaussians):
             whiteners[j] = _inverse(np.linalg.cholesky(covariances.pop(0)))
         weights = counts / counts.sum()
         return replace(self, weights=weights, means=means, whiteners=whiteners, costs=costs)
+
+    def roughly(self, sums: Sums) -> Self:
+        """Each covariance is shrunk towards its own last shape, which needs no eigenvalues."""
+        d, loadings = self.means.shape[1], sums["loadings"]
+        counts = np.maximum(loadings[:, :1], np.finfo(float).eps * loadings.max())
+        moves, scatters = loadings[:, 1:] / counts, sums["scatters"] / counts
+        scatters = scatters.astype(self.grain.dtype).take(_symmetric(d), axis=1)
+        scatters -= np.einsum("ki,kj->kij", *2 * [moves.astype(scatters.dtype)])
+        scatters += (
+            self.whiteners * self.grain.blur.astype(self.whiteners.dtype) @ self.whiteners.mT
+        )
+        diagonals, rows = _diagonal(scatters), counts * self.grain.worth
+        prior = (kept := TRIAL_ROWS * d + FEWEST_ROWS) / (kept + rows)
+        sizes = diagonals.mean(axis=1, keepdims=True) + 1e-4 * np.sum(moves**2, 1, keepdims=True)
+        sizes += (1 - sizes) * np.maximum(1 - rows / FEWEST_ROWS, 0)
+        scatters *= (1 - prior[:, :, None]).astype(scatters.dtype)
+        diagonals += np.maximum(prior, 1e-4) * sizes
+        means = self.means + [
+            dtrtrs(whitener.T, move, trans=1)[0]
+            for whitener, move in zip(self.whiteners, moves, strict=True)
+        ]
+        whiteners = (
+            _inverses(np.linalg.cholesky(scatters)).astype(self.grain.dtype) @ self.whiteners
+        )
+        return replace(self, weights=counts[:, 0] / counts.sum(), means=means, whiteners=whiteners)
 
     def regrouped(self, block: Block, groups: Array, rng: np.random.Generator) -> Self:
         shares = groups.astype(float)
@@ -264,6 +311,14 @@ def _inverses(triangles: Array) -> Array:
     for j, triangle in enumerate(triangles):
         inverses[j] = _inverse(triangle)
     return inverses
+
+
+@cache
+def _symmetric(d: int) -> Array:
+    """Where each entry of a symmetric matrix is among those that are sent, shape (d, d)."""
+    places = np.zeros((d, d), int)
+    places[_lower(d)] = places.T[_lower(d)] = np.arange(d * (d + 1) // 2)
+    return places
 
 
 @cache

@@ -7,8 +7,11 @@ from functools import reduce
 from typing import Any, Protocol, Self
 
 import numpy as np
+from scipy.sparse import csr_array
 
 from dgmm_dask.blocks import Array, Block, Sums, added
+from dgmm_dask.likelihood.kernel import Kernel
+from dgmm_dask.likelihood.meetings import ONLY_BEST, Meeting, Route, Sets
 from dgmm_dask.mixture import Mixture
 
 # Odds below e^-60 add nothing, and subnormal numbers would slow every later product.
@@ -56,12 +59,17 @@ class Gaussians(ABC):
         step = self.tile_rows() or max(len(rows), 1)
         return (slice(start, start + step) for start in range(0, max(len(rows), 1), step))
 
+    @property
+    def peaks(self) -> Array:
+        """`log_joint` at each component's own mean, shape (K,)."""
+        return (
+            np.log(self.weights) - (self.means.shape[1] * np.log(2 * np.pi) + self.log_volumes) / 2
+        )
+
     def log_joint(self, at: Offsets) -> Array:
         """log pi_j + log N_j(y_n), shape (K, n)."""
-        d = self.means.shape[1]
-        peaks = np.log(self.weights) - (d * np.log(2 * np.pi) + self.log_volumes) / 2
         joint = at.distances * -0.5
-        joint += peaks[:, None].astype(joint.dtype)
+        joint += self.peaks[:, None].astype(joint.dtype)
         return joint
 
     def joint(self, rows: Array) -> Array:
@@ -72,11 +80,73 @@ class Gaussians(ABC):
         """The responsibilities for the rows (n, d), shape (K, n)."""
         return posterior(self.joint(rows))[0]
 
+    # The same steps for only some pairs of a row and a component. Without a kernel, all pairs are
+    # worked out, and the others dropped.
+
+    @property
+    def kernel(self) -> Kernel | None:
+        return None
+
+    def meet(self, rows: Array, least_share: float, route: Route | None = None) -> Meeting:
+        """The E-step along a `route`; by default each of the rows (n, d) meets all components."""
+        if self.kernel:
+            return self.kernel.meet(
+                rows, route or Route.everywhere(len(rows), len(self)), least_share
+            )
+        homes, barred = np.zeros(len(rows), int), np.zeros((len(self), 1), bool)
+        if route:
+            homes[route.groups.members] = route.groups.labels()
+            barred = np.ones((len(self), len(route.lists.starts) - 1), bool)
+            barred[route.lists.members, route.lists.labels()] = False
+        parts = []
+        for tile in self.tiles(rows):
+            joint = self.log_joint(at := self.offsets(rows[tile]))
+            joint[barred[:, homes[tile]]] = -np.inf
+            (shares, log_densities), best = posterior(joint), joint.argmax(axis=0)
+            shares *= shares >= np.minimum(least_share, shares.max(axis=0))
+            components, places = np.nonzero(shares)
+            values = shares[components, places] / shares.sum(axis=0)[places]
+            surprises = at.distances[best, np.arange(len(best))]
+            parts.append((best, log_densities, surprises, components, places + tile.start, values))
+        return Meeting(*map(np.concatenate, zip(*parts, strict=True)))
+
+    def labels(self, rows: Array) -> Array:
+        """The likeliest component of each of the rows (n, d)."""
+        return self.meet(rows, ONLY_BEST).best
+
+    def joints_at(self, rows: Array, pairs: csr_array) -> Array:
+        """`log_joint` at each entry of `pairs` (K, n), in the order of its data."""
+        if self.kernel:
+            return self.kernel.joints(rows, pairs)
+        own = np.split(pairs.indices, pairs.indptr[1:-1])
+        joints = [self.take([j]).joint(rows[members])[0] for j, members in enumerate(own)]
+        return np.concatenate(joints) + np.log(self.weights)[Sets.of_matrix(pairs).labels()]
+
+    def gathered(self, rows: Array, shares: csr_array) -> Sums:
+        """`sums`, for responsibilities (K, n) that are sparse, and hold the rows' weights."""
+        parts = []
+        for j, members in enumerate(np.split(shares.indices, shares.indptr[1:-1])):
+            # A trace of its own mean keeps a component without rows finite.
+            own = np.vstack([rows[members], self.means[j].astype(rows.dtype)])
+            counts = np.append(shares.data[shares.indptr[j] : shares.indptr[j + 1]], 1e-12)
+            parts.append(
+                self.take([j]).sums(Block(np.arange(len(own)), own, counts), np.ones((1, len(own))))
+            )
+        return {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
+
+    def cross_divergences(self) -> Array | None:
+        """KL(i, j) for all pairs, shape (K, K); None if meeting fewer components saves nothing."""
+        return None
+
     # The M-step
 
     @abstractmethod
     def maximise(self, sums: Sums, ranks: Array | None = None) -> Self:
         """The next model. `ranks` (K,) are limits; None lets the rows choose."""
+
+    def roughly(self, sums: Sums) -> Self:
+        """`maximise`, or something near it and quicker, for a trial of a few steps."""
+        return self.maximise(sums)
 
     def refitted(self, block: Block, shares: Array) -> Self:
         """The M-step for responsibilities (K, n) that are given."""
@@ -130,8 +200,14 @@ class Gaussians(ABC):
 
     def complexity(self, n_rows: float) -> float:
         """The log-likelihood that the model must earn: BIC's price, but less for covariances."""
-        n_components, d = self.means.shape
-        return n_components * (d + 2) * np.log1p(n_rows) / 2 + self.covariance_costs(n_rows).sum()
+        return float(self.prices(n_rows).sum())
+
+    def prices(self, n_rows: float) -> Array:
+        """Each component's part of that, shape (K,)."""
+        return (self.means.shape[1] + 2) * np.log1p(n_rows) / 2 + self.covariance_costs(n_rows)
+
+    def reweighted(self, weights: Array) -> Self:
+        return replace(self, weights=weights / weights.sum())
 
     def take(self, which: Array | list[int]) -> Self:
         """The mixture of some of the components."""
@@ -152,6 +228,11 @@ class Gaussians(ABC):
     def _arrays(self) -> dict[str, Any]:
         parts = ((field.name, getattr(self, field.name)) for field in fields(self))
         return {name: part for name, part in parts if isinstance(part, np.ndarray)}
+
+
+def at_home(shares: Array, distances: Array) -> Array:
+    """Each row's square distance from its own component, or surprise, from arrays (K, n)."""
+    return np.einsum("kn,kn->n", shares, distances)
 
 
 def posterior(joint: Array) -> tuple[Array, Array]:

@@ -12,7 +12,8 @@ import zarr
 from dgmm_dask.data.locations import redacted
 from dgmm_dask.data.samples import aligned, open_samples, source_of
 from dgmm_dask.data.source import Source
-from dgmm_dask.data.storage import STAMP, readable, staged, write_dataset
+from dgmm_dask.data.storage import STAMP, staged, write_dataset
+from dgmm_dask.data.swap import readable
 from dgmm_dask.engine.passes import Passes
 from dgmm_dask.errors import DataError, DataWarning
 from dgmm_dask.mixture import Mixture, n_parameters

@@ -26,6 +26,7 @@ OFF_FLAT = 1e-4  # of a column's variance: offsets from a flat that are larger a
 FLOOR_SHARE = 1 / 3  # of the smallest eigenvalues must be alike, for a noise floor to be possible
 PLAUSIBLE_SHARE = 0.5  # of the rows must be in components that could be the paper's
 BORNE_OUT = "the sample bears out Gaussian components of low rank, with isotropic noise or none"
+TOO_MANY = "there are too many components for moments"
 NO_FLOOR = "the sample's components are not Gaussians of low rank over a noise floor"
 
 
@@ -64,9 +65,12 @@ def _low_rank(data: Data, start: Start, objection: str | None) -> LowRankFit:
     settings = data.settings
     if settings.method != "auto":
         return LowRankFit(data, start, settings.method, "")
-    if settings.noise == "none" and objection and not start.model.flat.all():
+    affordable = settings.low_rank_columns(start.model.means.shape[1]) <= MAX_COLUMNS
+    if settings.noise == "none" and objection and affordable and not start.model.flat.all():
         return LowRankFit(data, start, "dgmm", "rows off a model without noise have no likelihood")
     model = start.mixture(start.model, start.free_noise(settings.noise))
+    if not affordable:
+        objection = objection or TOO_MANY
     if not objection and unidentified(model, settings.order):
         objection = "there are too few features for moments to determine the model"
     return LowRankFit(data, start, "em" if objection else "dgmm", objection or BORNE_OUT)
@@ -78,7 +82,7 @@ def _plain_objection(some: Block, settings: Settings) -> str | None:
     if len(some) < FEWEST_ROWS and np.linalg.matrix_rank(some.rows - some.rows[0]) >= full:
         return _too_few(some)
     if settings.low_rank_columns(some.rows.shape[1]) > MAX_COLUMNS:
-        return "there are too many components for moments"
+        return TOO_MANY
     if n_values(some.rows).min() < FEWEST_VALUES:
         return "a column takes only a few values, so the components are not Gaussian"
     return None

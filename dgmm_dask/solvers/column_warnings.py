@@ -12,7 +12,7 @@ from dgmm_dask.likelihood.spectral import Spectral
 CHECKED_VALUES = 2_000_000  # of the sample: bounds the cost of a check
 NAMES_SHOWN = 8
 FEW_VALUES = 32
-UNEXPLAINED = 0.15  # of a column's variance: with less left in the components, it decides them
+UNEXPLAINED = 0.3  # of a column's variance: with less left in the components, it decides them
 LEAST_SPIKE = (
     0.02  # of the rows, and no fewer than twenty: a smaller heap of one value is no matter
 )
@@ -38,7 +38,7 @@ def driving_columns(rows: Array, labels: Array, names: Sequence[str] | None) -> 
         return None
     within = sizes @ np.array([group.var(axis=0) for group in groups]) / len(rows)
     steps = np.ptp(rows, axis=0) / np.maximum(distinct - 1, 1)
-    stepped = within < np.minimum(UNEXPLAINED * rows.var(axis=0, dtype=float), steps**2 / 12)
+    stepped = within < np.minimum(UNEXPLAINED * rows.var(axis=0, dtype=float), steps**2 / 2)
     # A heap of one value in a column that is otherwise continuous, such as zeros for "none".
     heaps = sizes @ np.array([np.ptp(group, axis=0) == 0 for group in groups])
     spiked = (heaps >= max(LEAST_SPIKE * len(rows), 20)) & (distinct > len(rows) / 20)

@@ -12,16 +12,16 @@ from dgmm_dask.likelihood.em import EMStep
 from dgmm_dask.likelihood.factored import Factored
 from dgmm_dask.likelihood.full import Full
 from dgmm_dask.likelihood.grain import Grain
+from dgmm_dask.likelihood.screen import Screen
 from dgmm_dask.mixture import Mixture, canonical, with_columns
 from dgmm_dask.options import Options
 from dgmm_dask.settings import Settings
 from dgmm_dask.solvers.column_warnings import driving_columns, some_of
 from dgmm_dask.solvers.data import Data
-from dgmm_dask.solvers.likelihood.batches import Batches, thawed
+from dgmm_dask.solvers.likelihood.batches import Batches, revived, thawed
 from dgmm_dask.solvers.likelihood.em import expectation_maximisation, least_gain
 from dgmm_dask.solvers.solution import Solution
 from dgmm_dask.solvers.start.columns import Columns
-from dgmm_dask.solvers.start.moves import revived
 from dgmm_dask.solvers.start.search import bound_warning
 from dgmm_dask.solvers.start.survey import as_evidence
 from dgmm_dask.solvers.start.unit_free import (
@@ -34,6 +34,7 @@ from dgmm_dask.solvers.start.unit_free import (
 from dgmm_dask.solvers.stopping import Outcome
 from dgmm_dask.solvers.structure.climbing import Climbing
 from dgmm_dask.solvers.structure.findings import Findings
+from dgmm_dask.solvers.threads import in_place_of_blas
 from dgmm_dask.solvers.units import Frame
 
 # The driver takes the early steps on this many times `Options.sample_rows`, up to so many values.
@@ -70,7 +71,10 @@ class UnitFreeFit:
         settings, rng = data.settings, np.random.default_rng(data.settings.seed)
         columns = Columns.of(data.survey)
         frame = Frame(columns.centre, columns.spread)
-        single = data.survey.sample.rows.size >= SINGLE_VALUES and _single_will_do(columns, data)
+        large = data.survey.n_rows * len(frame.centre) >= SINGLE_PASS_VALUES
+        single = (large or data.survey.sample.rows.size >= SINGLE_VALUES) and _single_will_do(
+            columns, data
+        )
         blur = np.maximum(columns.blur, SINGLE_BLUR * single)
         unit = _unit(settings, Grain(blur, single=single), rng)
         whole, sample = Sketch(frame, unit), as_evidence(data.survey.sample)
@@ -80,7 +84,9 @@ class UnitFreeFit:
         sketch = whole.narrowed(sample)
         least = min(settings.n_components or 1, SAMPLE_COMPONENTS)
         most = least if settings.n_components else _most_components(settings, unit)
-        model, scores = first_components(sketch.block(sample), sketch.unit, least, most, rng)
+        with in_place_of_blas() as each:
+            batches: Batches[UnitFree] = Batches(sketch.block(sample), rng, each)
+            model, scores = first_components(batches, sketch.unit, least, most, rng)
         return cls(data, reason, whole, sketch, model, scores)
 
     def because(self, reason: str) -> Self:
@@ -93,7 +99,7 @@ class UnitFreeFit:
     def grouped(self, some: Block) -> list[tuple[Array, Array]]:
         """For each of the start's components, its rows among `some`: as given, and as sketched."""
         sketched = self.sketch.block(some).rows
-        labels = self.model.shares(sketched).argmax(axis=0)
+        labels = self.model.labels(sketched)
         return [(some.rows[labels == j], sketched[labels == j]) for j in np.unique(labels)]
 
     def solve(self) -> Solution:
@@ -116,18 +122,22 @@ class UnitFreeFit:
         found = found._replace(model=with_columns(mixture, rank))
         return Solution(found, "em", reason, frame, mixture.noise, self.size_scores, notes)
 
-    def _fit_on_driver(self) -> tuple[UnitFree, bool]:
-        """The optimum for a larger sample, and whether those rows pass for such a mixture."""
+    def _fit_on_driver(self) -> tuple[UnitFree, bool, Screen | None]:
+        """The optimum for a larger sample, whether that passes for such a mixture, and a screen."""
         settings, d = self.data.settings, len(self.frame.centre)
         size = min(POOL_SAMPLES * settings.options.sample_rows, POOL_VALUES // d)
         pool = as_evidence(self.data.larger_sample(size))
         model, rng = self.model, np.random.default_rng([settings.seed, 1])
         sketched = self.sketch.block(pool)
         if not isinstance(settings.init, Mixture):
-            batches: Batches[UnitFree] = Batches(sketched, rng)
-            model = batches.grown(model, settings.n_components or len(model))
-            small = is_small_table(sketched, model)
-            model = compact(sketched, model, rng) if small else batches.exchanged(model)
+            size = settings.n_components or len(model)
+            if len(model) == size and is_small_table(sketched, model):
+                model = compact(sketched, model, rng)
+            else:
+                with in_place_of_blas() as each:
+                    model = Batches[UnitFree](sketched, rng, each).fitted(
+                        model, size, exchanging=True
+                    )
         run = run_on(sketched)
         if self.sketch.basis is not None:
             run, every = self.frame.over(run_on(pool)), pool.rows.size // LIFTED_VALUES + 1
@@ -138,15 +148,19 @@ class UnitFreeFit:
         model = revived(some, model, rng)
         fits, n_rows = has_gaussian_tails(model, some_of(some)), pool.counts.sum()
         if self.sketch.basis is not None and len(pool) < self.data.survey.n_rows:
-            return model, fits  # a step on so wide a sample would cost as much as a pass saves
+            return model, fits, None  # a step on so wide a sample costs as much as a pass saves
+        if model.kernel and not fits and settings.init == "auto" and self.sketch.basis is None:
+            return model, fits, Screen.learnt(model, sketched.rows)
         tolerance = settings.options.tolerance
         least = 0 if fits else POLISH_SHARE * least_gain(model, n_rows, tolerance)
         polished = expectation_maximisation(
             run, model, n_rows, max_passes=POLISH_STEPS, tolerance=tolerance, least=least
         )
-        return polished.model, fits
+        return polished.model, fits, None
 
-    def _climb(self, model: UnitFree, fits: bool) -> tuple[Outcome[UnitFree], tuple[str, ...]]:
+    def _climb(
+        self, model: UnitFree, fits: bool, screen: Screen | None
+    ) -> tuple[Outcome[UnitFree], tuple[str, ...]]:
         """The optimum for all rows, and notes on what they added."""
         data, settings = self.data, self.data.settings
         unseen = len(data.survey.sample) < data.survey.n_rows and settings.init == "auto"
@@ -157,8 +171,9 @@ class UnitFreeFit:
         model = replace(model, grain=replace(model.grain, worth=worth, single=single))
 
         def climb(run: Run, model: UnitFree) -> Outcome[UnitFree]:
+            useful = screen if screen and len(screen) == len(model) else None
             return expectation_maximisation(
-                run,
+                lambda step: run(replace(step, screen=useful)),
                 model,
                 n_rows,
                 max_passes=data.passes_left,
@@ -180,7 +195,7 @@ class UnitFreeFit:
     def _doubts(self, outcome: Outcome[UnitFree]) -> list[Warning | None]:
         model, settings, survey = outcome.model, self.data.settings, self.data.survey
         rows = some_of(survey.sample).rows
-        labels = model.shares(self.frame.rows(rows)).argmax(axis=0)
+        labels = model.labels(self.frame.rows(rows))
         doubts: list[Warning | None] = [driving_columns(rows, labels, self.data.feature_names)]
         if settings.rank is None and (ranks := model.rank_limits) is not None:
             most = _most_factors(settings.options, rows.shape[1])

@@ -106,8 +106,7 @@ class Judge:
             f"{self.start.rank}: the spread of the rows' distances from their components is "
             f"{abs(self.start.kurtosis.overall):.0f} standard errors from what that implies. "
             f"Matching moments suffers from this: on the sample, its log-likelihood is {gap:.3g} "
-            "per row below that of a likelihood fit. Use method='em', or a larger n_components "
-            "or rank"
+            "per row below that of a likelihood fit. Use method='em', best with the rank left out"
         )
 
     def _denied_noise(self) -> str | None:

@@ -15,7 +15,8 @@ from fsspec.implementations.local import LocalFileSystem
 from fsspec.implementations.memory import MemoryFileSystem
 
 from dgmm_dask.data import storage
-from dgmm_dask.data.storage import check_writable, readable, staged, write_rows
+from dgmm_dask.data.storage import check_writable, staged, write_rows
+from dgmm_dask.data.swap import readable
 from dgmm_dask.errors import ClusterError, DataError
 
 FORMATS = Path(__file__).parents[1] / "formats"

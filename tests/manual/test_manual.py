@@ -7,6 +7,8 @@ import sys
 from pathlib import Path
 
 import pytest
+import xarray as xr
+import zarr
 
 ROOT = Path(__file__).parents[2]
 PATH = f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"
@@ -30,6 +32,18 @@ def run(command, folder):
 def test_an_example_runs_and_names_what_it_made(script, product, tmp_path):
     assert f"out/{product}" in run([sys.executable, ROOT / "examples" / script], tmp_path)
     assert (tmp_path / "out" / product).stat().st_size > 10_000
+
+
+def test_recorded_speech_gets_a_label_for_each_frame(tmp_path):
+    sounds = Path("/usr/share/asterisk/sounds/en_US_f_Allison/digits")
+    if not sounds.exists() and not os.environ.get("CI"):
+        pytest.skip("needs Debian's asterisk-core-sounds-en-wav")
+    out = run([sys.executable, ROOT / "examples/speech.py", sounds], tmp_path)
+    assert "Converged" in out
+    assert "Warning" not in out
+    labels = xr.open_zarr(tmp_path / "out/speech/labels.zarr", consolidated=False).labels.values
+    assert len(labels) == zarr.open(tmp_path / "out/speech/frames.zarr").shape[0]
+    assert len(set(labels)) > 3
 
 
 @pytest.mark.parametrize("page", ["README.md", "docs/tutorial.md"])

@@ -1,120 +1,253 @@
 """The early steps of a likelihood fit, on random batches of rows that the driver holds.
 
 Far from an optimum, a step on a few rows for each parameter is as good as one on all. So the batch
-grows with the model, and then with its nearness to the optimum. Every step draws a fresh one, which
-keeps a component from clinging to the rows that it was fitted to.
+grows with the model, and then with its nearness to the optimum. With few components every step has
+a fresh batch, which keeps a component from clinging to the rows that it was fitted to. With many,
+the batch stays, so that each row need meet only the neighbours of its last best component.
 """
 
-from dataclasses import dataclass, field
+from functools import reduce
 from math import ceil
-from typing import Generic
+from typing import Generic, NamedTuple
 
 import numpy as np
 
-from dgmm_dask.blocks import Array, Block, run_on
+from dgmm_dask.blocks import Array, Block, Sums, added, run_on
 from dgmm_dask.likelihood.em import EMStep, Model
-from dgmm_dask.solvers.start.moves import (
-    BRISK,
-    LEAST_ROWS,
-    Scored,
-    merged,
-    settle,
-    split,
-    with_children,
-)
+from dgmm_dask.likelihood.meetings import NO_SHARES, Meeting, Route, Sets
+from dgmm_dask.likelihood.screen import neighbours
+from dgmm_dask.solvers.likelihood.trials import merges, splits
+from dgmm_dask.solvers.start.moves import LEAST_ROWS
+from dgmm_dask.solvers.threads import Map
 from dgmm_dask.solvers.units import Frame
 
-# Batches, in rows for each component and feature: while growing, and for each round of exchanges.
-GROWING_ROWS = 12
-EXCHANGE_ROWS = (32, 32, 64, 64)
-WIDE = 40  # more features count for no more, as they also set the components farther apart
+GROWING_ROWS, EXCHANGE_ROWS = 12, 25  # in a batch, for each component and feature
+ROUGH_ROWS = 8  # with fewer, covariances need all the care of their shrinkage
+# Features count as far as they have covariances, but within these bounds: many also set the
+# components farther apart.
+WIDTHS = (8, 40)
 LEAST_BATCH = 10_000  # heavy tails need this many rows, however few the features
 GROWTH = 0.5  # at most this share of the components split at once
+DOUBLING = 0.13  # but all do, below this share of the size wanted
 EXCHANGED = 0.25  # and this share in an exchange
+# Exchanges go on for about this many values in their batches. The more components there are, the
+# less any one's place matters.
+EXCHANGE_VALUES, MOST_EXCHANGES = 5_200_000, 10
+# After an exchange that gains less than this for each row, the next picks its moves more loosely.
+IDLE_GAIN, WHIM = 3e-3, 1.5
 LAST_GROWTH = 0.05  # a free search ends once a sweep adds less than this share
 THAWING_SHARE, THAWING_STEPS = 0.5, 10  # on a smaller share of the rows, small components starve
-STEPS = 4  # of EM after each move
+STARVED = 0.9  # rows: a component with less will never win any back
+STEPS, LAST_STEPS = 5, 10  # of EM: after each move, and on all rows
+# Nesterov's momentum: a step goes on by this share of the last, but no farther than one spread.
+MOMENTUM, FARTHEST = 0.8, 1.0
+LEAST_SHARE = 0.01  # smaller ones move a component by far less than a batch's own error
 
 
-@dataclass
+class Placed(NamedTuple, Generic[Model]):
+    """A model, and the best component of each of the first rows, as far as those are known."""
+
+    model: Model
+    homes: Array
+
+
 class Batches(Generic[Model]):
     """Random batches of `rows`, and the moves of a search on them."""
 
-    rows: Block
-    rng: np.random.Generator
-    scores: dict[int, float] = field(default_factory=dict)  # per row, by size, of `grown_freely`
+    def __init__(self, rows: Block, rng: np.random.Generator, each: Map = map) -> None:
+        self.rows, self._cursor, self._map = rows[rng.permutation(len(rows))], 0, each
+        self._rng = rng
+        self.scores: dict[int, float] = {}  # per row, by size, of `grown_freely`
 
-    def grown(self, model: Model, size: int) -> Model:
-        """With `size` components, by splitting those that gain most."""
-        while len(model) < size:
-            more = min(size - len(model), ceil(GROWTH * len(model)))
-            n_rows = self._batch_rows(model, GROWING_ROWS * (1 + GROWTH))
-            model = self._steps(self._split(self._draw(n_rows), model, more, -np.inf), n_rows)
-        return model
+    def fitted(self, model: Model, size: int, exchanging: bool) -> Model:
+        """With `size` components, by splitting those that gain most; and then by exchanges."""
+        placed = _unplaced(model)
+        while (k := len(placed.model)) < size:
+            more = min(size - k, k if k < DOUBLING * size else ceil(GROWTH * k))
+            n_rows = _batch_rows(model, k + more, GROWING_ROWS)
+            placed = self._stepped(self._split(placed, n_rows, more), n_rows)
+        if not exchanging:
+            return placed.model
+        n_rows = _batch_rows(model, size, EXCHANGE_ROWS)
+        exchanges = min(int(EXCHANGE_VALUES / n_rows / model.means.shape[1]), MOST_EXCHANGES)
+        whim = 0.0
+        for _ in range(exchanges if size > 1 else 0):
+            placed, gain = self._exchanged(placed, n_rows, whim)
+            whim = 0 if gain > IDLE_GAIN else whim + WHIM
+        return self._stepped(placed, len(self.rows), LAST_STEPS, exactly=True).model
 
     def grown_freely(self, model: Model, most: int) -> Model:
         """With as many components, up to `most`, as earn their cost on all the rows."""
-
-        def scored(model: Model) -> Scored[Model]:
-            found = settle(self.rows, model, 2 * STEPS)
-            per_row = found.score / self.rows.counts.sum()
-            self.scores[found.size] = max(per_row, self.scores.get(found.size, -np.inf))
-            return found
-
-        present = scored(model)
-        while present.size < most:
-            grown = self._split(self.rows, present.model, most - present.size, 0)
-            if len(grown) == present.size or (rival := scored(grown)).score <= present.score:
+        score, present = self._scored(_unplaced(model))
+        while (k := len(present.model)) < most:
+            grown = self._split(present, len(self.rows), most - k, priced=True)
+            if len(grown.model) == k or (rival := self._scored(grown))[0] <= score:
                 break
-            few, present = rival.size - present.size < LAST_GROWTH * present.size, rival
-            if few:
+            score, present = rival
+            if len(grown.model) - k < LAST_GROWTH * k:
                 break
+        return self._pruned(score, present)  # splits made together may leave two where one would do
+
+    def without_needless(self, model: Model) -> Model:
+        """With pairs of components made one, for as long as that raises the score."""
+        fewer = self._pruned(*self._scored(_unplaced(model)))
+        return fewer if len(fewer) < len(model) else model
+
+    def with_one_less(self, model: Model) -> tuple[Model, float]:
+        """And how much that lowers the score, for each row."""
+        score, present = self._scored(_unplaced(model))
+        lower, fewer = self._scored(self._merged(present, len(self.rows), 1))
+        return fewer.model, score - lower
+
+    def _pruned(self, score: float, present: Placed[Model]) -> Model:
         pairs = 1
-        while present.size > 1:  # splits made together may leave two where one would do
-            rival = scored(merged(self.rows, present.model, pairs, self.rng))
-            if rival.score > present.score:
-                present, pairs = rival, 2 * pairs
+        while len(present.model) > 1:
+            if (rival := self._scored(self._merged(present, len(self.rows), pairs)))[0] > score:
+                (score, present), pairs = rival, 2 * pairs
             elif (pairs := pairs // 4) == 0:
                 break
         return present.model
 
-    def exchanged(self, model: Model) -> Model:
-        """After rounds of splitting some components and merging as many, while that gains."""
-        for rows_each in EXCHANGE_ROWS if len(model) > 1 else ():
-            n_rows = self._batch_rows(model, rows_each)
-            model = self._steps(model, n_rows)
-            more = ceil(EXCHANGED * len(model))
-            rival = self._steps(self._split(self._draw(n_rows), model, more, -np.inf), n_rows)
-            while (surplus := len(rival) - len(model)) > 0:
-                most = max(ceil(surplus / 2), min(surplus, ceil(more / 2)))
-                rival = self._steps(merged(self._draw(n_rows), rival, most, self.rng), n_rows)
-            jury = self._draw(n_rows)
-            old, new = (settle(jury, each, 2, -np.inf) for each in (model, rival))
-            model = max(old, new, key=lambda each: each.score).model
+    def _scored(self, placed: Placed[Model]) -> tuple[float, Placed[Model]]:
+        """After some steps on all rows: the penalised log-likelihood for each of them."""
+        n_rows, count = len(self.rows), self.rows.counts.sum()
+        model = (placed := self._stepped(placed, n_rows, exactly=True)).model
+        score = (self._likelihood(placed, n_rows) - model.complexity(count)) / count
+        self.scores[len(model)] = max(score, self.scores.get(len(model), -np.inf))
+        return score, placed
+
+    def _exchanged(
+        self, placed: Placed[Model], n_rows: int, whim: float
+    ) -> tuple[Placed[Model], float]:
+        """After splitting some components and merging as many, if that gains; and the gain."""
+        size = len(placed.model)
+        more = ceil(EXCHANGED * size)
+        rival = self._stepped(self._split(placed, n_rows, more, whim=whim), n_rows)
+        while (surplus := len(rival.model) - size) > 0:
+            rival = self._stepped(self._merged(rival, n_rows, surplus, whim), n_rows)
+        cursor, scores = self._cursor, []
+        for each in (placed, rival):  # on the same rows
+            self._cursor = cursor
+            scores.append(self._likelihood(each, n_rows) - each.model.complexity(n_rows))
+        gain = (scores[1] - scores[0]) / min(n_rows, len(self.rows))
+        return rival if gain > 0 else placed, gain
+
+    def _split(
+        self, placed: Placed[Model], n_rows: int, most: int, priced: bool = False, whim: float = 0.0
+    ) -> Placed[Model]:
+        """With up to `most` components split: those that gain most, and if `priced`, enough."""
+        (batch, met, homes), model = self._met(placed, n_rows, LEAST_SHARE), placed.model
+        children, gains = splits(batch, model, met, self._map)
+        chosen = self._shaken(np.lexsort((-model.weights, -gains)), whim)[:most]
+        if priced:
+            chosen = chosen[gains[chosen] > model.prices(batch.counts.sum())[chosen]]
+        halves = children.weights.reshape(-1, 2)[chosen]
+        halves *= (model.weights[chosen] / halves.sum(axis=1))[:, None]
+        which, weights = np.arange(k := len(model)), model.weights.copy()
+        which[chosen], weights[chosen] = k + 2 * chosen, halves[:, 0]
+        both = model.joined([model, children], np.ones(2))
+        grown = both.take(np.append(which, k + 2 * chosen + 1))
+        return Placed(grown.reweighted(np.append(weights, halves[:, 1])), homes)
+
+    def _merged(
+        self, placed: Placed[Model], n_rows: int, most: int, whim: float = 0.0
+    ) -> Placed[Model]:
+        """With between one and `most` pairs made one: those that lose least by it."""
+        (batch, met, homes), model = self._met(placed, n_rows, LEAST_SHARE), placed.model
+        pairs, merged = merges(batch, model, met)
+        heirs, made = np.arange(k := len(model)), 0
+        for i in self._shaken(np.arange(len(pairs)), whim).tolist():
+            if made < most and heirs[pairs[i]].max() < k:
+                heirs[pairs[i]], made = k + i, made + 1
+        which, heirs = np.unique(heirs, return_inverse=True)
+        fewer = model.joined([model, merged], np.ones(2)).take(which)
+        return Placed(fewer.reweighted(np.bincount(heirs, model.weights)), heirs[homes])
+
+    def _shaken(self, order: Array, whim: float) -> Array:
+        """With each place moved at random, by about `whim` places."""
+        return order[np.argsort(np.arange(len(order)) + whim * self._rng.normal(size=len(order)))]
+
+    def _stepped(
+        self, placed: Placed[Model], n_rows: int, steps: int = STEPS, exactly: bool = False
+    ) -> Placed[Model]:
+        """`exactly`: the last step is EM's own, which also prices the covariances."""
+        rough = min(n_rows, len(self.rows)) >= ROUGH_ROWS * placed.model.means.size
+        last = placed.model
+        for steps_left in reversed(range(steps)):
+            model, near = placed.model, neighbours(placed.model)
+            sums, homes = self._sums(placed, self._batch(n_rows, near), near)
+            careful = not rough or (exactly and not steps_left)
+            after = model.maximise(sums) if careful else model.roughly(sums)
+            placed = Placed(_carried_on(last, after) if steps_left else after, homes)
+            last = after
+        return placed
+
+    def _sums(self, placed: Placed[Model], batch: Block, near: Sets | None) -> tuple[Sums, Array]:
+        """In pieces that are the same on any number of threads."""
+        model, homes = placed
+
+        def part(piece: slice) -> tuple[Sums, Array]:
+            own = batch[piece]
+            met = _meeting(Placed(model, homes[piece]), own, near, LEAST_SHARE)
+            return model.gathered(own.rows, met.shares(len(model), own.weights)), met.best
+
+        count = 2 * ceil(len(batch) / 2 / model.kernel.tile_rows) if model.kernel else 1
+        edges = np.linspace(0, len(batch), count + 1).astype(int)
+        sums, bests = zip(*self._map(part, map(slice, edges, edges[1:])), strict=True)
+        return reduce(added, sums), np.concatenate(bests) if near else homes[:0]
+
+    def _likelihood(self, placed: Placed[Model], n_rows: int) -> float:
+        batch, met, _ = self._met(placed, n_rows, NO_SHARES)
+        return float(batch.counts @ met.log_densities)
+
+    def _met(
+        self, placed: Placed[Model], n_rows: int, least_share: float
+    ) -> tuple[Block, Meeting, Array]:
+        """The next batch, its E-step, and the homes that are then known."""
+        batch = self._batch(n_rows, near := neighbours(placed.model))
+        met = _meeting(placed, batch, near, least_share)
+        return batch, met, met.best[: len(batch) if near else 0]
+
+    def _batch(self, n_rows: int, near: Sets | None) -> Block:
+        n_rows = min(n_rows, len(self.rows))
+        start = 0 if near else min(self._cursor, len(self.rows) - n_rows)
+        self._cursor = (start + n_rows) % len(self.rows)
+        return self.rows[start : start + n_rows]
+
+
+def revived(block: Block, model: Model, rng: np.random.Generator) -> Model:
+    """With each component that has lost its rows replaced, by splitting others."""
+    alive = model.weights * block.counts.sum() >= STARVED
+    if alive.all() or not alive.any():
         return model
+    return Batches[Model](block, rng).fitted(model.take(np.flatnonzero(alive)), len(model), False)
 
-    def _split(self, batch: Block, model: Model, most: int, least_gain: float) -> Model:
-        """With up to `most` components split: those that gain most, and at least `least_gain`."""
-        trials: dict[int, Scored[Model]] = {}
-        counts = (shares := model.shares(batch.rows)) @ batch.counts
-        for j in np.flatnonzero(counts >= min(2 * LEAST_ROWS, counts.max())).tolist():
-            trials[j] = split(batch, model.take([j]), shares[j], BRISK, self.rng)
-        best = sorted(trials, key=lambda j: (-trials[j].score, -counts[j]))[:most]
-        return with_children(
-            model, {j: trials[j].model for j in best if trials[j].score >= least_gain}
-        )
 
-    def _steps(self, model: Model, n_rows: int) -> Model:
-        for _ in range(STEPS):
-            model = run_on(self.rows, drawn(self.rows, n_rows, self.rng))(EMStep(model))[1]
-        return model
+def _unplaced(model: Model) -> Placed[Model]:
+    return Placed(model, np.zeros(0, int))
 
-    def _batch_rows(self, model: Model, rows_each: float) -> int:
-        return max(LEAST_BATCH, int(rows_each * len(model) * min(model.means.shape[1], WIDE)))
 
-    def _draw(self, n_rows: int) -> Block:
-        which = drawn(self.rows, n_rows, self.rng)
-        return self.rows if which is None else self.rows[which]
+def _batch_rows(model: Model, size: int, rows_each: float) -> int:
+    """For `size` components like the model's."""
+    width = np.clip(2 * model.covariance_sizes.max() / model.means.shape[1], *WIDTHS)
+    return max(LEAST_BATCH, int(rows_each * size * width))
+
+
+def _carried_on(before: Model, after: Model) -> Model:
+    """Past `after`; but a component that has moved far is no longer on a straight line."""
+    there = after.coordinates(after)
+    steps = there - before.coordinates(after)
+    lengths = np.linalg.norm(steps, axis=1, keepdims=True)
+    return after.moved(there + steps / np.maximum(lengths / FARTHEST, 1 / MOMENTUM))
+
+
+def _meeting(placed: Placed[Model], batch: Block, near: Sets | None, least_share: float) -> Meeting:
+    model, homes = placed
+    if not near:
+        return model.meet(batch.rows, least_share)
+    if len(homes) < len(batch):
+        homes = np.append(homes, model.labels(batch.rows[len(homes) :]))
+    return model.meet(batch.rows, least_share, Route.from_homes(homes[: len(batch)], near))
 
 
 def thawed(rows: Block, frame: Frame, model: Model, rng: np.random.Generator) -> Model:

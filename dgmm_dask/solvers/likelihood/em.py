@@ -23,7 +23,7 @@ from dgmm_dask.solvers.stopping import CLOSE_ENOUGH, Outcome, out_of_passes, rem
 # second figure for each feature if that is more.
 MISFIT_GAIN, MISFIT_GAIN_PER_FEATURE = 1e-3, 1.5e-4
 # Sampling error costs held-out rows half a nat for each parameter. They cannot show this share.
-SAMPLING_SHARE = 0.05
+SAMPLING_SHARE = 0.15
 SHORTEST_LEAP = 2.0  # in steps; a shorter one is not worth the risk of a pass
 FIRST_LEAP_LIMIT = 4.0
 # A leap holds a dozen copies of the parameters. So wide a model's components hardly overlap.

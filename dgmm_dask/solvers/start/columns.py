@@ -17,6 +17,7 @@ FLOOR = 1e-8
 # In square steps. Rounding to a grid has the variance 1 / 12. With only that, cutting a cluster by
 # the values of unrelated indicator columns would still gain; from 1 / 4 on it always loses.
 ROUNDING, INDICATOR = 1 / 12, 1 / 4
+FEW_LEVELS = 5  # a column with no more is taken as an indicator
 
 
 class Columns(NamedTuple):
@@ -60,5 +61,5 @@ def _describe(column: Array) -> tuple[float, float, float]:
     # A tenth of the values spans about a quarter of a spread: that of a cluster, if they lie apart.
     tenth = max(1, len(values) // 10)
     floor = FLOOR * min(4 * np.median(values[tenth:] - values[:-tenth]), 1) ** 2
-    blur = floor + step**2 * (INDICATOR if len(values) == 2 else ROUNDING)
+    blur = floor + step**2 * (INDICATOR if len(values) <= FEW_LEVELS else ROUNDING)
     return middle + tame.mean(), spread, blur

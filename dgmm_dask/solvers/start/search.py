@@ -14,7 +14,7 @@ import numpy as np
 from dgmm_dask.blocks import Array, Block
 from dgmm_dask.errors import ConvergenceWarning
 from dgmm_dask.likelihood.em import Model
-from dgmm_dask.solvers.start.moves import THOROUGH, Scored, settle, split, with_children
+from dgmm_dask.solvers.start.moves import Scored, settle, split, with_children
 
 SPARE_COMPONENTS = 2  # grown past the size wanted, to give pruning a choice
 TRIAL_STEPS = 3  # of EM, enough to rank rival moves
@@ -63,7 +63,7 @@ class Search:
         while (room := self.most + SPARE_COMPONENTS - present.size) > 0:
             model = present.model
             splits = [
-                split(block, model.take([j]), shares, THOROUGH, self.rng)
+                split(block, model.take([j]), shares, self.rng)
                 for j, shares in enumerate(model.shares(block.rows))
             ]
             gains = np.array([each.score for each in splits])

@@ -19,6 +19,7 @@ from dgmm_dask.likelihood.checks import (
 from dgmm_dask.likelihood.spectral import Spectral
 from dgmm_dask.mixture import Mixture, with_columns
 from dgmm_dask.settings import Settings
+from dgmm_dask.solvers.likelihood.batches import Batches
 from dgmm_dask.solvers.likelihood.em import climb
 from dgmm_dask.solvers.start.moves import Scored, settle
 from dgmm_dask.solvers.start.search import SETTLE_STEPS, TIE, Search, bound_warning, k_means
@@ -32,6 +33,7 @@ SKETCH_ROWS_PER_COMPONENT = 400
 SKETCH_ROWS = (2000, 5000)  # least and most
 SKETCH_FEATURES = 96  # the most: more directions seldom help to tell components apart
 SPARE_FEATURES = 4  # beyond the means and factors, so that noise has somewhere to show
+CAREFUL_COMPONENTS = 32  # the search's cost grows with their square; any more grow on batches
 OVERLAP = 0.9  # components overlap if a row's likeliest is, on average, less sure than this
 FEW_STRAYS = 0.002  # of the sample
 RARE_WEIGHT = 0.01  # a lighter component hardly shows in the moments
@@ -113,7 +115,8 @@ def _fitted(sample: Block, settings: Settings) -> Start:
     sample, d = frame.block(sample), sample.rows.shape[1]
     most, axes = settings.low_rank_sizes(d)
     rng = np.random.default_rng(seed)
-    search = Search(n_components or 1, most, rng)
+    careful = min(most, CAREFUL_COMPONENTS) if n_components else most
+    search = Search(careful if n_components else 1, careful, rng)
 
     sketch, basis = _sketch(sample, most, axes, rng)
     rough = _search_sketch(sketch, search, axes)
@@ -121,8 +124,13 @@ def _fitted(sample: Block, settings: Settings) -> Start:
 
     shares = rough.shares(sample.rows @ basis.T)
     found = settle(sample, Spectral.from_groups(sample, shares, rough.axes @ basis), SETTLE_STEPS)
+    if careful < most:
+        found = settle(
+            sample, Batches[Spectral](sample, rng).fitted(found.model, most, True), SETTLE_STEPS
+        )
     kurtosis = excess_kurtosis(found.model, sample)
-    if (n_components is None or _misfit(kurtosis)) and not _misfit_throughout(kurtosis):
+    doubtful = n_components is None or (_misfit(kurtosis) and careful == most)
+    if doubtful and not _misfit_throughout(kurtosis):
         # The whole sample may show a component too rare, or too faint, for the sketch.
         found = search.improve(sample, found)
         kurtosis = excess_kurtosis(found.model, sample)

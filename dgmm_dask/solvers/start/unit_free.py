@@ -19,6 +19,7 @@ UnitFree = Full | Factored
 CAREFUL_COMPONENTS, CAREFUL_ROWS = 6, 3000
 # Full covariances of more features than the first are sought in the second number of directions.
 WIDEST_SEARCH, SKETCH_FEATURES = 80, 40
+MANY_COMPONENTS = 20
 K_MEANS_STARTS = 3
 MORE_COMPACT = 1.08  # times the variance between the components
 UNPOOLED_ROWS = 5  # for each component and feature: with fewer, covariances must be pooled
@@ -51,16 +52,19 @@ class Sketch:
 
 
 def first_components(
-    sample: Block, unit: UnitFree, least: int, most: int, rng: np.random.Generator
+    batches: Batches[UnitFree], unit: UnitFree, least: int, most: int, rng: np.random.Generator
 ) -> tuple[UnitFree, dict[int, float]]:
     """Between `least` and `most` components; and the score per row at each number tried."""
-    some = sample[np.sort(rng.permutation(len(sample))[:CAREFUL_ROWS])]
+    sample = batches.rows
+    if least == most >= MANY_COMPONENTS:  # which cut came first no longer matters
+        one = unit.regrouped(sample, np.ones((1, len(sample))), rng)
+        return batches.fitted(one, most, False), {most: 0.0}
+    some = sample[:CAREFUL_ROWS]
     search = Search(min(least, CAREFUL_COMPONENTS), min(most, CAREFUL_COMPONENTS), rng)
     *_, found = search.rounds(some, unit.regrouped(some, np.ones((1, len(some))), rng))
     found = max([found, *_from_k_means(some, unit, found.size, rng)], key=_score)
-    batches: Batches[UnitFree] = Batches(sample, rng)
     if least == most:
-        return batches.grown(found.model, most), dict(sorted(search.scores.items()))
+        return batches.fitted(found.model, most, False), dict(sorted(search.scores.items()))
     model = batches.grown_freely(found.model, most)
     # The search's scores are of fewer rows, so they are shifted to meet the later ones.
     shift = batches.scores[found.size] - search.scores[found.size]

@@ -10,7 +10,7 @@ from dgmm_dask.blocks import Block, Run
 from dgmm_dask.likelihood.checks import has_gaussian_tails, surprises, wild_surprise
 from dgmm_dask.likelihood.em import Model
 from dgmm_dask.solvers.data import Data
-from dgmm_dask.solvers.start.moves import MERGING_STEPS, merged, settle
+from dgmm_dask.solvers.likelihood.batches import Batches
 from dgmm_dask.solvers.start.sizes import RARE_WEIGHT
 from dgmm_dask.solvers.stopping import Outcome
 from dgmm_dask.solvers.structure.findings import Findings
@@ -85,10 +85,10 @@ class Climbing(Generic[Model]):
         common |= surprises(model.take(np.flatnonzero(common)), model.means) < self._keeper.first
         if common.sum() < 2:
             return None
-        present = model.take(np.flatnonzero(common))
-        rival = merged(self.sample, present, 1, rng)
-        scores = [settle(self.sample, each, MERGING_STEPS).score for each in (present, rival)]
-        if (scores[0] - scores[1]) / n_rows > rare.gain / self.data.survey.n_rows:
+        rival, loss = Batches[Model](self.sample, rng).with_one_less(
+            model.take(np.flatnonzero(common))
+        )
+        if loss > rare.gain / self.data.survey.n_rows:
             return None
         if common.all():
             return rival

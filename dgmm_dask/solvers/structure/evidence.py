@@ -6,8 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from dgmm_dask.blocks import Array, Block, Statistic, Sums
-from dgmm_dask.likelihood.checks import at_home
-from dgmm_dask.likelihood.gaussians import posterior
+from dgmm_dask.likelihood.gaussians import at_home, posterior
 from dgmm_dask.likelihood.spectral import Spectral
 from dgmm_dask.moments.hermite import power_sums
 from dgmm_dask.solvers.structure.groups import Group
@@ -52,10 +51,12 @@ class EvidencePass(Statistic[Evidence]):
                 offsets -= means[j]
                 offsets *= np.sqrt(own[members] * counts[members])[:, None]
                 sums["scatters"][j] = offsets.T @ offsets
+        every = np.vstack([model.means[:0], *(group.directions for group in self.groups)])
+        along, top = every.astype(dtype) @ block.rows.T, 0
         for i, (components, centre, directions) in enumerate(self.groups):
             own = shares[components].sum(axis=0)
             members = np.flatnonzero(own > LEAST_SHARE)
-            z = (directions.astype(dtype) @ block.rows.T).take(members, axis=1)
+            z = along[top : (top := top + len(directions))].take(members, axis=1)
             z -= (directions @ centre).astype(dtype)[:, None]
             sums[f"powers_{i}"] = power_sums(z, own[members] * counts[members])
         return sums

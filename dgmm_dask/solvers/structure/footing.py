@@ -9,7 +9,7 @@ from dgmm_dask.blocks import Array, Block
 from dgmm_dask.likelihood.checks import surprises, wild_surprise
 from dgmm_dask.likelihood.spectral import NOISE_FLOOR, Spectral
 from dgmm_dask.solvers.data import Data
-from dgmm_dask.solvers.start.moves import without_needless
+from dgmm_dask.solvers.likelihood.batches import Batches
 from dgmm_dask.solvers.start.sizes import RARE_WEIGHT, Start
 from dgmm_dask.solvers.structure.overlap import Overlap
 from dgmm_dask.solvers.structure.rare import FEWEST_ROWS
@@ -44,7 +44,7 @@ class Footing:
             model = model.take(np.flatnonzero(sure))
             sample = sample[surprises(model, sample.rows) < cut]
         if settings.n_components and (entangled or overlap.counts.min() < SCANT_ROWS):
-            model = without_needless(sample, model, rng)
+            model = Batches[Spectral](sample, rng).without_needless(model)
         overlap = overlap if model is start.model else Overlap.of(model, sample)
         return cls(data, start, sample, model, overlap, True, cut)
 

@@ -3,6 +3,7 @@
 from typing import NamedTuple, Self
 
 import numpy as np
+from scipy.sparse.csgraph import connected_components
 
 from dgmm_dask.blocks import Array, Block
 from dgmm_dask.likelihood.gaussians import Gaussians
@@ -29,9 +30,8 @@ class Overlap(NamedTuple):
     def families(self) -> list[Array]:
         """The components, in sets that are entangled."""
         linked = self.shared > ENTANGLED * np.minimum.outer(self.counts, self.counts)
-        linked |= np.eye(len(linked), dtype=bool)
-        reached = np.linalg.matrix_power(linked, len(linked))
-        return [np.flatnonzero(row) for row in np.unique(reached, axis=0)[::-1]]
+        count, labels = connected_components(linked, directed=False)
+        return [np.flatnonzero(labels == family) for family in range(count)]
 
     def telling_rows(self, members: Array, n_rows: float) -> float:
         """How many rows, of the `n_rows` that these components have, a test may count on."""

@@ -7,8 +7,7 @@ from typing import Any, Generic, NamedTuple
 import numpy as np
 
 from dgmm_dask.blocks import Array, Block, Result, Run, Statistic, Sums, screened, tile_rows
-from dgmm_dask.likelihood.checks import at_home
-from dgmm_dask.likelihood.gaussians import Gaussians, posterior
+from dgmm_dask.likelihood.gaussians import Gaussians, at_home, posterior
 from dgmm_dask.solvers.units import Frame
 
 RIDER = "rider/"

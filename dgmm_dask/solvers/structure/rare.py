@@ -14,7 +14,7 @@ import numpy as np
 from scipy.special import expit
 
 from dgmm_dask.blocks import Array, Block, Statistic, Sums, added, lottery
-from dgmm_dask.likelihood.checks import at_home, surprises
+from dgmm_dask.likelihood.checks import surprises
 from dgmm_dask.likelihood.em import EMStep, Model
 from dgmm_dask.likelihood.gaussians import Gaussians, posterior
 from dgmm_dask.solvers.column_warnings import FEW_VALUES, n_values
@@ -96,8 +96,8 @@ class KeepingStep(Statistic[tuple[tuple[float, Model], Strays]], Generic[Model])
     keeper: Keeper
 
     def block(self, block: Block) -> Sums:
-        sums, shares, at = self.step.expected(block)
-        return sums | self.keeper.kept(block, at_home(shares, at.distances))
+        sums, surprises = self.step.expected(block)
+        return sums | self.keeper.kept(block, surprises)
 
     def combine(self, a: Sums, b: Sums) -> Sums:
         return self.keeper.combine(a, b)
@@ -164,7 +164,8 @@ class RareSearch:
             shares, own, moved = better, better > 1e-3, np.abs(better - shares).sum()
             if step == STEPS or (step > 1 and moved < 1) or self._tail(model, block.rows[odds > 0]):
                 break
-            new = new.regrouped(block[own], shares[None, own], self.rng)
+            weighted = Block(block.index[own], block.rows[own], (shares * block.counts)[own])
+            new = new.regrouped(weighted, np.ones((1, len(weighted))), self.rng)
         gain = block.counts @ (np.logaddexp(0, odds) - shares) - new.complexity(self.n_rows)
         weight = shares @ (strays.rows.counts * strays.boosts) / self.weight
         return Rare(new, min(weight, 0.5), block[odds > 0], gain), odds > 0

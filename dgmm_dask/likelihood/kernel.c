@@ -1,0 +1,246 @@
+/* EM's two steps in float32, over only those pairs of a row and a component that matter.
+ *
+ * At these sizes BLAS has no fast triangular product, and NumPy spends longer on the posterior than
+ * on the distances. Here a block of rows is turned so that each fills one lane of a vector. All
+ * that follows works on whole vectors, and stays in cache.
+ *
+ * kernel.py describes the arrays and owns all memory. hatch_build.py compiles this file once for
+ * each width of vector.
+ */
+#include <math.h>
+#include <stdint.h>
+#include <string.h>
+
+#if defined(__AVX512F__)
+#define LANES 16
+#define ZIP(i) PAIRS(i), PAIRS(i + 2), PAIRS(i + 4), PAIRS(i + 6)
+#elif defined(__AVX2__)
+#define LANES 8
+#define ZIP(i) PAIRS(i), PAIRS(i + 2)
+#else
+#define LANES 4
+#define ZIP(i) PAIRS(i)
+#endif
+#define PAIRS(i) i, i + LANES, i + 1, i + 1 + LANES
+#if defined(__clang__)
+#define SHUFFLE(a, b, ...) __builtin_shufflevector(a, b, __VA_ARGS__)
+#else
+#define SHUFFLE(a, b, ...) __builtin_shuffle(a, b, (ivec){__VA_ARGS__})
+#endif
+#define EACH(i, n) _Pragma("GCC unroll 16") for (int i = 0; i < (n); i++)
+
+/* Six outputs by two vectors are twelve sums, which with their operands fill sixteen registers. */
+enum { OUTPUTS = 6, VECTORS = 2, BLOCK = VECTORS * LANES, BATCH = 256 };
+
+typedef float vec __attribute__((vector_size(4 * LANES), may_alias));
+typedef int32_t ivec __attribute__((vector_size(4 * LANES)));
+typedef vec Line[VECTORS]; /* one number for each row of a block */
+
+typedef struct {
+    int64_t k, d, diagonal, size; /* size: of one component's map */
+    const float *maps, *peaks;
+} Model;
+
+/* Sets of numbers: the i-th is members[starts[i]:starts[i + 1]]. */
+typedef struct {
+    int64_t count;
+    const int32_t *starts, *members;
+} Sets;
+
+int widest_lanes(void) {
+#if defined(__x86_64__)
+    if (__builtin_cpu_supports("avx512f")) return 16;
+    if (__builtin_cpu_supports("avx2") && __builtin_cpu_supports("fma")) return 8;
+#endif
+    return 4;
+}
+
+static inline int64_t least(int64_t a, int64_t b) { return a < b ? a : b; }
+static inline vec chosen(ivec mask, vec a, vec b) { return (vec)(((ivec)a & mask) | ((ivec)b & ~mask)); }
+
+static inline float total(vec v) {
+    EACH(round, __builtin_ctz(LANES)) v = SHUFFLE(v, v, ZIP(0)) + SHUFFLE(v, v, ZIP(LANES / 2));
+    return v[0];
+}
+
+/* e^x for x <= 0, as 2^n times a Taylor polynomial of what is left; no less than e^-60. */
+static inline vec exponential(vec x) {
+    x = chosen(x > -60.0f, x, (vec){0} - 60.0f);
+    const ivec n = __builtin_convertvector(x * (float)M_LOG2E - 0.5f, ivec);
+    const vec r = x - __builtin_convertvector(n, vec) * (float)M_LN2;
+    vec sum = (vec){0} + 1.0f;
+    EACH(i, 6) sum = 1.0f + sum * r * (1.0f / (6 - i));
+    return sum * (vec)((n + 127) << 23);
+}
+
+/* The features of up to BLOCK rows, the last one repeated to fill the lanes. Squares of LANES rows
+ * and features are transposed by perfect shuffles; the last square may overlap the one before. */
+static inline void turn(const float *rows, int64_t d, const int32_t *members, int64_t n, Line *y) {
+    for (int v = 0; v < VECTORS; v++) {
+        const float *row[LANES];
+        EACH(i, LANES) row[i] = rows + d * members[least(v * LANES + i, n - 1)];
+        for (int64_t c = 0; d < LANES && c < d; c++) EACH(i, LANES) y[c][v][i] = row[i][c];
+        for (int64_t c = 0; d >= LANES && c < d; c += LANES) {
+            const int64_t from = least(c, d - LANES);
+            vec a[LANES], b[LANES];
+            EACH(i, LANES) memcpy(&a[i], row[i] + from, sizeof(vec));
+            EACH(round, __builtin_ctz(LANES)) {
+                EACH(i, LANES / 2) {
+                    b[2 * i] = SHUFFLE(a[i], a[i + LANES / 2], ZIP(0));
+                    b[2 * i + 1] = SHUFFLE(a[i], a[i + LANES / 2], ZIP(LANES / 2));
+                }
+                EACH(i, LANES) a[i] = b[i];
+            }
+            EACH(i, LANES) y[from + i][v] = a[i];
+        }
+    }
+}
+
+/* The square length of z = L^-1 (y - mu), and z itself if there is a place for it.
+ *
+ * The map holds, for each six outputs, their shifts and then their columns of L^-1 up to the
+ * diagonal; the first six are padded at the top. Inlined, this would lose its registers. */
+static __attribute__((noinline)) void whiten_full(const float *restrict w, int64_t d, const Line *y,
+                                                  vec *restrict squares, Line *z) {
+    EACH(v, VECTORS) squares[v] = (vec){0};
+    for (int64_t end = (d - 1) % OUTPUTS + 1; end <= d; end += OUTPUTS) {
+        Line out[OUTPUTS];
+        EACH(o, OUTPUTS) EACH(v, VECTORS) out[o][v] = w[o] - (vec){0};
+        const Line *feature = y;
+        do {
+            w += OUTPUTS;
+            EACH(o, OUTPUTS) EACH(v, VECTORS) out[o][v] += (*feature)[v] * w[o];
+        } while (++feature < y + end);
+        w += OUTPUTS;
+        EACH(o, OUTPUTS) EACH(v, VECTORS) squares[v] += out[o][v] * out[o][v];
+        if (z) EACH(o, OUTPUTS) EACH(v, VECTORS) z[end - OUTPUTS + o][v] = out[o][v];
+    }
+}
+
+/* The same for component j, of either kind. A diagonal map holds each mean and 1 / sigma.
+ * The five lines before z may be written over. */
+static inline void whiten(const Model *m, int64_t j, const Line *y, vec *squares, Line *z) {
+    const float *w = m->maps + j * m->size;
+    if (!m->diagonal) return whiten_full(w, m->d, y, squares, z);
+    Line sum = {0};
+#pragma GCC unroll 4
+    for (int64_t c = 0; c < m->d; c++, w += 2) EACH(v, VECTORS) {
+        const vec out = (y[c][v] - w[0]) * w[1];
+        sum[v] += out * out;
+        if (z) z[c][v] = out;
+    }
+    EACH(v, VECTORS) squares[v] = sum[v];
+}
+
+/* The log-joint of each component with each of its rows. Work: d lines. */
+void joints(const Model *m, const float *rows, const Sets *own, float *out, Line *y) {
+    for (int64_t j = 0; j < m->k; j++)
+        for (int64_t at = own->starts[j]; at < own->starts[j + 1]; at += BLOCK) {
+            const int64_t n = least(BLOCK, own->starts[j + 1] - at);
+            Line squares;
+            turn(rows, m->d, own->members + at, n, y);
+            whiten(m, j, y, squares, 0);
+            for (int64_t i = 0; i < n; i++) out[at + i] = m->peaks[j] - 0.5f * ((float *)squares)[i];
+        }
+}
+
+/* The E-step: the i-th group of rows meets the i-th list of components. Work: d + K lines.
+ *
+ * Each row's best component, log-density and surprise go to the row's own place. The shares that
+ * reach `least_share` are listed with their rows and components; returns how many.
+ * A least share above one lists none, and an infinite one spares the densities too. */
+int64_t meet(const Model *m, const float *rows, const Sets *groups, const Sets *lists,
+             double least_share, int32_t *best, float *log_densities, float *surprises,
+             int32_t *pair_rows, int32_t *pair_components, float *shares, Line *y) {
+    Line *joint = y + m->d;
+    int64_t kept = 0;
+    for (int64_t g = 0; g < groups->count; g++) {
+        const int32_t *list = lists->members + lists->starts[g];
+        const int64_t length = lists->starts[g + 1] - lists->starts[g];
+        for (int64_t at = groups->starts[g]; at < groups->starts[g + 1]; at += BLOCK) {
+            const int64_t n = least(BLOCK, groups->starts[g + 1] - at);
+            const int32_t *members = groups->members + at;
+            Line peak, surprise = {0}, winner = {0}, odds = {0}, left = {0}, bar;
+            EACH(v, VECTORS) peak[v] = (vec){0} - INFINITY;
+            turn(rows, m->d, members, n, y);
+            for (int64_t c = 0; c < length; c++) {
+                Line squares;
+                whiten(m, list[c], y, squares, 0);
+                EACH(v, VECTORS) {
+                    joint[c][v] = m->peaks[list[c]] - 0.5f * squares[v];
+                    const ivec better = joint[c][v] > peak[v];
+                    peak[v] = chosen(better, joint[c][v], peak[v]);
+                    surprise[v] = chosen(better, squares[v], surprise[v]);
+                    winner[v] = chosen(better, (vec){0} + (float)list[c], winner[v]);
+                }
+            }
+            for (int64_t i = 0; i < n; i++) {
+                best[members[i]] = ((float *)winner)[i];
+                surprises[members[i]] = ((float *)surprise)[i];
+            }
+            if (isinf(least_share)) continue;
+            for (int64_t c = 0; c < length; c++)
+                EACH(v, VECTORS) odds[v] += joint[c][v] = exponential(joint[c][v] - peak[v]);
+            for (int64_t i = 0; i < n; i++)
+                log_densities[members[i]] = ((float *)peak)[i] + logf(((float *)odds)[i]);
+            if (least_share > 1) continue;
+            EACH(v, VECTORS) bar[v] = odds[v] * (float)least_share;
+            EACH(v, VECTORS) bar[v] = chosen(bar[v] < 1.0f, bar[v], (vec){0} + 1.0f);
+            for (int64_t c = 0; c < length; c++) EACH(v, VECTORS)
+                left[v] += joint[c][v] = chosen(joint[c][v] >= bar[v], joint[c][v], (vec){0});
+            for (int64_t c = 0; c < length; c++) {
+                if (total(joint[c][0] + joint[c][1]) == 0) continue;
+                EACH(v, VECTORS) joint[c][v] /= left[v];
+                for (int64_t i = 0; i < n; i++) { /* with no branch to guess wrong */
+                    const float share = ((float *)joint[c])[i];
+                    pair_rows[kept] = members[i], pair_components[kept] = list[c];
+                    shares[kept] = share, kept += share > 0;
+                }
+            }
+        }
+    }
+    return kept;
+}
+
+/* Add to `sums`, a lower triangle, the products of the z in some blocks. Each has `height` lines. */
+static inline void add_products(const Line *z, int64_t d, int64_t height, int64_t blocks, double *sums) {
+    for (int64_t a = 0; a < d; a += 4)
+        for (int64_t b = 0; b < least(a + 4, d); b += 3) {
+            vec sum[4][3] = {0};
+            for (const Line *at = z; at < z + blocks * height; at += height)
+                EACH(v, VECTORS) EACH(i, 4) EACH(c, 3) sum[i][c] += at[a + i][v] * at[b + c][v];
+            EACH(i, 4) EACH(c, 3) if (a + i < d && b + c <= a + i)
+                sums[(a + i) * (a + i + 1) / 2 + b + c] += total(sum[i][c]);
+        }
+}
+
+/* The M-step: add each component's weighted sums of (1, z) to `loadings`, and those of z z^T, its
+ * lower triangle or else its diagonal, to `seconds`. Work: 1 + BATCH / BLOCK times d + 6 lines. */
+void gather(const Model *m, const float *rows, const Sets *own, const float *weights,
+            double *loadings, double *seconds, Line *y) {
+    const int64_t d = m->d, height = d + OUTPUTS, size = m->diagonal ? d : d * (d + 1) / 2;
+    Line *z = y + height;
+    memset(z, 0, BATCH / BLOCK * height * sizeof *z);
+    for (int64_t j = 0; j < m->k; j++, loadings += 1 + d, seconds += size)
+        for (int64_t at = own->starts[j], end = own->starts[j + 1]; at < end;) {
+            Line roots[BATCH / BLOCK] = {0}, squares;
+            int64_t blocks = 0;
+            for (; at < end && blocks < BATCH / BLOCK; at += BLOCK, blocks++) {
+                const int64_t n = least(BLOCK, end - at);
+                turn(rows, d, own->members + at, n, y);
+                whiten(m, j, y, squares, z + blocks * height);
+                for (int64_t i = 0; i < n; i++) ((float *)roots[blocks])[i] = sqrtf(weights[at + i]);
+                loadings[0] += total(roots[blocks][0] * roots[blocks][0] + roots[blocks][1] * roots[blocks][1]);
+            }
+            for (int64_t a = 0; a < d; a++) {
+                vec first = {0}, second = {0};
+                for (int64_t b = 0; b < blocks; b++) EACH(v, VECTORS) {
+                    const vec weighted = z[b * height + a][v] *= roots[b][v];
+                    first += weighted * roots[b][v], second += weighted * weighted;
+                }
+                loadings[1 + a] += total(first);
+                if (m->diagonal) seconds[a] += total(second);
+            }
+            if (!m->diagonal) add_products(z, d, height, blocks, seconds);
+        }
+}
