@@ -47,7 +47,7 @@ class EMStep(Statistic[tuple[float, Model]], Generic[Model]):
             shares, log_densities = posterior(model.log_joint(at))
             sums, surprises = model.sums(block, shares, at), at_home(shares, at.distances)
         else:
-            rows = block.rows.astype("float32", copy=False)
+            rows = block.rows.astype(model.kernel.maps.dtype, copy=False)
             screen = self.screen
             met = screen.meet(model, rows, LEAST_SHARE) if screen else model.meet(rows, LEAST_SHARE)
             sums = model.gathered(rows, met.shares(len(model), block.weights))

@@ -82,7 +82,9 @@ class Factored(Gaussians):
         precisions, linear, constants = self._maps
         rows = rows.astype(linear.dtype, copy=False)
         squares = rows * rows
-        projections = (linear.reshape(-1, rows.shape[1]) @ rows.T).reshape(*constants.shape, -1)
+        projections = (linear.reshape(-1, rows.shape[1]) @ rows.T).reshape(
+            *constants.shape, len(rows)
+        )
         projections += constants[:, :, None]
         distances, along = precisions @ squares.T, projections[:, 1:]
         distances += projections[:, 0]
@@ -110,9 +112,9 @@ class Factored(Gaussians):
 
     @cached_property
     def kernel(self) -> Kernel | None:
-        if self.axes.size or not self.grain.single:
+        if self.axes.size:
             return None
-        return Kernel.of_diagonal(self.means, self.noise, self.peaks)
+        return Kernel.of_diagonal(self.means, self.noise, self.peaks, self.grain.dtype)
 
     def gathered(self, rows: Array, shares: csr_array) -> Sums:
         if not self.kernel:

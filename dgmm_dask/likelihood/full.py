@@ -126,9 +126,9 @@ class Full(Gaussians):
 
     @cached_property
     def kernel(self) -> Kernel | None:
-        if not self.grain.single:
-            return None
-        return Kernel.of_full(self.whiteners, -self._whiten(self.means), self.peaks)
+        return Kernel.of_full(
+            self.whiteners, -self._whiten(self.means), self.peaks, self.grain.dtype
+        )
 
     def gathered(self, rows: Array, shares: csr_array) -> Sums:
         return self.kernel.sums(rows, shares) if self.kernel else super().gathered(rows, shares)

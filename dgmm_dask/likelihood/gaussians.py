@@ -80,8 +80,8 @@ class Gaussians(ABC):
         """The responsibilities for the rows (n, d), shape (K, n)."""
         return posterior(self.joint(rows))[0]
 
-    # The same steps for only some pairs of a row and a component. Without a kernel, all pairs are
-    # worked out, and the others dropped.
+    # The same steps for only some pairs of a row and a component. Without a kernel, they take a
+    # group of rows, or a component, at a time.
 
     @property
     def kernel(self) -> Kernel | None:
@@ -93,22 +93,29 @@ class Gaussians(ABC):
             return self.kernel.meet(
                 rows, route or Route.everywhere(len(rows), len(self)), least_share
             )
-        homes, barred = np.zeros(len(rows), int), np.zeros((len(self), 1), bool)
-        if route:
-            homes[route.groups.members] = route.groups.labels()
-            barred = np.ones((len(self), len(route.lists.starts) - 1), bool)
-            barred[route.lists.members, route.lists.labels()] = False
+        (starts, members), lists = route or Route.everywhere(len(rows), len(self))
         parts = []
-        for tile in self.tiles(rows):
-            joint = self.log_joint(at := self.offsets(rows[tile]))
-            joint[barred[:, homes[tile]]] = -np.inf
-            (shares, log_densities), best = posterior(joint), joint.argmax(axis=0)
-            shares *= shares >= np.minimum(least_share, shares.max(axis=0))
-            components, places = np.nonzero(shares)
-            values = shares[components, places] / shares.sum(axis=0)[places]
-            surprises = at.distances[best, np.arange(len(best))]
-            parts.append((best, log_densities, surprises, components, places + tile.start, values))
-        return Meeting(*map(np.concatenate, zip(*parts, strict=True)))
+        for own, met in zip(
+            np.split(members, starts[1:-1]),
+            np.split(lists.members, lists.starts[1:-1]),
+            strict=True,
+        ):
+            some = self.take(met) if route else self
+            shift, group = np.log(self.weights[met].sum()), rows[own] if route else rows
+            for tile in some.tiles(group):
+                joint = some.log_joint(at := some.offsets(group[tile]))
+                (shares, log_densities), best = posterior(joint), joint.argmax(axis=0)
+                shares *= shares >= np.minimum(least_share, shares.max(axis=0))
+                components, places = np.nonzero(shares)
+                values = shares[components, places] / shares.sum(axis=0)[places]
+                each_row = (
+                    met[best],
+                    log_densities + shift,
+                    at.distances[best, np.arange(len(best))],
+                )
+                parts.append((*each_row, met[components], own[tile][places], values))
+        found, order = list(map(np.concatenate, zip(*parts, strict=True))), np.argsort(members)
+        return Meeting(*(part[order] for part in found[:3]), *found[3:])
 
     def labels(self, rows: Array) -> Array:
         """The likeliest component of each of the rows (n, d)."""

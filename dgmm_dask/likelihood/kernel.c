@@ -1,25 +1,35 @@
-/* EM's two steps in float32, over only those pairs of a row and a component that matter.
+/* EM's two steps, over only those pairs of a row and a component that matter.
  *
  * At these sizes BLAS has no fast triangular product, and NumPy spends longer on the posterior than
  * on the distances. Here a block of rows is turned so that each fills one lane of a vector. All
  * that follows works on whole vectors, and stays in cache.
  *
  * kernel.py describes the arrays and owns all memory. hatch_build.py compiles this file once for
- * each width of vector.
+ * each precision, BITS, and each width of vector, VECTOR_BITS.
  */
-#include <math.h>
 #include <stdint.h>
 #include <string.h>
+#include <tgmath.h>
 
-#if defined(__AVX512F__)
-#define LANES 16
-#define ZIP(i) PAIRS(i), PAIRS(i + 2), PAIRS(i + 4), PAIRS(i + 6)
-#elif defined(__AVX2__)
-#define LANES 8
-#define ZIP(i) PAIRS(i), PAIRS(i + 2)
+#if BITS == 32
+typedef float real;
+typedef int32_t whole;
+enum { MANTISSA = 23, BIAS = 127, TAYLOR_TERMS = 6 };
 #else
-#define LANES 4
+typedef double real;
+typedef int64_t whole;
+enum { MANTISSA = 52, BIAS = 1023, TAYLOR_TERMS = 12 };
+#endif
+
+#define LANES (VECTOR_BITS / BITS)
+#if LANES == 16
+#define ZIP(i) PAIRS(i), PAIRS(i + 2), PAIRS(i + 4), PAIRS(i + 6)
+#elif LANES == 8
+#define ZIP(i) PAIRS(i), PAIRS(i + 2)
+#elif LANES == 4
 #define ZIP(i) PAIRS(i)
+#else
+#define ZIP(i) i, i + LANES
 #endif
 #define PAIRS(i) i, i + LANES, i + 1, i + 1 + LANES
 #if defined(__clang__)
@@ -32,13 +42,13 @@
 /* Six outputs by two vectors are twelve sums, which with their operands fill sixteen registers. */
 enum { OUTPUTS = 6, VECTORS = 2, BLOCK = VECTORS * LANES, BATCH = 256 };
 
-typedef float vec __attribute__((vector_size(4 * LANES), may_alias));
-typedef int32_t ivec __attribute__((vector_size(4 * LANES)));
+typedef real vec __attribute__((vector_size(VECTOR_BITS / 8), may_alias));
+typedef whole ivec __attribute__((vector_size(VECTOR_BITS / 8)));
 typedef vec Line[VECTORS]; /* one number for each row of a block */
 
 typedef struct {
     int64_t k, d, diagonal, size; /* size: of one component's map */
-    const float *maps, *peaks;
+    const real *maps, *peaks;
 } Model;
 
 /* Sets of numbers: the i-th is members[starts[i]:starts[i + 1]]. */
@@ -47,37 +57,40 @@ typedef struct {
     const int32_t *starts, *members;
 } Sets;
 
-int widest_lanes(void) {
+int widest_vector(void) {
 #if defined(__x86_64__)
-    if (__builtin_cpu_supports("avx512f")) return 16;
-    if (__builtin_cpu_supports("avx2") && __builtin_cpu_supports("fma")) return 8;
+    if (__builtin_cpu_supports("avx512f")) return 512;
+    if (__builtin_cpu_supports("avx2") && __builtin_cpu_supports("fma")) return 256;
 #endif
-    return 4;
+    return 128;
 }
 
 static inline int64_t least(int64_t a, int64_t b) { return a < b ? a : b; }
-static inline vec chosen(ivec mask, vec a, vec b) { return (vec)(((ivec)a & mask) | ((ivec)b & ~mask)); }
 
-static inline float total(vec v) {
+static inline vec chosen(ivec mask, vec a, vec b) {
+    return (vec)(((ivec)a & mask) | ((ivec)b & ~mask));
+}
+
+static inline real total(vec v) {
     EACH(round, __builtin_ctz(LANES)) v = SHUFFLE(v, v, ZIP(0)) + SHUFFLE(v, v, ZIP(LANES / 2));
     return v[0];
 }
 
 /* e^x for x <= 0, as 2^n times a Taylor polynomial of what is left; no less than e^-60. */
 static inline vec exponential(vec x) {
-    x = chosen(x > -60.0f, x, (vec){0} - 60.0f);
-    const ivec n = __builtin_convertvector(x * (float)M_LOG2E - 0.5f, ivec);
-    const vec r = x - __builtin_convertvector(n, vec) * (float)M_LN2;
-    vec sum = (vec){0} + 1.0f;
-    EACH(i, 6) sum = 1.0f + sum * r * (1.0f / (6 - i));
-    return sum * (vec)((n + 127) << 23);
+    x = chosen(x > -60, x, (vec){0} - 60);
+    const ivec n = __builtin_convertvector(x * (real)M_LOG2E - (real)0.5, ivec);
+    const vec r = x - __builtin_convertvector(n, vec) * (real)M_LN2;
+    vec sum = (vec){0} + 1;
+    EACH(i, TAYLOR_TERMS) sum = 1 + sum * r * ((real)1 / (TAYLOR_TERMS - i));
+    return sum * (vec)((n + BIAS) << MANTISSA);
 }
 
 /* The features of up to BLOCK rows, the last one repeated to fill the lanes. Squares of LANES rows
  * and features are transposed by perfect shuffles; the last square may overlap the one before. */
-static inline void turn(const float *rows, int64_t d, const int32_t *members, int64_t n, Line *y) {
+static inline void turn(const real *rows, int64_t d, const int32_t *members, int64_t n, Line *y) {
     for (int v = 0; v < VECTORS; v++) {
-        const float *row[LANES];
+        const real *row[LANES];
         EACH(i, LANES) row[i] = rows + d * members[least(v * LANES + i, n - 1)];
         for (int64_t c = 0; d < LANES && c < d; c++) EACH(i, LANES) y[c][v][i] = row[i][c];
         for (int64_t c = 0; d >= LANES && c < d; c += LANES) {
@@ -100,7 +113,7 @@ static inline void turn(const float *rows, int64_t d, const int32_t *members, in
  *
  * The map holds, for each six outputs, their shifts and then their columns of L^-1 up to the
  * diagonal; the first six are padded at the top. Inlined, this would lose its registers. */
-static __attribute__((noinline)) void whiten_full(const float *restrict w, int64_t d, const Line *y,
+static __attribute__((noinline)) void whiten_full(const real *restrict w, int64_t d, const Line *y,
                                                   vec *restrict squares, Line *z) {
     EACH(v, VECTORS) squares[v] = (vec){0};
     for (int64_t end = (d - 1) % OUTPUTS + 1; end <= d; end += OUTPUTS) {
@@ -120,7 +133,7 @@ static __attribute__((noinline)) void whiten_full(const float *restrict w, int64
 /* The same for component j, of either kind. A diagonal map holds each mean and 1 / sigma.
  * The five lines before z may be written over. */
 static inline void whiten(const Model *m, int64_t j, const Line *y, vec *squares, Line *z) {
-    const float *w = m->maps + j * m->size;
+    const real *w = m->maps + j * m->size;
     if (!m->diagonal) return whiten_full(w, m->d, y, squares, z);
     Line sum = {0};
 #pragma GCC unroll 4
@@ -133,14 +146,14 @@ static inline void whiten(const Model *m, int64_t j, const Line *y, vec *squares
 }
 
 /* The log-joint of each component with each of its rows. Work: d lines. */
-void joints(const Model *m, const float *rows, const Sets *own, float *out, Line *y) {
+void joints(const Model *m, const real *rows, const Sets *own, real *out, Line *y) {
     for (int64_t j = 0; j < m->k; j++)
         for (int64_t at = own->starts[j]; at < own->starts[j + 1]; at += BLOCK) {
             const int64_t n = least(BLOCK, own->starts[j + 1] - at);
             Line squares;
             turn(rows, m->d, own->members + at, n, y);
             whiten(m, j, y, squares, 0);
-            for (int64_t i = 0; i < n; i++) out[at + i] = m->peaks[j] - 0.5f * ((float *)squares)[i];
+            for (int64_t i = 0; i < n; i++) out[at + i] = m->peaks[j] - ((real *)squares)[i] / 2;
         }
 }
 
@@ -149,9 +162,9 @@ void joints(const Model *m, const float *rows, const Sets *own, float *out, Line
  * Each row's best component, log-density and surprise go to the row's own place. The shares that
  * reach `least_share` are listed with their rows and components; returns how many.
  * A least share above one lists none, and an infinite one spares the densities too. */
-int64_t meet(const Model *m, const float *rows, const Sets *groups, const Sets *lists,
-             double least_share, int32_t *best, float *log_densities, float *surprises,
-             int32_t *pair_rows, int32_t *pair_components, float *shares, Line *y) {
+int64_t meet(const Model *m, const real *rows, const Sets *groups, const Sets *lists,
+             double least_share, int32_t *best, real *log_densities, real *surprises,
+             int32_t *pair_rows, int32_t *pair_components, real *shares, Line *y) {
     Line *joint = y + m->d;
     int64_t kept = 0;
     for (int64_t g = 0; g < groups->count; g++) {
@@ -161,38 +174,38 @@ int64_t meet(const Model *m, const float *rows, const Sets *groups, const Sets *
             const int64_t n = least(BLOCK, groups->starts[g + 1] - at);
             const int32_t *members = groups->members + at;
             Line peak, surprise = {0}, winner = {0}, odds = {0}, left = {0}, bar;
-            EACH(v, VECTORS) peak[v] = (vec){0} - INFINITY;
+            EACH(v, VECTORS) peak[v] = (vec){0} - (real)INFINITY;
             turn(rows, m->d, members, n, y);
             for (int64_t c = 0; c < length; c++) {
                 Line squares;
                 whiten(m, list[c], y, squares, 0);
                 EACH(v, VECTORS) {
-                    joint[c][v] = m->peaks[list[c]] - 0.5f * squares[v];
+                    joint[c][v] = m->peaks[list[c]] - squares[v] / 2;
                     const ivec better = joint[c][v] > peak[v];
                     peak[v] = chosen(better, joint[c][v], peak[v]);
                     surprise[v] = chosen(better, squares[v], surprise[v]);
-                    winner[v] = chosen(better, (vec){0} + (float)list[c], winner[v]);
+                    winner[v] = chosen(better, (vec){0} + (real)list[c], winner[v]);
                 }
             }
             for (int64_t i = 0; i < n; i++) {
-                best[members[i]] = ((float *)winner)[i];
-                surprises[members[i]] = ((float *)surprise)[i];
+                best[members[i]] = ((real *)winner)[i];
+                surprises[members[i]] = ((real *)surprise)[i];
             }
             if (isinf(least_share)) continue;
             for (int64_t c = 0; c < length; c++)
                 EACH(v, VECTORS) odds[v] += joint[c][v] = exponential(joint[c][v] - peak[v]);
             for (int64_t i = 0; i < n; i++)
-                log_densities[members[i]] = ((float *)peak)[i] + logf(((float *)odds)[i]);
+                log_densities[members[i]] = ((real *)peak)[i] + log(((real *)odds)[i]);
             if (least_share > 1) continue;
-            EACH(v, VECTORS) bar[v] = odds[v] * (float)least_share;
-            EACH(v, VECTORS) bar[v] = chosen(bar[v] < 1.0f, bar[v], (vec){0} + 1.0f);
+            EACH(v, VECTORS) bar[v] = odds[v] * (real)least_share;
+            EACH(v, VECTORS) bar[v] = chosen(bar[v] < 1, bar[v], (vec){0} + 1);
             for (int64_t c = 0; c < length; c++) EACH(v, VECTORS)
                 left[v] += joint[c][v] = chosen(joint[c][v] >= bar[v], joint[c][v], (vec){0});
             for (int64_t c = 0; c < length; c++) {
                 if (total(joint[c][0] + joint[c][1]) == 0) continue;
                 EACH(v, VECTORS) joint[c][v] /= left[v];
                 for (int64_t i = 0; i < n; i++) { /* with no branch to guess wrong */
-                    const float share = ((float *)joint[c])[i];
+                    const real share = ((real *)joint[c])[i];
                     pair_rows[kept] = members[i], pair_components[kept] = list[c];
                     shares[kept] = share, kept += share > 0;
                 }
@@ -202,8 +215,9 @@ int64_t meet(const Model *m, const float *rows, const Sets *groups, const Sets *
     return kept;
 }
 
-/* Add to `sums`, a lower triangle, the products of the z in some blocks. Each has `height` lines. */
-static inline void add_products(const Line *z, int64_t d, int64_t height, int64_t blocks, double *sums) {
+/* Add to `sums`, a lower triangle, the products of z in some blocks of `height` lines each. */
+static inline void add_products(const Line *z, int64_t d, int64_t height, int64_t blocks,
+                                double *sums) {
     for (int64_t a = 0; a < d; a += 4)
         for (int64_t b = 0; b < least(a + 4, d); b += 3) {
             vec sum[4][3] = {0};
@@ -216,7 +230,7 @@ static inline void add_products(const Line *z, int64_t d, int64_t height, int64_
 
 /* The M-step: add each component's weighted sums of (1, z) to `loadings`, and those of z z^T, its
  * lower triangle or else its diagonal, to `seconds`. Work: 1 + BATCH / BLOCK times d + 6 lines. */
-void gather(const Model *m, const float *rows, const Sets *own, const float *weights,
+void gather(const Model *m, const real *rows, const Sets *own, const real *weights,
             double *loadings, double *seconds, Line *y) {
     const int64_t d = m->d, height = d + OUTPUTS, size = m->diagonal ? d : d * (d + 1) / 2;
     Line *z = y + height;
@@ -229,8 +243,8 @@ void gather(const Model *m, const float *rows, const Sets *own, const float *wei
                 const int64_t n = least(BLOCK, end - at);
                 turn(rows, d, own->members + at, n, y);
                 whiten(m, j, y, squares, z + blocks * height);
-                for (int64_t i = 0; i < n; i++) ((float *)roots[blocks])[i] = sqrtf(weights[at + i]);
-                loadings[0] += total(roots[blocks][0] * roots[blocks][0] + roots[blocks][1] * roots[blocks][1]);
+                for (int64_t i = 0; i < n; i++) ((real *)roots[blocks])[i] = sqrt(weights[at + i]);
+                EACH(v, VECTORS) loadings[0] += total(roots[blocks][v] * roots[blocks][v]);
             }
             for (int64_t a = 0; a < d; a++) {
                 vec first = {0}, second = {0};

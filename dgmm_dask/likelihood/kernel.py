@@ -1,4 +1,4 @@
-"""The compiled steps of EM, for full and diagonal covariances in float32. See kernel.c.
+"""The compiled steps of EM, for full and diagonal covariances. See kernel.c.
 
 An installation without a C compiler lacks them, and then takes the same steps in NumPy.
 """
@@ -16,26 +16,27 @@ from dgmm_dask.blocks import Array, Sums
 from dgmm_dask.likelihood.meetings import Meeting, Route, Sets
 
 OUTPUTS, BATCH = 6, 256  # as in kernel.c
-LINE = 32  # floats, at its widest; the work must be aligned to half of that
+LINE_BYTES = 128  # at its widest; the work must be aligned to half of that
 ROWS_PER_COMPONENT, TILE_ROWS = 128, (8192, 65536)
 WIDEST = 256  # past this many features a full component's map leaves the cache, and BLAS wins
 
 
 @cache
-def library(most_lanes: int = 16) -> ctypes.CDLL | None:
-    """The build for the widest vectors that this processor has."""
+def library(dtype: np.dtype, widest: int = 512) -> ctypes.CDLL | None:
+    """The build for the widest vectors, in bits, that this processor has."""
 
-    def load(lanes: int) -> ctypes.CDLL | None:
+    def load(width: int) -> ctypes.CDLL | None:
+        path = Path(__file__).with_name(f"libkernel-{8 * dtype.itemsize}-{width}.so")
         try:
-            found = ctypes.CDLL(str(Path(__file__).with_name(f"libkernel-{lanes}.so")))
+            found = ctypes.CDLL(str(path))
         except OSError:
             return None
         found.meet.restype = c_int64
         return found
 
-    if not (plain := load(4)):
+    if not (plain := load(128)):
         return None
-    usable = (lanes for lanes in (16, 8) if lanes <= min(plain.widest_lanes(), most_lanes))
+    usable = (width for width in (512, 256) if width <= min(plain.widest_vector(), widest))
     return next(filter(None, map(load, usable)), plain)
 
 
@@ -48,19 +49,25 @@ class Kernel(NamedTuple):
     diagonal: bool
 
     @classmethod
-    def of_full(cls, whiteners: Array, shifts: Array, peaks: Array) -> Self | None:
+    def of_full(cls, whiteners: Array, shifts: Array, peaks: Array, dtype: np.dtype) -> Self | None:
         """For z = whiteners @ y + shifts."""
         k, d = shifts.shape
-        if not library() or d > WIDEST:
+        if not library(dtype) or d > WIDEST:
             return None
-        flat = np.zeros((k, d * d + d + 1), np.float32)
+        flat = np.zeros((k, d * d + d + 1), dtype)
         flat[:, : d * d], flat[:, d * d : -1] = whiteners.reshape(k, -1), shifts
-        return cls(flat.take(_places(d), axis=1), _singles(peaks), d, False)
+        return cls(flat.take(_places(d), axis=1), peaks.astype(dtype), d, False)
 
     @classmethod
-    def of_diagonal(cls, means: Array, variances: Array, peaks: Array) -> Self | None:
+    def of_diagonal(
+        cls, means: Array, variances: Array, peaks: Array, dtype: np.dtype
+    ) -> Self | None:
         maps = np.stack([means, variances**-0.5], axis=2).reshape(len(means), -1)
-        return cls(_singles(maps), _singles(peaks), means.shape[1], True) if library() else None
+        return (
+            cls(maps.astype(dtype), peaks.astype(dtype), means.shape[1], True)
+            if library(dtype)
+            else None
+        )
 
     @property
     def tile_rows(self) -> int:
@@ -71,8 +78,8 @@ class Kernel(NamedTuple):
         groups, lists = route
         most = np.minimum(np.diff(lists.starts), 1 / least_share + 1).astype(np.int64)
         room = int(np.diff(groups.starts) @ most) + 1
-        best, numbers = np.zeros(len(rows), np.int32), np.zeros((2, len(rows)), np.float32)
-        pairs, shares = np.empty((2, room), np.int32), np.empty(room, np.float32)
+        best, numbers = np.zeros(len(rows), np.int32), np.zeros((2, len(rows)), self.maps.dtype)
+        pairs, shares = np.empty((2, room), np.int32), np.empty(room, self.maps.dtype)
         results, work = (best, *numbers, *pairs, shares), _work(self.d + len(self.peaks))
         kept = self._call("meet", rows, groups, lists, float(least_share), *results, work)
         return Meeting(
@@ -80,7 +87,7 @@ class Kernel(NamedTuple):
         )
 
     def joints(self, rows: Array, pairs: csr_array) -> Array:
-        found = np.empty(pairs.nnz, np.float32)
+        found = np.empty(pairs.nnz, self.maps.dtype)
         self._call("joints", rows, Sets.of_matrix(pairs), found, _work(self.d))
         return found
 
@@ -91,17 +98,23 @@ class Kernel(NamedTuple):
             np.zeros((k, 1 + d)),
             np.zeros((k, d if self.diagonal else d * (d + 1) // 2)),
         )
-        own, work = Sets.of_matrix(shares), _work((1 + BATCH // LINE) * (d + OUTPUTS))
-        self._call("gather", rows, own, _singles(shares.data), loadings, seconds, work)
+        own, work = (
+            Sets.of_matrix(shares),
+            _work((1 + BATCH * self.maps.itemsize // LINE_BYTES) * (d + OUTPUTS)),
+        )
+        self._call("gather", rows, own, self._reals(shares.data), loadings, seconds, work)
         return {"loadings": loadings, "scatters": seconds}
+
+    def _reals(self, values: Array) -> Array:
+        return np.ascontiguousarray(values, self.maps.dtype)
 
     def _call(self, name: str, rows: Array, *arguments: Any) -> int:
         sizes = (len(self.peaks), self.d, self.diagonal, self.maps.shape[1])
         model = _Model(*sizes, self.maps.ctypes.data, self.peaks.ctypes.data)
         # Converted arrays must live until the call returns.
         held = [Sets(*map(_indices, a)) if isinstance(a, Sets) else a for a in arguments]
-        rows = _singles(rows)
-        return getattr(library(), name)(*map(_argument, (model, rows, *held)))
+        rows = self._reals(rows)
+        return getattr(library(self.maps.dtype), name)(*map(_argument, (model, rows, *held)))
 
 
 class _Model(ctypes.Structure):
@@ -134,12 +147,8 @@ def _places(d: int) -> Array:
 
 
 def _work(lines: int) -> Array:
-    floats = np.empty((lines + 1) * LINE, np.float32)
-    return floats[-floats.ctypes.data % (2 * LINE) // 4 :]
-
-
-def _singles(values: Array) -> Array:
-    return np.ascontiguousarray(values, np.float32)
+    space = np.empty((lines + 1) * LINE_BYTES, np.uint8)
+    return space[-space.ctypes.data % (LINE_BYTES // 2) :]
 
 
 def _indices(values: Array) -> Array:

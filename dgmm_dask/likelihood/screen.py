@@ -49,9 +49,11 @@ class Screen:
         turn = np.linalg.eigh(np.tensordot(model.weights, shapes, axes=1))[1]
         variances = np.sum((turn.T @ roots) ** 2, axis=2)
         peaks = np.log(model.weights) - np.log(variances).sum(axis=1) / 2
-        stand_in = Kernel.of_diagonal(model.means @ turn, variances, peaks)
+        stand_in = Kernel.of_diagonal(
+            model.means @ turn, variances, peaks, dtype := model.kernel.maps.dtype
+        )
         assert stand_in is not None
-        guesses = cls(turn := turn.astype(np.float32), stand_in, near)._guesses(rows)
+        guesses = cls(turn := turn.astype(dtype), stand_in, near)._guesses(rows)
         wanted = np.zeros((k, k), bool)
         wanted[near.labels(), near.members] = True
         for start in range(0, len(rows), step := model.kernel.tile_rows):
@@ -73,5 +75,5 @@ class Screen:
 
     def _guesses(self, rows: Array) -> Array:
         everywhere = Route.everywhere(len(rows), len(self))
-        turned = rows.astype(np.float32, copy=False) @ self.turn
+        turned = rows.astype(self.turn.dtype, copy=False) @ self.turn
         return self.stand_in.meet(turned, everywhere, ONLY_BEST).best

@@ -76,7 +76,9 @@ class Spectral(Gaussians):
     def offsets(self, rows: Array) -> Offsets:
         """All components in one matrix product."""
         columns = np.concatenate([self.means[:, None], self.axes], axis=1)
-        projections = (columns.reshape(-1, rows.shape[1]) @ rows.T).reshape(*columns.shape[:2], -1)
+        projections = (columns.reshape(-1, rows.shape[1]) @ rows.T).reshape(
+            *columns.shape[:2], len(rows)
+        )
         of_means = columns @ self.means[:, :, None]
         along = projections[:, 1:]
         along -= of_means[:, 1:]

@@ -228,7 +228,9 @@ class LowRankFit:
             n_rows,
             max_passes=self.data.passes_left,
             tolerance=self.slack * tolerance,
-            least=least_gain(model, n_rows, tolerance) if start.misfit or start.surplus else 0,
+            least=least_gain(model, n_rows, tolerance)
+            if start.misfit or start.surplus or start.crowded
+            else 0,
         )
         free_noise = self.settings.noise != "none" and start.rank < d
         return Outcome(outcome.model.mixture(free_noise), *outcome[1:])

@@ -18,7 +18,7 @@ from dgmm_dask.options import Options
 from dgmm_dask.settings import Settings
 from dgmm_dask.solvers.column_warnings import driving_columns, some_of
 from dgmm_dask.solvers.data import Data
-from dgmm_dask.solvers.likelihood.batches import Batches, revived, thawed
+from dgmm_dask.solvers.likelihood.batches import Batches, living, revived, thawed
 from dgmm_dask.solvers.likelihood.em import expectation_maximisation, least_gain
 from dgmm_dask.solvers.solution import Solution
 from dgmm_dask.solvers.start.columns import Columns
@@ -43,13 +43,15 @@ SAMPLE_COMPONENTS = 32  # any more are grown on that larger sample
 # A search for K stops at this many components, or this many numbers in their covariances.
 MOST_COMPONENTS, MOST_VALUES = 256, 16_000_000
 MOST_FACTORS = 32  # and one for the rank of a factor analyser at this
-# Products are in float32 from this many values on: on the driver, and in passes. The latter then
-# depend on the chunking from about the seventh digit.
-SINGLE_VALUES, SINGLE_PASS_VALUES = 5e5, 5e6
+# Products are in float32 from this many values on. A fit then depends on the chunking, and on the
+# columns' units, from about the seventh digit.
+SINGLE_VALUES = 5e6
 SINGLE_BLUR = 1e-11  # the least that then hides their rounding
 # But not if that is this many times a column's own blur, or a square could overflow.
 COARSEST, SINGLE_REACH = 1e3, 1e11
 LIFTED_VALUES = 4_000_000  # of the rows that first take a sketch's components to all features
+# Real rows repay ever more components. The larger sample adds those that gain this for each row.
+PLAIN_GAIN = 0.02
 POLISH_STEPS = 100
 POLISH_SHARE = 0.2  # steps on the driver cost no pass, so they go on to this share of the gain
 PATIENT_PASSES = 20  # for a model that fits, before it too may stop for creeping
@@ -71,10 +73,8 @@ class UnitFreeFit:
         settings, rng = data.settings, np.random.default_rng(data.settings.seed)
         columns = Columns.of(data.survey)
         frame = Frame(columns.centre, columns.spread)
-        large = data.survey.n_rows * len(frame.centre) >= SINGLE_PASS_VALUES
-        single = (large or data.survey.sample.rows.size >= SINGLE_VALUES) and _single_will_do(
-            columns, data
-        )
+        large = data.survey.n_rows * len(frame.centre) >= SINGLE_VALUES
+        single = large and _single_will_do(columns, data)
         blur = np.maximum(columns.blur, SINGLE_BLUR * single)
         unit = _unit(settings, Grain(blur, single=single), rng)
         whole, sample = Sketch(frame, unit), as_evidence(data.survey.sample)
@@ -105,10 +105,10 @@ class UnitFreeFit:
     def solve(self) -> Solution:
         data, settings = self.data, self.data.settings
         size, unit = settings.n_components or len(self.model), self.whole.unit
-        if not settings.n_components and size == _most_components(settings, unit):
-            data.warn([bound_warning("n_components", "max_components", size)])
         data.run.make_room(size * EMStep(unit).result_bytes())
         outcome, notes = self._climb(*self._fit_on_driver())
+        if not settings.n_components:
+            outcome = outcome._replace(model=living(outcome.model, data.survey.n_rows))
         data.warn(self._doubts(outcome))
         # Each stage replaces the last, since a model may be large.
         found = Outcome(outcome.model.mixture(), *outcome[1:])
@@ -135,9 +135,12 @@ class UnitFreeFit:
                 model = compact(sketched, model, rng)
             else:
                 with in_place_of_blas() as each:
-                    model = Batches[UnitFree](sketched, rng, each).fitted(
-                        model, size, exchanging=True
-                    )
+                    batches = Batches[UnitFree](sketched, rng, each)
+                    more = len(pool) > len(self.data.survey.sample) and self.sketch.basis is None
+                    if more and not settings.n_components:
+                        most = _most_components(settings, self.whole.unit)
+                        size = len(model := batches.grown_freely(model, most, PLAIN_GAIN))
+                    model = batches.fitted(model, size, exchanging=True)
         run = run_on(sketched)
         if self.sketch.basis is not None:
             run, every = self.frame.over(run_on(pool)), pool.rows.size // LIFTED_VALUES + 1
@@ -146,10 +149,17 @@ class UnitFreeFit:
             model = thawed(pool, self.frame, model, rng)
         some = sketched if self.sketch.basis is None else self.whole.block(pool[::every])
         model = revived(some, model, rng)
+        large = len(pool) > len(self.data.survey.sample)  # else more steps cost next to nothing
         fits, n_rows = has_gaussian_tails(model, some_of(some)), pool.counts.sum()
         if self.sketch.basis is not None and len(pool) < self.data.survey.n_rows:
             return model, fits, None  # a step on so wide a sample costs as much as a pass saves
-        if model.kernel and not fits and settings.init == "auto" and self.sketch.basis is None:
+        if (
+            model.kernel
+            and large
+            and not fits
+            and settings.init == "auto"
+            and self.sketch.basis is None
+        ):
             return model, fits, Screen.learnt(model, sketched.rows)
         tolerance = settings.options.tolerance
         least = 0 if fits else POLISH_SHARE * least_gain(model, n_rows, tolerance)
@@ -167,8 +177,7 @@ class UnitFreeFit:
         data.keep_only(some_of(data.survey.sample))
         survey, tolerance = data.survey, settings.options.tolerance
         n_rows, worth = survey.n_rows, max(1.0, survey.n_rows / survey.weight)
-        single = model.grain.single and n_rows * len(survey.mean) >= SINGLE_PASS_VALUES
-        model = replace(model, grain=replace(model.grain, worth=worth, single=single))
+        model = replace(model, grain=replace(model.grain, worth=worth))
 
         def climb(run: Run, model: UnitFree) -> Outcome[UnitFree]:
             useful = screen if screen and len(screen) == len(model) else None
@@ -197,6 +206,8 @@ class UnitFreeFit:
         rows = some_of(survey.sample).rows
         labels = model.labels(self.frame.rows(rows))
         doubts: list[Warning | None] = [driving_columns(rows, labels, self.data.feature_names)]
+        if not settings.n_components and len(model) == _most_components(settings, self.whole.unit):
+            doubts.append(bound_warning("n_components", "max_components", len(model)))
         if settings.rank is None and (ranks := model.rank_limits) is not None:
             most = _most_factors(settings.options, rows.shape[1])
             if ranks.max() == most < rows.shape[1] - 1:

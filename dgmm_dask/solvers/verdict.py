@@ -200,7 +200,7 @@ class Judge:
         n, weights = len(self.survey.sample), self.start.model.weights
         common = (weights >= RARE_WEIGHT) | self.start.misfit | (self.settings.init != "auto")
         fewest = n * weights[common].min(initial=1)
-        if n == self.survey.n_rows or fewest >= SCANT_ROWS:
+        if n == self.survey.n_rows or self.start.crowded or fewest >= SCANT_ROWS:
             return None
         return (
             f"a component has only {fewest:.0f} of the {n:,} sampled rows, too few to start it "

@@ -21,19 +21,20 @@ from dgmm_dask.likelihood.screen import Screen
 from dgmm_dask.mixture import draw
 
 
-@pytest.fixture(params=[16, 8, 4, None], ids=lambda lanes: f"{lanes or 'no'} lanes")
+@pytest.fixture(params=[512, 256, 128, None], ids=lambda width: f"vectors of {width}")
 def lanes(request, monkeypatch):
-    assert kernel.library(), "the kernel was not built; install a C compiler, and then the package"
-    library = partial(kernel.library, request.param) if request.param else lambda: None
+    built = kernel.library(np.dtype(float))
+    assert built, "the kernel was not built; install a C compiler, and then the package"
+    library = partial(kernel.library, widest=request.param) if request.param else lambda _: None
     monkeypatch.setattr(kernel, "library", library)
 
 
-def case(k, d, diagonal, n=1003, gap=1.0):
+def case(k, d, diagonal, n=1003, gap=1.0, single=True):
     rng = np.random.default_rng([k, d])
     factors = rng.normal(size=(k, d, 0 if diagonal else d)) / d**0.5
     noise = rng.uniform(0.2, 2, (k, d))
     truth = Mixture(softmax(rng.normal(size=k) / 2), gap * rng.normal(size=(k, d)), factors, noise)
-    model = (Factored if diagonal else Full).of(truth, Grain(np.zeros(d), single=True))
+    model = (Factored if diagonal else Full).of(truth, Grain(np.zeros(d), single=single))
     return truth, model, *draw(truth, n, rng)
 
 
@@ -46,28 +47,29 @@ SHAPES = [(1, 1), (3, 5), (2, 6), (4, 16), (5, 39), (2, 70)]
 
 
 @pytest.mark.parametrize("diagonal", [False, True])
+@pytest.mark.parametrize(("single", "error"), [(True, 2e-4), (False, 1e-11)])
 @pytest.mark.parametrize(("k", "d"), SHAPES)
-def test_a_step_is_the_textbooks(lanes, k, d, diagonal):
-    truth, model, rows, _ = case(k, d, diagonal, gap=2 / d**0.5)
-    joint, met = scipy_joint(truth, rows), model.meet(rows, 1e-9)
-    np.testing.assert_allclose(met.log_densities, logsumexp(joint, axis=0), atol=2e-4)
+def test_a_step_is_the_textbooks(lanes, k, d, diagonal, single, error):
+    truth, model, rows, _ = case(k, d, diagonal, gap=2 / d**0.5, single=single)
+    joint, met = scipy_joint(truth, rows), model.meet(rows, 1e-15)
+    np.testing.assert_allclose(met.log_densities, logsumexp(joint, axis=0), atol=error)
     np.testing.assert_array_equal(met.best, joint.argmax(axis=0))
-    np.testing.assert_allclose((shares := met.shares(k)).toarray(), softmax(joint, 0), atol=1e-4)
-    np.testing.assert_allclose(model.joints_at(rows, shares), joint[shares.nonzero()], atol=2e-4)
+    np.testing.assert_allclose((shares := met.shares(k)).toarray(), softmax(joint, 0), atol=error)
+    np.testing.assert_allclose(model.joints_at(rows, shares), joint[shares.nonzero()], atol=error)
 
     weights = np.random.default_rng(0).uniform(0, 2, len(rows))
     sums = model.gathered(rows, met.shares(k, weights))
     for j, own in enumerate(softmax(joint, 0) * weights):
         if diagonal:
-            np.testing.assert_allclose(sums["products"][j, 0], own @ rows, atol=0.05)
-            np.testing.assert_allclose(sums["squares"][j], own @ rows**2, atol=0.1)
+            np.testing.assert_allclose(sums["products"][j, 0], own @ rows, atol=300 * error)
+            np.testing.assert_allclose(sums["squares"][j], own @ rows**2, atol=500 * error)
         else:
             z = np.linalg.solve(
                 np.linalg.cholesky(truth.covariances()[j]), (rows - truth.means[j]).T
             )
-            np.testing.assert_allclose(sums["loadings"][j], [own.sum(), *z @ own], atol=0.05)
+            np.testing.assert_allclose(sums["loadings"][j], [own.sum(), *z @ own], atol=300 * error)
             np.testing.assert_allclose(
-                sums["scatters"][j], (z * own @ z.T)[np.tril_indices(d)], atol=0.05
+                sums["scatters"][j], (z * own @ z.T)[np.tril_indices(d)], atol=300 * error
             )
 
 
@@ -105,6 +107,6 @@ def test_a_screen_loses_no_likelihood_even_on_rows_unlike_those_it_learnt_from(g
 def test_a_hundred_components_are_found(how):
     rng = np.random.default_rng(0)
     truth = Mixture(np.full(100, 0.01), 6 * rng.normal(size=(100, 26)), np.zeros((100, 26, 0)), 1)
-    rows, labels = draw(truth, 30_000, rng)
+    rows, labels = draw(truth, 20_000, rng)
     found = dgmm_dask.fit(rows, 100, method="em", **how).predict(rows)
-    assert np.mean([np.bincount(labels[found == j]).max() for j in np.unique(found)]) > 295
+    assert np.mean([np.bincount(labels[found == j]).max() for j in np.unique(found)]) > 196

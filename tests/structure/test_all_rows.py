@@ -152,6 +152,14 @@ def test_nothing_is_added_to_a_sample_that_was_right(seed):
         assert "All rows added no structure" in result.summary()
 
 
+def test_a_few_heavy_rows_add_nothing(clean):
+    weights = np.random.default_rng(0).lognormal(0, 2, len(clean[1]))
+    result = fit(dgmm_dask.open_samples(clean[1], sample_weight=weights), options=Options())
+    assert (len(result.model.weights), result.model.ranks.max()) == (3, 2)
+    assert result.summary().count("All rows added no structure") == 1
+    assert "kurtosis" not in result.summary()
+
+
 def test_a_size_that_was_given_stays_and_the_rows_objection_is_told(rare):
     with pytest.warns(MisfitWarning, match="another component than the 3 asked for"):
         assert len(fit(rare[1], 3).model.weights) == 3

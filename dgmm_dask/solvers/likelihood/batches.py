@@ -15,13 +15,13 @@ import numpy as np
 from dgmm_dask.blocks import Array, Block, Sums, added, run_on
 from dgmm_dask.likelihood.em import EMStep, Model
 from dgmm_dask.likelihood.meetings import NO_SHARES, Meeting, Route, Sets
-from dgmm_dask.likelihood.screen import neighbours
+from dgmm_dask.likelihood.screen import NEIGHBOURS, neighbours
 from dgmm_dask.solvers.likelihood.trials import merges, splits
 from dgmm_dask.solvers.start.moves import LEAST_ROWS
 from dgmm_dask.solvers.threads import Map
 from dgmm_dask.solvers.units import Frame
 
-GROWING_ROWS, EXCHANGE_ROWS = 12, 25  # in a batch, for each component and feature
+GROWING_ROWS, EXCHANGE_ROWS = 12, 32  # in a batch, for each component and feature
 ROUGH_ROWS = 8  # with fewer, covariances need all the care of their shrinkage
 # Features count as far as they have covariances, but within these bounds: many also set the
 # components farther apart.
@@ -38,7 +38,7 @@ IDLE_GAIN, WHIM = 3e-3, 1.5
 LAST_GROWTH = 0.05  # a free search ends once a sweep adds less than this share
 THAWING_SHARE, THAWING_STEPS = 0.5, 10  # on a smaller share of the rows, small components starve
 STARVED = 0.9  # rows: a component with less will never win any back
-STEPS, LAST_STEPS = 5, 10  # of EM: after each move, and on all rows
+STEPS, LAST_STEPS = 5, 12  # of EM: after each move, and on all rows
 # Nesterov's momentum: a step goes on by this share of the last, but no farther than one spread.
 MOMENTUM, FARTHEST = 0.8, 1.0
 LEAST_SHARE = 0.01  # smaller ones move a component by far less than a batch's own error
@@ -69,24 +69,34 @@ class Batches(Generic[Model]):
         if not exchanging:
             return placed.model
         n_rows = _batch_rows(model, size, EXCHANGE_ROWS)
-        exchanges = min(int(EXCHANGE_VALUES / n_rows / model.means.shape[1]), MOST_EXCHANGES)
+        values = n_rows * model.means.shape[1] * (1 if model.kernel else max(1, size / NEIGHBOURS))
+        exchanges = min(int(EXCHANGE_VALUES / values), MOST_EXCHANGES)
         whim = 0.0
         for _ in range(exchanges if size > 1 else 0):
             placed, gain = self._exchanged(placed, n_rows, whim)
             whim = 0 if gain > IDLE_GAIN else whim + WHIM
         return self._stepped(placed, len(self.rows), LAST_STEPS, exactly=True).model
 
-    def grown_freely(self, model: Model, most: int) -> Model:
-        """With as many components, up to `most`, as earn their cost on all the rows."""
+    def grown_freely(self, model: Model, most: int, plain: float = 0.0) -> Model:
+        """With as many components, up to `most`, as earn their cost on all the rows.
+
+        A split must also promise `plain` nats for each row.
+        """
         score, present = self._scored(_unplaced(model))
+        room = most
         while (k := len(present.model)) < most:
-            grown = self._split(present, len(self.rows), most - k, priced=True)
-            if len(grown.model) == k or (rival := self._scored(grown))[0] <= score:
+            grown = self._split(present, len(self.rows), min(room, most - k), plain)
+            if len(grown.model) == k:
                 break
+            if (rival := self._scored(grown))[0] <= score:  # the best few may pay where all do not
+                if not (room := (len(grown.model) - k) // 3):
+                    break
+                continue
             score, present = rival
             if len(grown.model) - k < LAST_GROWTH * k:
                 break
-        return self._pruned(score, present)  # splits made together may leave two where one would do
+        # Splits made together may leave two where one would do.
+        return present.model if plain else self._pruned(score, present)
 
     def without_needless(self, model: Model) -> Model:
         """With pairs of components made one, for as long as that raises the score."""
@@ -133,14 +143,20 @@ class Batches(Generic[Model]):
         return rival if gain > 0 else placed, gain
 
     def _split(
-        self, placed: Placed[Model], n_rows: int, most: int, priced: bool = False, whim: float = 0.0
+        self,
+        placed: Placed[Model],
+        n_rows: int,
+        most: int,
+        plain: float | None = None,
+        whim: float = 0.0,
     ) -> Placed[Model]:
-        """With up to `most` components split: those that gain most, and if `priced`, enough."""
+        """With up to `most` components split: those that gain most, and given `plain`, enough."""
         (batch, met, homes), model = self._met(placed, n_rows, LEAST_SHARE), placed.model
         children, gains = splits(batch, model, met, self._map)
         chosen = self._shaken(np.lexsort((-model.weights, -gains)), whim)[:most]
-        if priced:
-            chosen = chosen[gains[chosen] > model.prices(batch.counts.sum())[chosen]]
+        if plain is not None:  # they gain more once all can move, so half the price will do
+            bars = np.maximum(model.prices(count := batch.counts.sum()) / 2, plain * count)
+            chosen = chosen[gains[chosen] > bars[chosen]]
         halves = children.weights.reshape(-1, 2)[chosen]
         halves *= (model.weights[chosen] / halves.sum(axis=1))[:, None]
         which, weights = np.arange(k := len(model)), model.weights.copy()
@@ -215,12 +231,17 @@ class Batches(Generic[Model]):
         return self.rows[start : start + n_rows]
 
 
-def revived(block: Block, model: Model, rng: np.random.Generator) -> Model:
-    """With each component that has lost its rows replaced, by splitting others."""
-    alive = model.weights * block.counts.sum() >= STARVED
-    if alive.all() or not alive.any():
+def living(model: Model, n_rows: float, least: float = STARVED) -> Model:
+    """Without the components that have under `least` of the rows."""
+    alive = model.weights * n_rows >= least
+    return model if alive.all() or not alive.any() else model.take(np.flatnonzero(alive))
+
+
+def revived(block: Block, model: Model, rng: np.random.Generator, least: float = STARVED) -> Model:
+    """With those replaced, by splitting others."""
+    if (rest := living(model, block.counts.sum(), least)) is model:
         return model
-    return Batches[Model](block, rng).fitted(model.take(np.flatnonzero(alive)), len(model), False)
+    return Batches[Model](block, rng).fitted(rest, len(model), False)
 
 
 def _unplaced(model: Model) -> Placed[Model]:

@@ -19,9 +19,9 @@ from dgmm_dask.likelihood.checks import (
 from dgmm_dask.likelihood.spectral import Spectral
 from dgmm_dask.mixture import Mixture, with_columns
 from dgmm_dask.settings import Settings
-from dgmm_dask.solvers.likelihood.batches import Batches
+from dgmm_dask.solvers.likelihood.batches import Batches, revived
 from dgmm_dask.solvers.likelihood.em import climb
-from dgmm_dask.solvers.start.moves import Scored, settle
+from dgmm_dask.solvers.start.moves import LEAST_ROWS, Scored, settle
 from dgmm_dask.solvers.start.search import SETTLE_STEPS, TIE, Search, bound_warning, k_means
 from dgmm_dask.solvers.start.survey import OUTLIER_RADII, as_evidence, radii
 from dgmm_dask.solvers.units import Frame
@@ -33,7 +33,10 @@ SKETCH_ROWS_PER_COMPONENT = 400
 SKETCH_ROWS = (2000, 5000)  # least and most
 SKETCH_FEATURES = 96  # the most: more directions seldom help to tell components apart
 SPARE_FEATURES = 4  # beyond the means and factors, so that noise has somewhere to show
-CAREFUL_COMPONENTS = 32  # the search's cost grows with their square; any more grow on batches
+# The search's cost grows with the square of K. Past the first, it finds the second number, and the
+# rest grow on batches.
+CAREFUL_COMPONENTS, FIRST_COMPONENTS = 32, 6
+CROWDED_ROWS = 150  # of the sample, for each component
 OVERLAP = 0.9  # components overlap if a row's likeliest is, on average, less sure than this
 FEW_STRAYS = 0.002  # of the sample
 RARE_WEIGHT = 0.01  # a lighter component hardly shows in the moments
@@ -66,6 +69,11 @@ class Start:
     def hopeless(self) -> bool:
         """Whether most components misfit, so that no few more would mend it."""
         return bool(np.mean(np.abs(self.kurtosis.by_component) > MISFIT_KURTOSIS) > 0.5)
+
+    @property
+    def crowded(self) -> bool:
+        """Whether there are so many components that they would pass any test on their few rows."""
+        return len(self.model) > max(CAREFUL_COMPONENTS, len(self.sample) / CROWDED_ROWS)
 
     @property
     def distinct(self) -> bool:
@@ -115,7 +123,7 @@ def _fitted(sample: Block, settings: Settings) -> Start:
     sample, d = frame.block(sample), sample.rows.shape[1]
     most, axes = settings.low_rank_sizes(d)
     rng = np.random.default_rng(seed)
-    careful = min(most, CAREFUL_COMPONENTS) if n_components else most
+    careful = FIRST_COMPONENTS if n_components and most > CAREFUL_COMPONENTS else most
     search = Search(careful if n_components else 1, careful, rng)
 
     sketch, basis = _sketch(sample, most, axes, rng)
@@ -125,8 +133,9 @@ def _fitted(sample: Block, settings: Settings) -> Start:
     shares = rough.shares(sample.rows @ basis.T)
     found = settle(sample, Spectral.from_groups(sample, shares, rough.axes @ basis), SETTLE_STEPS)
     if careful < most:
+        grown = Batches[Spectral](sample, rng).fitted(found.model, most, True)
         found = settle(
-            sample, Batches[Spectral](sample, rng).fitted(found.model, most, True), SETTLE_STEPS
+            sample, revived(sample, grown, rng, min(LEAST_ROWS, len(sample) / most / 2)), 1
         )
     kurtosis = excess_kurtosis(found.model, sample)
     doubtful = n_components is None or (_misfit(kurtosis) and careful == most)

@@ -40,7 +40,7 @@ class EvidencePass(Statistic[Evidence]):
         surprises = at_home(shares, at.distances)
         shares *= (tame := surprises < self.cut)
         sums = model.sums(block, shares, at) | self.keeper.kept(block, surprises)
-        sums |= {"n_wild": len(block) - tame.sum(), "squares": shares @ block.counts**2}
+        sums |= {"n_wild": len(block) - tame.sum(), "fourths": shares @ block.counts**4}
         counts = block.counts.astype(dtype)
         if self.scatters:
             rows, means = self._seen(block.rows), self._seen(model.means)
@@ -78,7 +78,8 @@ class EvidencePass(Statistic[Evidence]):
                 total["scatters"] / counts[:, None, None] - moves[..., None] * moves[:, None]
             )
         powers = [total[f"powers_{i}"] for i in range(len(self.groups))]
-        n_rows = counts**2 / np.maximum(total["squares"], trace * counts)
+        # Fourth powers, as a few heavy rows make an eigenvalue long before they show in a variance.
+        n_rows = np.cbrt(counts**4 / np.maximum(total["fourths"], trace**4))
         strays = self.keeper.finish(total)
         return Evidence(stepped, n_rows, covariances, powers, strays, int(total["n_wild"]))
 

@@ -25,7 +25,7 @@ class Findings:
     @property
     def notes(self) -> tuple[str, ...]:
         added = " and ".join(self.added) or "no structure"
-        return (f"All rows added {added} to the sample's answer", *self.remarks)
+        return (f"All rows added {added} to the sample's answer", *dict.fromkeys(self.remarks))
 
     # What was added
 

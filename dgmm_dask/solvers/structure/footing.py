@@ -37,7 +37,8 @@ class Footing:
         overlap = Overlap.of(model, sample)
         entangled = len(overlap.families()) < len(model)
         excused = entangled and abs(start.kurtosis.overall) < MILD_KURTOSIS
-        if (start.misfit and not excused) or (settings.noise == "none" and not model.flat.all()):
+        doubted = (start.misfit and not excused) or start.crowded
+        if doubted or (settings.noise == "none" and not model.flat.all()):
             return cls(data, start, sample, model, overlap, False, np.inf)
         cut = wild_surprise(sample.rows.shape[1], data.survey.n_rows)
         if 0.5 <= (sure := overlap.counts >= FEWEST_ROWS).mean() < 1:

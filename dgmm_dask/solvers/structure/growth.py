@@ -131,9 +131,10 @@ class Growth:
 
     def _report(self, replaced: Array) -> None:
         last, (most, most_rank) = self._answers[-1], self.footing.limits
+        start = self.footing.start
         needed = int(last.ranks[~replaced[: len(last.ranks)]].max(initial=0))
         if last.refused:
-            self.findings.refused_rare(last.refused[0], most, not self.footing.start.hopeless)
+            self.findings.refused_rare(last.refused[0], most, not (start.hopeless or start.crowded))
         elif needed > most_rank:
             self.findings.refused_axes(needed, most_rank)
         for sketched in last.sketches:

@@ -161,6 +161,9 @@ class Round:
         unsettled = group.entangled or (
             len(members) == 1 and departs(sketch, FALSE_ALARMS / len(self.groups))
         )
+        unsettled &= bool(
+            evidence.n_rows[members].sum() >= SKETCHED_ROWS / 2
+        )  # weights may thin them
         return Sketched(group, HiddenSearch(sketch, n_rows, len(group.centre), self.rng), unsettled)
 
     @cached_property
@@ -170,7 +173,7 @@ class Round:
     def _borne_out(self, sketched: Sketched) -> bool:
         """Whether a mixture near this round's matches a group's rows."""
         group, search, unsettled = sketched
-        if not group.entangled:
+        if not (unsettled and group.entangled):
             return not unsettled
         own = group.into(self.model.take(group.members).narrowed().mixture())
         return search.adequate(search.matched(own), margin=1)
