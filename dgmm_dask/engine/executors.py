@@ -9,7 +9,7 @@ from dask.system import CPU_COUNT
 from dask.task_spec import DataNode
 from distributed.system import MEMORY_LIMIT
 
-from dgmm_dask.engine.tuning import release_heap
+from dgmm_dask.engine.tuning import release_heap, tuned
 
 Graph = dict[Any, Any]
 
@@ -61,7 +61,10 @@ class Threads:
 
         release_heap()  # the driver and the tasks cannot use each other's free pages
         try:
-            return dask.threaded.get(graph, root, callbacks=[(None, None, None, after_task, None)])
+            with tuned():  # from here, as threadpoolctl may heed no other thread than the caller's
+                return dask.threaded.get(
+                    graph, root, callbacks=[(None, None, None, after_task, None)]
+                )
         finally:
             release_heap()
 

@@ -30,9 +30,9 @@ LEAST_BATCH = 10_000  # heavy tails need this many rows, however few the feature
 GROWTH = 0.5  # at most this share of the components split at once
 DOUBLING = 0.13  # but all do, below this share of the size wanted
 EXCHANGED = 0.25  # and this share in an exchange
-# Exchanges go on for about this many values in their batches. The more components there are, the
-# less any one's place matters.
-EXCHANGE_VALUES, MOST_EXCHANGES = 5_200_000, 10
+# Exchanges go on for this many values in their batches, as with many components no one's place
+# matters much; and past that, while each gains this much for each row.
+EXCHANGE_VALUES, LARGE_GAIN, MOST_EXCHANGES = 5_200_000, 0.1, 10
 # After an exchange that gains less than this for each row, the next picks its moves more loosely.
 IDLE_GAIN, WHIM = 3e-3, 1.5
 LAST_GROWTH = 0.05  # a free search ends once a sweep adds less than this share
@@ -70,9 +70,10 @@ class Batches(Generic[Model]):
             return placed.model
         n_rows = _batch_rows(model, size, EXCHANGE_ROWS)
         values = n_rows * model.means.shape[1] * (1 if model.kernel else max(1, size / NEIGHBOURS))
-        exchanges = min(int(EXCHANGE_VALUES / values), MOST_EXCHANGES)
-        whim = 0.0
-        for _ in range(exchanges if size > 1 else 0):
+        whim, gain = 0.0, np.inf
+        for done in range(MOST_EXCHANGES if size > 1 else 0):
+            if (done + 1) * values > EXCHANGE_VALUES and gain < LARGE_GAIN:
+                break
             placed, gain = self._exchanged(placed, n_rows, whim)
             whim = 0 if gain > IDLE_GAIN else whim + WHIM
         return self._stepped(placed, len(self.rows), LAST_STEPS, exactly=True).model
