@@ -22,6 +22,7 @@ from dgmm_dask.solvers.low_rank import LowRankFit
 from dgmm_dask.solvers.solution import Solution
 from dgmm_dask.solvers.start.sizes import find_start
 from dgmm_dask.solvers.stopping import Outcome
+from dgmm_dask.solvers.threads import suited_to
 
 logger = logging.getLogger("dgmm_dask")
 
@@ -119,7 +120,8 @@ def fit(
         rows, settings.options, client=client, progress=progress, checkpoint=journal
     ) as passes:
         data = _surveyed(passes, rows, settings)
-        solution = choose(data).solve()
+        with suited_to(rows.n_features):
+            solution = choose(data).solve()
         passes.confirm()
     return _result(data, solution)
 

@@ -4,7 +4,10 @@
 FROM python:3.11-slim
 
 COPY . /usr/src/dgmm-dask
-RUN pip install --no-cache-dir "/usr/src/dgmm-dask[s3]" \
+# The compiler is for the likelihood's kernel.
+RUN apt-get update && apt-get install -y --no-install-recommends gcc libc6-dev \
+    && pip install --no-cache-dir "/usr/src/dgmm-dask[s3]" \
+    && apt-get purge -y --autoremove gcc libc6-dev && rm -rf /var/lib/apt/lists \
     && useradd --uid 10001 --no-create-home --home-dir /tmp dgmm
 
 # A number, because Kubernetes cannot check runAsNonRoot against a name.

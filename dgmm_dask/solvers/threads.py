@@ -2,7 +2,8 @@
 
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager, nullcontext
+from contextvars import ContextVar
 from functools import cache
 from typing import Any
 
@@ -11,17 +12,29 @@ from threadpoolctl import ThreadpoolController
 Map = Callable[[Callable[[Any], Any], Iterable[Any]], Iterator[Any]]
 
 MOST_THREADS = 8  # a batch has few pieces
+NARROW = 256  # features: up to this many, none of the driver's matrices repays BLAS's threads
 
 _controller = cache(ThreadpoolController)
+_allowed: ContextVar[int | None] = ContextVar("threads that BLAS had", default=None)
 
 
 @contextmanager
 def in_place_of_blas() -> Iterator[Map]:
     """A `map` on as many threads as BLAS is allowed. Meanwhile BLAS has one.
 
-    On matrices as small as one component's, its own threads only get in each other's way.
+    On small matrices its threads only wait for each other; and NumPy and SciPy each have a BLAS,
+    whose idle threads spin. Code that calls both in turn can then run a hundred times slower.
     """
     blas = _controller().select(user_api="blas")
-    threads = min((library["num_threads"] for library in blas.info()), default=1)
-    with blas.limit(limits=1), ThreadPoolExecutor(min(threads, MOST_THREADS)) as pool:
-        yield pool.map if threads > 1 else map
+    threads = _allowed.get() or min((library["num_threads"] for library in blas.info()), default=1)
+    token = _allowed.set(threads)
+    try:
+        with blas.limit(limits=1), ThreadPoolExecutor(min(threads, MOST_THREADS)) as pool:
+            yield pool.map if threads > 1 else map
+    finally:
+        _allowed.reset(token)
+
+
+def suited_to(n_features: int) -> AbstractContextManager[object]:
+    """For a whole fit."""
+    return in_place_of_blas() if n_features <= NARROW else nullcontext()

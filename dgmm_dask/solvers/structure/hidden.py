@@ -16,6 +16,7 @@ from dgmm_dask.likelihood.axes import axis_costs
 from dgmm_dask.mixture import Mixture, canonical, with_columns
 from dgmm_dask.moments.hermite import Sketch
 from dgmm_dask.solvers.structure import FALSE_ALARMS
+from dgmm_dask.solvers.threads import in_place_of_blas
 
 MOST_DIRECTIONS = 18  # the cost of a sketch grows with their fourth power
 SPARE_DIRECTIONS = 2  # beyond those that stand out, so that the noise has somewhere to show
@@ -63,7 +64,8 @@ class HiddenSearch:
         return best
 
     def matched(self, start: Mixture) -> Match:
-        misfit, model = self.sketch.matched(start)
+        with in_place_of_blas():
+            misfit, model = self.sketch.matched(start)
         model = canonical(model)
         return Match(misfit / 2 + self._cost(model.ranks), misfit, model)
 
