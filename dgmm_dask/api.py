@@ -51,7 +51,8 @@ def fit(
     source
         A Zarr path or URL, or anything else that `open_samples` takes or returns.
     n_components
-        K. None: chosen from the rows.
+        K. None: chosen from the rows. A size that is given stays; if all rows call for more, a
+        `MisfitWarning` says so.
     rank
         The largest rank that a component may have, from 0; it gets a lower one if the rows show
         no more. "full": every component has its own full covariance. None: what the rows support.

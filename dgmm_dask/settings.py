@@ -12,6 +12,9 @@ DEFAULT_ORDER = 4
 MAX_ORDER = 8
 # K (R + 1). The driver holds about ten complex matrices of twice this size squared: 1.4 GB.
 MAX_COLUMNS = 1500
+# The same for the likelihood with isotropic noise, whose checks hold a few numbers for each column
+# and sampled row: about 4 GB.
+MAX_LIKELIHOOD_COLUMNS = 8000
 # How far the search for a low-rank model goes, unless the options say.
 LOW_RANK_BOUNDS = {"max_components": 20, "max_rank": 16}
 # Full covariances are affordable up to this many features, and this many numbers in all: 512 MB.
@@ -135,6 +138,11 @@ class Settings:
             raise ValueError(
                 f"n_components x (rank + 1) could reach {columns:,}, past the moments' limit of "
                 f"{MAX_COLUMNS:,}; give a smaller n_components or rank, or use method='em'"
+            )
+        if columns > MAX_LIKELIHOOD_COLUMNS:
+            raise ValueError(
+                f"n_components x (rank + 1) could reach {columns:,}, past the limit of "
+                f"{MAX_LIKELIHOOD_COLUMNS:,} for isotropic noise; lower them, or pass noise='diagonal'"
             )
         return settings
 

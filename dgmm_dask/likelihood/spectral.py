@@ -10,7 +10,7 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
-from dgmm_dask.blocks import Array, Block, Sums
+from dgmm_dask.blocks import TILE_ROWS, Array, Block, Sums
 from dgmm_dask.likelihood import axes as low_rank
 from dgmm_dask.likelihood.gaussians import Gaussians
 from dgmm_dask.likelihood.seams import leading_axis
@@ -19,6 +19,7 @@ from dgmm_dask.mixture import Mixture
 # The least noise variance, in standard units. Square distances carry rounding errors near 1e-16,
 # and this keeps their effect on a log-density near 1e-6. A component at the floor is flat.
 NOISE_FLOOR = 1e-10
+MANY_COLUMNS = 1500  # means and axes: with more, the projections of a usual tile take 100 MB
 
 
 class Offsets(NamedTuple):
@@ -94,6 +95,10 @@ class Spectral(Gaussians):
     def log_volumes(self) -> Array:
         _, rank, d = self.axes.shape
         return np.log(self.variances).sum(axis=1) + (d - rank) * np.log(self.noise)
+
+    def tile_rows(self) -> int | None:
+        k, rank, _ = self.axes.shape
+        return None if k * (1 + rank) <= MANY_COLUMNS else TILE_ROWS[0]
 
     def sums(self, block: Block, shares: Array, at: Offsets | None = None) -> Sums:
         at = at or self.offsets(block.rows)

@@ -124,49 +124,42 @@ class UnitFreeFit:
 
     def _fit_on_driver(self) -> tuple[UnitFree, bool, Screen | None]:
         """The optimum for a larger sample, whether that passes for such a mixture, and a screen."""
-        settings, d = self.data.settings, len(self.frame.centre)
+        settings, survey, d = self.data.settings, self.data.survey, len(self.frame.centre)
         size = min(POOL_SAMPLES * settings.options.sample_rows, POOL_VALUES // d)
         pool = as_evidence(self.data.larger_sample(size))
-        model, rng = self.model, np.random.default_rng([settings.seed, 1])
-        sketched = self.sketch.block(pool)
-        if not isinstance(settings.init, Mixture):
-            size = settings.n_components or len(model)
-            if len(model) == size and is_small_table(sketched, model):
-                model = compact(sketched, model, rng)
-            else:
-                with in_place_of_blas() as each:
-                    batches = Batches[UnitFree](sketched, rng, each)
-                    more = len(pool) > len(self.data.survey.sample) and self.sketch.basis is None
-                    if more and not settings.n_components:
-                        most = _most_components(settings, self.whole.unit)
-                        size = len(model := batches.grown_freely(model, most, PLAIN_GAIN))
-                    model = batches.fitted(model, size, exchanging=True)
-        run = run_on(sketched)
-        if self.sketch.basis is not None:
+        larger, lifted = len(pool) > len(survey.sample), self.sketch.basis is not None
+        some, rng = self.sketch.block(pool), np.random.default_rng([settings.seed, 1])
+        searched = settings.init == "auto"
+        model = self._searched(some, larger and not lifted, rng) if searched else self.model
+        run = run_on(some)
+        if lifted:
             run, every = self.frame.over(run_on(pool)), pool.rows.size // LIFTED_VALUES + 1
-            shares = model.shares(sketched.rows[::every])
-            model = self.whole.unit.regrouped(self.whole.block(pool[::every]), shares, rng)
-            model = thawed(pool, self.frame, model, rng)
-        some = sketched if self.sketch.basis is None else self.whole.block(pool[::every])
+            shares, some = model.shares(some.rows[::every]), self.whole.block(pool[::every])
+            model = thawed(pool, self.frame, self.whole.unit.regrouped(some, shares, rng), rng)
         model = revived(some, model, rng)
-        large = len(pool) > len(self.data.survey.sample)  # else more steps cost next to nothing
-        fits, n_rows = has_gaussian_tails(model, some_of(some)), pool.counts.sum()
-        if self.sketch.basis is not None and len(pool) < self.data.survey.n_rows:
+        fits = has_gaussian_tails(model, some_of(some))
+        if lifted and len(pool) < survey.n_rows:
             return model, fits, None  # a step on so wide a sample costs as much as a pass saves
-        if (
-            model.kernel
-            and large
-            and not fits
-            and settings.init == "auto"
-            and self.sketch.basis is None
-        ):
-            return model, fits, Screen.learnt(model, sketched.rows)
-        tolerance = settings.options.tolerance
+        if searched and larger and model.kernel and not (fits or lifted):
+            return model, fits, Screen.learnt(model, some.rows)  # more steps would only creep
+        n_rows, tolerance = pool.counts.sum(), settings.options.tolerance
         least = 0 if fits else POLISH_SHARE * least_gain(model, n_rows, tolerance)
         polished = expectation_maximisation(
             run, model, n_rows, max_passes=POLISH_STEPS, tolerance=tolerance, least=least
         )
         return polished.model, fits, None
+
+    def _searched(self, pool: Block, may_grow: bool, rng: np.random.Generator) -> UnitFree:
+        """The start at its full size, and in the best basin that `pool` shows."""
+        model, settings = self.model, self.data.settings
+        if len(model) >= (settings.n_components or 0) and is_small_table(pool, model):
+            return compact(pool, model, rng)
+        with in_place_of_blas() as each:
+            batches = Batches[UnitFree](pool, rng, each)
+            if may_grow and not settings.n_components:
+                most = _most_components(settings, self.whole.unit)
+                model = batches.grown_freely(model, most, PLAIN_GAIN)
+            return batches.fitted(model, settings.n_components or len(model), exchanging=True)
 
     def _climb(
         self, model: UnitFree, fits: bool, screen: Screen | None
