@@ -60,7 +60,8 @@ def recordings(folder: Path = SOUNDS) -> Iterator[np.ndarray]:
 def main(folder: Path) -> None:
     path = OUT / "frames.zarr"
     frames = np.vstack(list(recordings(folder)))
-    zarr.create_array(path, data=frames, chunks=(50_000, 3 * CEPSTRA), overwrite=True)
+    form = {"chunks": (50_000, 3 * CEPSTRA), "dimension_names": ("frame", "feature")}
+    zarr.create_array(path, data=frames, overwrite=True, **form)
 
     with Client(n_workers=2, host="127.0.0.1", dashboard_address="127.0.0.1:0"):
         result = dgmm_dask.fit(path)
