@@ -142,7 +142,8 @@ class Settings:
         if columns > MAX_LIKELIHOOD_COLUMNS:
             raise ValueError(
                 f"n_components x (rank + 1) could reach {columns:,}, past the limit of "
-                f"{MAX_LIKELIHOOD_COLUMNS:,} for isotropic noise; lower them, or pass noise='diagonal'"
+                f"{MAX_LIKELIHOOD_COLUMNS:,} for isotropic noise; lower them, or pass "
+                "noise='diagonal'"
             )
         return settings
 

@@ -49,8 +49,8 @@ def _headlines(fit: Record) -> list[str]:
         lines.append(f"By {'the likelihood' if fit.method == 'em' else 'moments'}: {fit._reason}")
     if fit._chosen:
         sizes = {"n_components": n_components, "rank": rank}
-        where = "all rows" if fit._notes else "the sample"
-        lines.append(f"Chosen on {where}: " + ", ".join(f"{n}={sizes[n]}" for n in fit._chosen))
+        where = "from the rows" if fit._notes else "on the sample"
+        lines.append(f"Chosen {where}: " + ", ".join(f"{n}={sizes[n]}" for n in fit._chosen))
     return [*lines, *fit._notes]
 
 
