@@ -122,7 +122,7 @@ class LowRankFit:
             remedy = "Rescale the columns, or fit by the likelihood with the rank left out"
         elif replace(settings, rank=None, noise="auto", init="auto").may_be_full(rows.shape[1]):
             remedy += "; or leave out the rank and the noise, for full covariances"
-        driving = driving_columns(rows, model.shares(rows).argmax(axis=0), names)
+        driving = driving_columns(rows, model.labels(rows), names)
         self.data.warn([*self.start.warnings, drowned_columns(some, model, names, remedy), driving])
 
     def conclude(self, outcome: Outcome[Mixture]) -> Solution:

@@ -23,7 +23,7 @@ def in_place_of_blas() -> Iterator[Map]:
     """A `map` on as many threads as BLAS is allowed. Meanwhile BLAS has one.
 
     On small matrices its threads only wait for each other; and NumPy and SciPy each have a BLAS,
-    whose idle threads spin. Code that calls both in turn can then run a hundred times slower.
+    whose idle threads spin. Code that calls both in turn can then run many times slower.
     """
     blas = _controller().select(user_api="blas")
     threads = _allowed.get() or min((library["num_threads"] for library in blas.info()), default=1)

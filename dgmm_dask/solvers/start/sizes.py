@@ -112,7 +112,7 @@ def find_start(sample: Block, settings: Settings) -> Start:
     strays = surprises(start.model, start.sample.rows) > wild
     if start.misfit:  # some of them may have been given a component
         tiny = start.model.weights <= FEW_STRAYS
-        strays |= tiny[start.model.joint(start.sample.rows).argmax(axis=0)]
+        strays |= tiny[start.model.labels(start.sample.rows)]
     return without(strays) or start
 
 
