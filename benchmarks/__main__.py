@@ -4,12 +4,12 @@ import argparse
 import inspect
 from pathlib import Path
 
-from benchmarks import accuracy, dense, methods, paper, real, scale, speed, structure
+from benchmarks import accuracy, dense, methods, paper, peers, real, scale, speed, structure
 from benchmarks.tools import Run, hardware
 
 GROUPS = {
     module.__name__.split(".")[1]: module.BENCHMARKS
-    for module in (real, structure, speed, scale, accuracy, methods, dense, paper)
+    for module in (peers, real, structure, speed, scale, accuracy, methods, dense, paper)
 }
 
 

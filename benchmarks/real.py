@@ -1,8 +1,6 @@
-"""The default against scikit-learn's full covariances, on real data."""
+"""The default against scikit-learn's full covariances, on real data of many features."""
 
-import multiprocessing
 import warnings
-from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import Any
@@ -10,7 +8,7 @@ from typing import Any
 import numpy as np
 import zarr
 
-from benchmarks.tools import Run, table, timed
+from benchmarks.tools import Run, afresh, peak_megabytes, table, timed
 
 
 def _ours(path: Path, k: int) -> tuple[Any, str]:
@@ -33,15 +31,13 @@ def _measured(fitter: Any, path: Path, k: int, held_out: Path) -> list[str]:
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         seconds, (found, passes) = timed(fitter, path, k)
-    peak = next(
-        line for line in Path("/proc/self/status").read_text().splitlines() if "VmHWM" in line
-    )
+    peak = peak_megabytes()
     score, kinds = found.score(np.load(held_out)), {each.category.__name__ for each in caught}
     return [
         f"{score:.2f}",
         f"{seconds:.0f} s",
         passes,
-        f"{int(peak.split()[1]) / 1024:.0f} MB",
+        f"{peak:.0f} MB",
         ", ".join(sorted(kinds)),
     ]
 
@@ -54,7 +50,8 @@ def real(run: Run) -> None:
     from benchmarks.real_data import SETS  # here, so that those processes do not import it
 
     def rows_of_table(folder: Path) -> Any:
-        for name, real_set in SETS.items():
+        for name in ("Indian Pines", "Fashion-MNIST"):
+            real_set = SETS[name]
             train, test = real_set.split(most=run.size(200_000, 2000))
             k, path = run.size(real_set.n_components, 2), folder / "rows.zarr"
             zarr.create_array(
@@ -63,8 +60,7 @@ def real(run: Run) -> None:
             np.save(folder / "test.npy", test)
             title = f"{name} ({len(train):,} x {train.shape[1]}, K = {k})"
             for label, fitter in (("dgmm-dask", _ours), ("scikit-learn", _scikit_learn)):
-                with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as fresh:
-                    row = fresh.submit(_measured, fitter, path, k, folder / "test.npy").result()
+                row = afresh(_measured, fitter, path, k, folder / "test.npy")
                 yield [title * (fitter is _ours), label, *row]
 
     with TemporaryDirectory(dir=run.folder) as scratch:

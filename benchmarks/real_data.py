@@ -5,10 +5,13 @@ Whole numbers have no density, so pixels and sound samples get uniform noise of 
 
 import gzip
 from collections.abc import Callable
+from functools import cache
+from itertools import cycle, product
 from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
+import zarr
 from numpy.lib.stride_tricks import sliding_window_view
 from skimage import color, data
 
@@ -19,10 +22,12 @@ from examples.speech import recordings
 FASHION = Path("/usr/share/datasets/fashion-mnist/train-images-idx3-ubyte.gz")
 
 
-def _dithered(pixels: np.ndarray) -> np.ndarray:
-    return (pixels + np.random.default_rng(0).uniform(-0.5, 0.5, pixels.shape)).astype(np.float32)
+def _dithered(pixels: np.ndarray, seed: int = 0) -> np.ndarray:
+    noise = np.random.default_rng(seed).uniform(-0.5, 0.5, pixels.shape)
+    return (pixels + noise).astype(np.float32)
 
 
+@cache
 def speech() -> np.ndarray:
     return np.vstack(list(recordings()))
 
@@ -31,6 +36,18 @@ def patches() -> np.ndarray:
     images = [getattr(data, name)() for name in ("camera", "coins", "brick", "grass")]
     images.append(np.round(255 * color.rgb2gray(data.astronaut())))
     return _dithered(np.vstack([sliding_window_view(i, (8, 8)).reshape(-1, 64) for i in images]))
+
+
+def store_patches(path: Path, n_rows: int) -> None:
+    """The windows of seven photographs, each turned and mirrored in every way, in their order."""
+    names = ("camera", "coins", "brick", "grass", "gravel", "moon")
+    images = [getattr(data, name)() for name in names] + [255 * color.rgb2gray(data.astronaut())]
+    rows = zarr.create_array(path, shape=(0, 64), chunks=(65_536, 64), dtype="float32")
+    for turns, step, image in cycle(product(range(4), (1, -1), images)):
+        windows = sliding_window_view(np.rot90(image, turns)[::step].round(), (8, 8))
+        rows.append(_dithered(windows.reshape(-1, 64)[: n_rows - rows.shape[0]], rows.shape[0]))
+        if rows.shape[0] == n_rows:
+            return
 
 
 def pines() -> np.ndarray:

@@ -1,9 +1,7 @@
 """Memory, a store larger than memory, and what the scheduler and the driver cost. Linux only."""
 
 import pickle
-import re
-from concurrent.futures import ProcessPoolExecutor
-from multiprocessing import get_context
+from collections.abc import Iterator
 from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import Any
@@ -13,7 +11,16 @@ import psutil
 import zarr
 
 from benchmarks.cases import CASES, stored
-from benchmarks.tools import Run, cluster, figures, noting_warnings, table, timed
+from benchmarks.tools import (
+    Run,
+    afresh,
+    cluster,
+    figures,
+    noting_warnings,
+    peak_megabytes,
+    table,
+    timed,
+)
 from dgmm_dask import Options, estimation_errors, fit, open_samples
 from dgmm_dask.blocks import Block
 from dgmm_dask.data.samples import source_of
@@ -28,33 +35,32 @@ from dgmm_dask.solvers.moments.objective import MomentPass
 TRUTH = CASES["B"].truth(0, noise=1)
 
 
-def peak_megabytes() -> float:
-    return int(re.search(r"VmHWM:\s*(\d+)", Path("/proc/self/status").read_text())[1]) / 1000
-
-
-def _fit_and_weigh(path: Path) -> tuple[float, float, int, bool]:
+def _fit_and_weigh(path: Path, *sizes: int) -> list[Any]:
     with cluster() as client:
         before = set(client.nthreads())
-        fit(path, 3, 3, options=Options(cache=False))
+        seconds, result = timed(fit, path, *sizes, options=Options(cache=False))
         spills = client.run(lambda dask_worker: dask_worker.data.cumulative_metrics)
-        spilled = sum(m.get(("disk-write", "count"), 0) for m in spills.values())
+        spilled = any(metrics.get(("disk-write", "count")) for metrics in spills.values())
         workers = client.run(peak_megabytes)
-    return peak_megabytes(), max(workers.values()), int(spilled), set(workers) != before
+    peaks = (f"{peak:.0f} MB" for peak in (peak_megabytes(), max(workers.values())))
+    calm = result.converged and not spilled and set(workers) == before
+    return [f"{seconds:.0f} s", result.n_passes, *peaks, calm]
 
 
 def memory(run: Run) -> None:
-    """Peak resident memory of an uncached fit on two workers, each size in fresh processes."""
-    peaks = {}
-    for n in run.size((10**6, 10**7), (10**4, 10**5)):
-        with (
-            stored(run.folder, TRUTH, n) as path,
-            ProcessPoolExecutor(1, get_context("spawn")) as p,
-        ):
-            peaks[n] = p.submit(_fit_and_weigh, path).result()
-    small, large = peaks.values()
-    rows = [[f"{n:,}", f"{d:.0f} MB", f"{w:.0f} MB", *rest] for n, (d, w, *rest) in peaks.items()]
-    rows.append(["ratio", f"{large[0] / small[0]:.2f}", f"{large[1] / small[1]:.2f}", "", ""])
-    table("rows | driver | largest worker | spills | restarted", rows)
+    """Peak resident memory of uncached fits on two workers, each in fresh processes."""
+    from benchmarks.real_data import store_patches  # which those processes should not import
+
+    def rows() -> Iterator[list[Any]]:
+        for n in run.size((2 * 10**6, 10**7), (10**4,)):
+            with stored(run.folder, TRUTH, n) as path:
+                yield ["case B", f"{n:,}", *afresh(_fit_and_weigh, path, 3, 3)]
+            with TemporaryDirectory(dir=run.folder) as folder:
+                store_patches(Path(folder), n)
+                yield ["patches", f"{n:,}", *afresh(_fit_and_weigh, folder, run.size(32, 2))]
+
+    header = "data | rows | time | passes | driver | largest worker | converged, with no spill"
+    table(header, rows())
 
 
 def beyond_memory(run: Run) -> None:

@@ -1,20 +1,29 @@
 """Speed against peers measured in the same run. Case B with noise variance 1, unless stated."""
 
 import logging
-import time
+from collections.abc import Iterator
 from functools import partial
 from importlib import import_module
 from pathlib import Path
+from typing import Any
 
+import dask
 import dask.array as da
 import numpy as np
+import zarr
+from distributed import Client
+from numcodecs import zstd
 from sklearn.mixture import GaussianMixture
 from threadpoolctl import threadpool_limits
 
 from benchmarks.cases import CASES, Case, from_covariances, oracle, oracle_ratios, stored
-from benchmarks.tools import Run, Times, cluster, confined, figures, race, spread, table, timed
+from benchmarks.tools import Run, Times, cluster, figures, race, spread, table, timed
 from dgmm_dask import Options, estimation_errors, fit
-from dgmm_dask.blocks import Block
+from dgmm_dask.blocks import Block, run_on
+from dgmm_dask.likelihood.em import EMStep
+from dgmm_dask.likelihood.full import Full
+from dgmm_dask.likelihood.grain import Grain
+from dgmm_dask.likelihood.meetings import NO_SHARES
 from dgmm_dask.moments.beta import MeanBeta
 from dgmm_dask.moments.parameters import Parameters
 from dgmm_dask.solvers.units import Frame
@@ -43,39 +52,59 @@ def plain_read(path: Path) -> float:
     return da.from_zarr(path).sum().compute()
 
 
+def _decoded(path: Path, chunks: range) -> float:
+    array = zarr.open_array(path, mode="r")
+    values, packed = (
+        np.empty(array.chunks, array.dtype),
+        bytearray(2 * array.nbytes // array.nchunks),
+    )
+    for i in chunks:
+        with open(path / f"c/{i}/0", "rb") as file:
+            zstd.decompress(memoryview(packed)[: file.readinto(packed)], values)
+    return float(values[-1, -1])
+
+
+def best_read(path: Path, client: Client) -> list[float]:
+    """A task for each worker, which decodes its chunk files into one buffer and does no more."""
+    n, workers = zarr.open_array(path, mode="r").nchunks, list(client.nthreads())
+    shares = {worker: range(i, n, len(workers)) for i, worker in enumerate(workers)}
+    return client.gather(
+        [client.submit(_decoded, path, own, workers=w, pure=False) for w, own in shares.items()]
+    )
+
+
 def reads(run: Run) -> None:
-    """10M x 100 float32 in zstd chunks of 50,000 rows, on workers of 700 MB and one thread.
+    """10M x 100 float32 in zstd chunks of 50,000 rows, uncached; three seeds of the fit.
 
-    Three clusters take turns, five times; each has imported the package. A lone worker leaves a
-    whole core to the scheduler, so the last cluster is confined to one core.
+    Workers have 700 MB and one thread, and have imported the package. Ratios are within a seed.
     """
-    sizes = [(2, 2), (1, 2), (1, 1)]
-    with stored(run.folder, B.truth(0, noise=1), run.size(10**7, 10**5)) as path:
-        rounds = [[_read_and_fit(path, *size) for size in sizes] for _ in range(run.size(5, 1))]
-    times = np.moveaxis(rounds, 0, -1)  # (cluster, measure, round)
+    truth, n, rounds, errors = B.truth(0, noise=1), run.size(10**7, 10**5), [], []
+    with stored(run.folder, truth, n) as path:
+        for seed in range(run.size(3, 1)):
+            uncached = partial(fit, path, 3, 3, seed=seed, options=Options(cache=False))
+            times = {}
+            for count in (2, 1):
+                with cluster(count) as client:
+                    client.run(lambda: import_module("benchmarks.speed").__name__)
+                    times[f"best read, {count} worker(s)"] = timed(best_read, path, client)[0]
+                    if count == 2:
+                        times["Dask's sum, 2 worker(s)"] = timed(plain_read, path)[0]
+                    times[f"fit, {count} worker(s)"], result = timed(uncached)
+            for count in (2, 1):
+                with dask.config.set(num_workers=count):
+                    times[f"fit, {count} local thread(s)"] = timed(uncached)[0]
+            rounds.append(times)
+            errors.append(np.multiply(estimation_errors(result.model, truth), n**0.5))
+    seconds = {name: np.array([times[name] for times in rounds]) for name in rounds[0]}
+    table("what | time", ([name, Times(each)] for name, each in seconds.items()))
+    pairs = [("fit, 2 worker(s)", f"{read}, 2 worker(s)") for read in ("best read", "Dask's sum")]
+    pairs += [(f"{what}, 1 worker(s)", f"{what}, 2 worker(s)") for what in ("fit", "best read")]
+    pairs += [("fit, 1 local thread(s)", "fit, 2 local thread(s)")]
     table(
-        "workers | cores | plain read | fit | fit over read | driver's and scheduler's CPU",
-        (
-            [*size, Times(read), Times(fits), spread(fits / read), Times(cpu)]
-            for size, (read, fits, cpu) in zip(sizes, times, strict=True)
-        ),
+        "time of | over that of | ratio",
+        ([a, b, spread(seconds[a] / seconds[b])] for a, b in pairs),
     )
-    gains = times[1:, :2] / times[0, :2]
-    table(
-        "two workers' speed over | plain read | fit",
-        (
-            [rival, *map(spread, gain)]
-            for rival, gain in zip(("one worker", "one worker on one core"), gains, strict=True)
-        ),
-    )
-
-
-def _read_and_fit(path: Path, workers: int, cores: int) -> tuple[float, float, float]:
-    with confined(cores), cluster(workers) as client:
-        client.run(lambda: import_module("dgmm_dask.api").__name__)
-        read, _ = timed(plain_read, path)
-        before = time.process_time()
-        return read, timed(fit, path, 3, 3)[0], time.process_time() - before
+    table("passes | errors x sqrt(N)", ([result.n_passes, figures(each)] for each in errors))
 
 
 def tiny_chunks(run: Run) -> None:
@@ -179,4 +208,32 @@ def _kernel_row(case: Case, dtype: str, n: int) -> list[str]:
     ]
 
 
-BENCHMARKS = [reads, tiny_chunks, scikit_learn, wide, kernel]
+def likelihood_kernel(run: Run) -> None:
+    """Steps of EM with full covariances on one core, on float32 rows in memory.
+
+    The E-step, in which a row meets every component, takes d (d + 1) flops for each.
+    """
+    from benchmarks.real_data import SETS
+
+    def rows_of_table() -> Iterator[list[Any]]:
+        for name in ("speech", "patches"):
+            rows, _ = SETS[name].split(0, run.size(200_000, 2000))
+            found, (n, d) = fit(rows, k := run.size(32, 2)).model, rows.shape
+            frame = Frame.around_features(found)
+            model = Full.of(frame.into(found), Grain(np.zeros(d), single=True))
+            rows, square = frame.rows(rows).astype(np.float32), np.ones((1500, 1500), np.float32)
+            with threadpool_limits(1):
+                (meeting, _), (step, _), (product, _) = race(
+                    5,
+                    partial(model.meet, rows, NO_SHARES),
+                    partial(run_on(Block(np.arange(n), rows)), EMStep(model)),
+                    partial(np.matmul, square, square),
+                )
+            flops, peak = n * k * d * (d + 1) / meeting.median, 2 * 1500**3 / product.median
+            share = f"{flops / peak:.0%} of {peak / 1e9:.0f} GFlop/s"
+            yield [f"{name}, K = {k}", f"{n / step.median:,.0f}", share]
+
+    table("data | rows per second | E-step's share of the matrix-product limit", rows_of_table())
+
+
+BENCHMARKS = [reads, tiny_chunks, scikit_learn, wide, kernel, likelihood_kernel]

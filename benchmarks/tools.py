@@ -3,15 +3,19 @@
 import logging
 import os
 import platform
+import re
 import statistics
 import time
 import warnings
 from collections.abc import Callable, Collection, Iterable, Iterator
+from concurrent.futures import ProcessPoolExecutor
 from contextlib import contextmanager
 from dataclasses import dataclass
 from importlib.metadata import version
+from multiprocessing import get_context
 from pathlib import Path
 from typing import Any
+from unittest.mock import patch
 
 import numpy as np
 import psutil
@@ -56,6 +60,17 @@ def race(repeats: int, *rivals: Callable[[], Any]) -> list[tuple[Times, Any]]:
     return [(Times(t for t, _ in runs), runs[-1][1]) for runs in zip(*rounds, strict=True)]
 
 
+def afresh(function: Callable[..., Any], *arguments: Any, environment: Any = (), **how: Any) -> Any:
+    """Call it in a new process."""
+    with patch.dict(os.environ, environment), ProcessPoolExecutor(1, get_context("spawn")) as pool:
+        return pool.submit(function, *arguments, **how).result()
+
+
+def peak_megabytes() -> float:
+    """Of this process's resident memory. Linux only."""
+    return int(re.search(r"VmHWM:\s*(\d+)", Path("/proc/self/status").read_text())[1]) / 1000
+
+
 @contextmanager
 def cluster(workers: int = 2, memory: str = "700MB") -> Iterator[Client]:
     local = LocalCluster(
@@ -68,17 +83,6 @@ def cluster(workers: int = 2, memory: str = "700MB") -> Iterator[Client]:
     )
     with local, Client(local) as client:
         yield client
-
-
-@contextmanager
-def confined(cores: int) -> Iterator[None]:
-    """Keep this thread, and the threads and processes it starts, to some cores. Linux only."""
-    allowed = os.sched_getaffinity(0)
-    os.sched_setaffinity(0, sorted(allowed)[:cores])
-    try:
-        yield
-    finally:
-        os.sched_setaffinity(0, allowed)
 
 
 @contextmanager

@@ -12,13 +12,15 @@ from dgmm_dask.data.samples import open_samples, source_of
 from dgmm_dask.data.source import Source
 from dgmm_dask.engine.checkpoint import Checkpoint
 from dgmm_dask.engine.passes import Passes
+from dgmm_dask.engine.plan import check_driver
 from dgmm_dask.mixture import Mixture
 from dgmm_dask.options import Options
 from dgmm_dask.result.fit_result import FitResult
 from dgmm_dask.settings import Settings
 from dgmm_dask.solvers.choose import choose
-from dgmm_dask.solvers.data import Data
+from dgmm_dask.solvers.data import Data, Rows, solved
 from dgmm_dask.solvers.low_rank import LowRankFit
+from dgmm_dask.solvers.memory import driver_bytes
 from dgmm_dask.solvers.solution import Solution
 from dgmm_dask.solvers.start.sizes import find_start
 from dgmm_dask.solvers.stopping import Outcome
@@ -112,6 +114,7 @@ def fit(
     )
     rows = source_of(open_samples(source))
     settings = settings.against(rows.n_rows, rows.n_features)
+    check_driver(driver_bytes(settings, (rows.n_rows, rows.n_features)))
     journal = None
     if checkpoint is not None:
         shape = (rows.n_rows, rows.n_features)
@@ -120,11 +123,12 @@ def fit(
     with Passes(
         rows, settings.options, client=client, progress=progress, checkpoint=journal
     ) as passes:
-        data = _surveyed(passes, rows, settings)
         with suited_to(rows.n_features):
-            solution = choose(data).solve()
+            result = solved(
+                _unread(passes, rows), settings, lambda data: _result(data, choose(data).solve())
+            )
         passes.confirm()
-    return _result(data, solution)
+    return result
 
 
 def fit_dense(
@@ -166,7 +170,7 @@ def fit_dense(
     dense.check_size(rows.n_features, settings.order, settings.method, n_components, rank)
     options = settings.options
     with Passes(rows, options, client=client, progress=progress) as passes:
-        data = _surveyed(passes, rows, settings)
+        data = Data.surveyed(_unread(passes, rows), settings)
         problem = LowRankFit(data, find_start(data.survey.sample, settings), settings.method, "")
         problem.warn_early()
         found = dense.fit_moments(
@@ -184,9 +188,8 @@ def fit_dense(
     return _result(data, problem.conclude(Outcome(*found)))
 
 
-def _surveyed(passes: Passes, rows: Source, settings: Settings) -> Data:
-    shape = (rows.n_rows, rows.n_features)
-    return Data.surveyed(passes, shape, rows.missing, rows.feature_names, settings)
+def _unread(passes: Passes, rows: Source) -> Rows:
+    return Rows(passes, (rows.n_rows, rows.n_features), rows.missing, rows.feature_names)
 
 
 def _result(data: Data, solution: Solution) -> FitResult:

@@ -5,10 +5,10 @@ so the same solver works on a cluster and on a sample held in memory.
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterable, Iterator
-from dataclasses import dataclass
-from functools import reduce
-from typing import Any, Generic, Protocol, TypeAlias, TypeVar
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import dataclass, field
+from functools import cache, reduce
+from typing import Any, ClassVar, Generic, Protocol, TypeAlias, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
@@ -25,9 +25,13 @@ Nothing else may go in, because a checkpoint stores them without pickling.
 
 Result = TypeVar("Result")
 
+Map: TypeAlias = Callable[[Callable[[Any], Any], Iterable[Any]], Iterator[Any]]
+"""`map`, perhaps on several threads."""
+
 # A tile and its temporaries stay in cache, yet NumPy's cost per call is spread over many rows.
 TILE_BYTES = 2**21
 TILE_ROWS = (256, 8192)  # least and most
+DRIVER_ROWS = 2048  # the least on the driver, where BLAS's threads share each product
 
 
 def tile_rows(row_bytes: int) -> int:
@@ -95,6 +99,40 @@ class Statistic(ABC, Generic[Result]):
         return reduce(lambda a, b: self.combine(a, b) if a and b else a or b, parts, {})
 
 
+@dataclass(frozen=True)
+class Beside(Statistic[tuple[Result, Any]], Generic[Result]):
+    """Two statistics in one read. A checkpoint may hold only the first; the second is then None."""
+
+    statistic: Statistic[Result]
+    rider: Statistic[Any] = field(compare=False)
+    prefix: ClassVar[str] = "rider/"  # of the names of its sums
+
+    def block(self, block: Block) -> Sums:
+        return self._joined(self.statistic.block(block), self.rider.block(block))
+
+    def combine(self, a: Sums, b: Sums) -> Sums:
+        return self.merge([a, b])
+
+    def merge(self, parts: Iterable[Sums]) -> Sums:
+        pairs = list(map(self._parted, parts))
+        own, riders = (pair[0] for pair in pairs), (pair[1] for pair in pairs)
+        return self._joined(self.statistic.merge(own), self.rider.merge(riders))
+
+    def result_bytes(self) -> int:
+        return self.statistic.result_bytes() + self.rider.result_bytes()
+
+    def finish(self, total: Sums) -> tuple[Result, Any]:
+        own, rider = self._parted(total)
+        return self.statistic.finish(own), self.rider.finish(rider) if rider else None
+
+    def _joined(self, own: Sums, rider: Sums) -> Sums:
+        return own | {self.prefix + name: part for name, part in rider.items()}
+
+    def _parted(self, sums: Sums) -> tuple[Sums, Sums]:
+        own = {name: part for name, part in sums.items() if not name.startswith(self.prefix)}
+        return own, {n.removeprefix(self.prefix): part for n, part in sums.items() if n not in own}
+
+
 class Run(Protocol):
     """Makes one pass over the rows."""
 
@@ -105,7 +143,8 @@ def run_on(block: Block, which: Array | None = None) -> Run:
     """Passes over rows that are already in memory; or over `which` of them, without a copy."""
 
     def run(statistic: Statistic[Result], /) -> Result:
-        step = statistic.tile_rows() or tile_rows(block.rows.shape[1] * block.rows.itemsize)
+        row_bytes = block.rows.shape[1] * block.rows.itemsize
+        step = statistic.tile_rows() or max(tile_rows(row_bytes), DRIVER_ROWS)
         if which is None:
             tiles = block.pieces(step)
         else:
@@ -152,8 +191,12 @@ def lottery(index: Array, seed: int) -> Array:
     Choosing rows by it gives the same rows on any chunking and any cluster. The hash is
     SplitMix64 (Steele, Lea and Flood, 2014).
     """
-    offset = np.random.SeedSequence(seed).generate_state(1, np.uint64)
-    bits = index.astype(np.uint64) * np.uint64(0x9E3779B97F4A7C15) + offset
+    bits = index.astype(np.uint64) * np.uint64(0x9E3779B97F4A7C15) + _scrambled(seed)
     bits = (bits ^ (bits >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
     bits = (bits ^ (bits >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
     return ((bits ^ (bits >> np.uint64(31))) >> np.uint64(11)) * 2.0**-53
+
+
+@cache
+def _scrambled(seed: int) -> Array:
+    return np.random.SeedSequence(seed).generate_state(1, np.uint64)

@@ -12,12 +12,9 @@ DEFAULT_ORDER = 4
 MAX_ORDER = 8
 # K (R + 1). The driver holds about ten complex matrices of twice this size squared: 1.4 GB.
 MAX_COLUMNS = 1500
-# The same for the likelihood with isotropic noise, whose checks hold a few numbers for each column
-# and sampled row: about 4 GB.
-MAX_LIKELIHOOD_COLUMNS = 8000
 # How far the search for a low-rank model goes, unless the options say.
 LOW_RANK_BOUNDS = {"max_components": 20, "max_rank": 16}
-# Full covariances are affordable up to this many features, and this many numbers in all: 512 MB.
+# Unasked, covariances are full up to this many features, and this many numbers in all: 512 MB.
 FULL_FEATURES, FULL_VALUES = 1024, 64_000_000
 DEFAULT_PASSES = {"auto": 200, "lbfgs": 5000}
 
@@ -113,7 +110,7 @@ class Settings:
             raise ValueError("rank=0 with noise='none' leaves no variance; leave one of them out")
 
     def against(self, n_rows: int, n_features: int) -> "Settings":
-        """For data of this shape. Sizes that they or the driver cannot carry are refused."""
+        """For data of this shape. Sizes that they or the moments cannot carry are refused."""
         if isinstance(self.init, Mixture) and self.init.means.shape[1] != n_features:
             raise ValueError(
                 f"init has {self.init.means.shape[1]} features, but the data have {n_features}"
@@ -126,24 +123,10 @@ class Settings:
             )
         full = self.full or (self.rank == n_features and self.method == "auto")
         settings = replace(self, full=True, rank=n_features) if full else self
-        if settings.may_be_full(n_features) or settings.noise == "diagonal":
-            return settings
-        if full and not self.moments_only:
-            raise ValueError(
-                f"full covariances are limited to {FULL_FEATURES:,} features and {FULL_VALUES:,} "
-                f"numbers in all, and {self.n_components or 1} of {n_features:,} features pass "
-                "that; give a rank, perhaps with noise='diagonal'"
-            )
         if (columns := settings.low_rank_columns(n_features)) > MAX_COLUMNS and self.moments_only:
             raise ValueError(
                 f"n_components x (rank + 1) could reach {columns:,}, past the moments' limit of "
                 f"{MAX_COLUMNS:,}; give a smaller n_components or rank, or use method='em'"
-            )
-        if columns > MAX_LIKELIHOOD_COLUMNS:
-            raise ValueError(
-                f"n_components x (rank + 1) could reach {columns:,}, past the limit of "
-                f"{MAX_LIKELIHOOD_COLUMNS:,} for isotropic noise; lower them, or pass "
-                "noise='diagonal'"
             )
         return settings
 
@@ -152,16 +135,13 @@ class Settings:
         return self.method not in ("auto", "em")
 
     def may_be_full(self, n_features: int) -> bool:
-        """Whether the arguments, and the driver's memory, leave room for full covariances."""
+        """Whether the arguments ask for full covariances, or leave room for them."""
         bounded = (self.options.max_rank or n_features) < n_features
         free = self.rank is None and self.noise != "isotropic" and not bounded
-        return (
-            (self.full or free)
-            and not self.moments_only
-            and self.noise != "diagonal"
-            and n_features <= FULL_FEATURES
-            and (self.n_components or 1) * n_features**2 <= FULL_VALUES
-        )
+        values = (self.n_components or 1) * n_features**2
+        affordable = n_features <= FULL_FEATURES and values <= FULL_VALUES
+        likelihood = not self.moments_only and self.noise != "diagonal"
+        return likelihood and (self.full or (free and affordable))
 
     def low_rank_sizes(self, n_features: int) -> tuple[int, int]:
         """The most components and axes that a low-rank model may have."""

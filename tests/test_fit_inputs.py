@@ -209,7 +209,6 @@ def test_hopeless_data_are_refused_with_the_cause(rows, message):
             {"n_components": 500, "rank": 5, "method": "mm"},
             "3,000, past the moments' limit of 1,500",
         ),
-        ({"n_components": 2000, "rank": 4}, "10,000, past the limit of 8,000"),
         ({"rank": 7}, "6 features"),
         ({"rank": "most"}, "whole number or 'full'"),
         ({"rank": 0, "noise": "none"}, "no variance"),

@@ -61,6 +61,16 @@ class Layout:
             index = np.add.outer(index * size, np.arange(cut.start, cut.stop)).ravel()
         return index
 
+    def tiles_holding(self, index: Array, tiling: Tiling) -> Array:
+        """For each tile in C order, whether it has one of the rows with these numbers."""
+        places, held = (
+            np.unravel_index(index, self.sample_shape),
+            np.zeros([*map(len, tiling)], bool),
+        )
+        axes = zip(tiling, places, strict=True)
+        held[tuple(np.cumsum(sizes).searchsorted(at, "right") for sizes, at in axes)] = True
+        return held.ravel()
+
     def gathered_bytes(self, chunks: Chunks, itemsize: int) -> int:
         """The size of the largest tile that is one chunk wide along each sample axis."""
         widest = [min(int(np.max(chunks[axis])), self.shape[axis]) for axis in self.sample_axes]

@@ -93,17 +93,24 @@ class Source:
             field.check_unchanged()
 
     def parts(
-        self, target_bytes: int, place: Callable[[list[Any]], list[Any]] = list
+        self,
+        target_bytes: int,
+        place: Callable[[list[Any]], list[Any]] = list,
+        holding: Array | None = None,
     ) -> tuple[dict[Any, Any], list[Part | TaskRef]]:
         """A graph, and parts in row order of about `target_bytes` each, or else of one block.
 
         A part is an iterable of blocks, or a reference to the task in the graph that gives one.
-        Values held in memory go through `place`, which may swap them for references.
+        Values held in memory go through `place`, which may swap them for references. Given
+        `holding`, the parts are only those with one of the rows at these places.
         """
         tiles = tiles_of(self.tiling)
         graph, keys = self._chunk_graph()
         row_bytes = self.n_features * self.dtype.itemsize
         spans = _spans([prod(extent(tile)) * row_bytes for tile in tiles], target_bytes)
+        if holding is not None:
+            wanted = self.layout.tiles_holding(holding, self.tiling)
+            spans = [span for span in spans if wanted[span].any()]
 
         def pieces(field: Field | DaskField, layout: Layout) -> list[Any]:
             if isinstance(field, DaskField):

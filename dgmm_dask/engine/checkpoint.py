@@ -59,16 +59,16 @@ class Checkpoint:
         # A pass of other rows is left over from before the first pass was deleted.
         if entry is not None and self._digest in (None, int(entry["digest"])):
             self._digest = int(entry["digest"])
-            recorded, asked = entry["fingerprint"], fingerprint(statistic)
-            if recorded.shape == asked.shape and np.all(
-                np.abs(recorded - asked) <= SAME_STATISTIC * asked[:, :1]
-            ):
+            if _is_of(entry, statistic):
                 self._done += 1
                 logger.info("pass %d comes from the checkpoint", self._done)
                 return {k[5:]: part[()] for k, part in entry.items() if k.startswith("sums/")}
             logger.warning("the fit leaves its checkpoint's path at pass %d", self._done + 1)
         self._replaying = False
         return None
+
+    def began_with(self, statistic: Statistic[Any]) -> bool:
+        return self._replaying and _is_of(self._read(1), statistic)
 
     def check_rows(self, digest: int) -> None:
         if self._digest not in (None, digest):
@@ -167,6 +167,13 @@ def fingerprint(value: Any) -> Array:
         return np.empty((0, 2))
     numbers = np.ravel(value).astype(np.float64)
     return np.array([[np.linalg.norm(numbers), numbers @ np.cos(np.arange(len(numbers)))]])
+
+
+def _is_of(entry: dict[str, Array] | None, statistic: Statistic[Any]) -> bool:
+    asked = fingerprint(statistic)
+    if entry is None or entry["fingerprint"].shape != asked.shape:
+        return False
+    return bool(np.all(np.abs(entry["fingerprint"] - asked) <= SAME_STATISTIC * asked[:, :1]))
 
 
 def _entry_name(number: int) -> str:

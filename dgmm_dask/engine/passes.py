@@ -5,10 +5,11 @@ from itertools import count
 from typing import Any, Self
 from uuid import uuid4
 
+import numpy as np
 from dask.task_spec import Task
 from distributed import Client
 
-from dgmm_dask.blocks import Block, Result, Statistic, Sums
+from dgmm_dask.blocks import Array, Block, Result, Statistic, Sums
 from dgmm_dask.data.source import Source
 from dgmm_dask.engine import plan
 from dgmm_dask.engine.checkpoint import Checkpoint
@@ -67,6 +68,21 @@ class Passes:
             self._checkpoint.record(statistic, tally)
         return result
 
+    def glimpse(self, index: Array, instead_of: Statistic[Any]) -> Block | None:
+        """The rows at some rising places, from only their blocks. That is not a pass.
+
+        None if the checkpoint holds the pass that it would spare.
+        """
+        if self._checkpoint and self._checkpoint.began_with(instead_of):
+            return None
+        below, parts = self._source.parts(0, self._executor.place, holding=index)
+        graph, leaves, root = pass_graph(_RowsAt(index), list(map(reading, parts)))
+        try:
+            found = self._executor.compute(below | graph, root, leaves, lambda: None)
+        finally:
+            self._executor.release()
+        return _RowsAt(index).finish(found.sums)
+
     def confirm(self) -> None:
         """If every pass came from the checkpoint, read the rows once to see that they are its."""
         if self._digest is None:
@@ -118,6 +134,21 @@ class Passes:
         name = f"cache-{uuid4().hex}"
         loads = {(name, i): Task((name, i), load, part) for i, part in enumerate(parts)}
         return {}, self._executor.keep(graph | loads, list(loads))
+
+
+@dataclass(frozen=True)
+class _RowsAt(Statistic[Block]):
+    index: Array
+
+    def block(self, block: Block) -> Sums:
+        found = block[np.isin(block.index, self.index)]
+        return {name: part for name, part in vars(found).items() if part is not None}
+
+    def combine(self, a: Sums, b: Sums) -> Sums:
+        return {name: np.concatenate([a[name], b[name]]) for name in a}
+
+    def finish(self, total: Sums) -> Block:
+        return Block(**total)[np.argsort(total["index"])]
 
 
 @dataclass(frozen=True)

@@ -3,6 +3,7 @@
 from math import ceil
 
 from dask.utils import format_bytes
+from distributed.system import MEMORY_LIMIT
 
 from dgmm_dask.data.fields import DaskField
 from dgmm_dask.data.source import Source
@@ -48,6 +49,16 @@ def cache_fits(source: Source, workers: list[Worker]) -> bool:
 def task_memory(source: Source) -> int:
     """The most that one running task is expected to hold."""
     return source.block_bytes + TILE_WORK_BYTES
+
+
+def check_driver(needed: int) -> None:
+    """Refuse a fit that this process cannot hold."""
+    if needed > MEMORY_LIMIT:
+        raise ValueError(
+            f"this fit would hold about {format_bytes(needed)} in this process, which may use "
+            f"{format_bytes(MEMORY_LIMIT)}; ask for fewer components or a lower rank, perhaps "
+            "with noise='diagonal'"
+        )
 
 
 def check_memory(source: Source, workers: list[Worker], sums_bytes: int = 0) -> None:

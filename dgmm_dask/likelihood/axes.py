@@ -24,6 +24,7 @@ ROWS_PER_AXIS = 3
 # Fitting an axis to pure noise gains at most about one nat for each of its d numbers (the
 # Marchenko-Pastur edge), so an axis must earn a little more.
 NATS_PER_NUMBER = 1.25
+CROSS_VALUES = 2**18  # of the products between all components' axes are held at once
 
 
 def axis_sums(rows: Array, along: Array, shares: Array) -> Sums:
@@ -72,6 +73,27 @@ def divergences(gap: Array, noise: Array, factors: Array, axes: Array, variances
     along = np.sum((axes @ columns.mT) ** 2, axis=2) + np.matvec(axes**2, noise)
     whole = np.sum(columns**2, axis=(1, 2)) + np.sum(noise - 1, axis=1)
     return whole + np.vecdot(along, 1 / variances - 1)
+
+
+def cross_squares(means: Array, noise: Array, axes: Array, variances: Array) -> Array:
+    """The mean square distance of component i's rows from component j, shape (K, K).
+
+    In units of its `noise` (K, d), each has `variances` (K, R) along its `axes` (K, R, d).
+    """
+    k, rank, d = axes.shape
+    factors = np.sqrt((variances - 1)[:, :, None] * noise[:, None]) * axes
+    probes = np.sqrt((1 - 1 / variances)[:, :, None] / noise[:, None]) * axes
+    seconds, pulls = noise + np.sum(factors**2, axis=1) + means**2, means / noise
+    squares = seconds @ (1 / noise).T - 2 * means @ pulls.T + np.vecdot(pulls, means)
+    squares -= noise @ np.sum(probes**2, axis=1).T
+    centres, step = np.matvec(probes, means).ravel(), CROSS_VALUES // (k * (1 + rank) ** 2) + 1
+    for start in range(0, k if rank else 0, step):
+        own = slice(start, start + step)
+        columns = np.concatenate([means[own, None], factors[own]], axis=1)
+        along = (columns.reshape(-1, d) @ probes.reshape(-1, d).T).reshape(-1, 1 + rank, k * rank)
+        along[:, 0] -= centres
+        squares[own] -= np.einsum("icr,icr->ir", along, along).reshape(-1, k, rank).sum(axis=2)
+    return squares
 
 
 def turned_to(factors: Array, near: Array) -> Array:

@@ -10,7 +10,7 @@ from scipy.special import chdtri
 from dgmm_dask.blocks import Array, Block
 from dgmm_dask.likelihood.gaussians import Gaussians, at_home, posterior
 from dgmm_dask.likelihood.meetings import LEAST_SHARE, ONLY_BEST
-from dgmm_dask.likelihood.spectral import NOISE_FLOOR, Spectral
+from dgmm_dask.likelihood.spectral import NOISE_FLOOR, Offsets, Spectral
 
 # A noise variance is replaced for scoring only if it costs its rows more than this, in nats each.
 NOISE_REGRET = 0.5
@@ -29,20 +29,22 @@ def with_scoring_noise(model: Spectral, sample: Block) -> Spectral:
     square distance of its rows, that distance takes its place.
     """
     _, rank, d = model.axes.shape
-    at = model.offsets(sample.rows)
     in_use = np.arange(rank) < model.ranks[:, None]
-    distances = at.square_norms - np.einsum("kr,krn->kn", in_use, at.along**2)
     across = d - model.ranks
     signal = model.eigenvalues - model.noise[:, None]
 
     def with_noise(noise: Array) -> Spectral:
         return replace(model, noise=noise, eigenvalues=signal + noise[:, None])
 
+    def off_the_flats(at: Offsets) -> Array:
+        return at.square_norms - np.einsum("kr,krn->kn", in_use, at.along**2)
+
     def measure(noise: Array) -> Array:
-        trial = with_noise(noise)
-        shares = posterior(trial.log_joint(trial.at(at.along, at.square_norms)))[0] * sample.counts
-        mean_squares = np.vecdot(shares, distances) / shares.sum(axis=1) / np.maximum(across, 1)
-        return np.maximum(mean_squares, NOISE_FLOOR)
+        counts, squares = np.zeros((2, len(model)))
+        for at, shares in _shared(with_noise(noise), sample):
+            counts += shares.sum(axis=1)
+            squares += np.vecdot(shares, off_the_flats(at))
+        return np.maximum(squares / counts / np.maximum(across, 1), NOISE_FLOOR)
 
     def unsuitable(measured: Array) -> Array:
         ratio = measured / model.noise
@@ -51,16 +53,24 @@ def with_scoring_noise(model: Spectral, sample: Block) -> Spectral:
     if not unsuitable(measure(model.noise)).any():
         return model
     # Start from the distance to the nearest flat, lest a flat without noise should get no rows.
-    typical = np.average(distances.min(axis=0), weights=sample.weights) / d
+    nearest = [off_the_flats(at).min(axis=0) for at, _ in _shared(model, sample)]
+    typical = np.average(np.hstack(nearest), weights=sample.weights) / d
     measured = np.where(model.flat & (across > 0), max(typical, NOISE_FLOOR), model.noise)
     for _ in range(NOISE_STEPS):
         measured = measure(measured)
     return with_noise(np.where(unsuitable(measured), measured, model.noise))
 
 
+def _shared(model: Spectral, sample: Block) -> Iterator[tuple[Offsets, Array]]:
+    """A tile at a time: the rows' offsets, and their shares (K, n) times their weights."""
+    for tile in model.tiles(sample.rows):
+        at = model.offsets(sample.rows[tile])
+        yield at, posterior(model.log_joint(at))[0] * sample[tile].counts
+
+
 def surprises(model: Gaussians, rows: Array) -> Array:
     """Each row's square distance from its own component, for any number of rows (n, d)."""
-    if model.kernel:
+    if model.sparse:
         return model.meet(rows, ONLY_BEST).surprises
     offsets = (model.offsets(rows[tile]) for tile in model.tiles(rows))
     return np.hstack([at_home(posterior(model.log_joint(at))[0], at.distances) for at in offsets])
@@ -85,12 +95,13 @@ def excess_kurtosis(model: Spectral, sample: Block) -> Kurtosis:
     its degrees of freedom. Heavy or light tails, a missing component or axis, and noise that is
     not isotropic all change that variance.
     """
-    at = model.offsets(sample.rows)
-    shares = posterior(model.log_joint(at))[0] * sample.counts
+    tiles = [(at.distances, shares) for at, shares in _shared(model, sample)]
+    distances, shares = map(np.hstack, zip(*tiles, strict=True))
+    del tiles
     freedom = np.where(model.flat, model.ranks, model.means.shape[1])
     shares[freedom == 0] = 0
     freedom = np.maximum(freedom, 1)
-    squares = (at.distances - freedom[:, None]) ** 2
+    squares = (distances - freedom[:, None]) ** 2
     counts = np.maximum(shares.sum(axis=1), 1)
     # A row far along an axis draws the fitted flat towards itself, which cancels this share of z^2.
     pull = (freedom - model.ranks) / counts

@@ -42,7 +42,7 @@ class EMStep(Statistic[tuple[float, Model]], Generic[Model]):
     def expected(self, block: Block) -> tuple[Sums, Array]:
         """The sums, and each row's surprise."""
         model = self.model
-        if model.kernel is None:
+        if not (model.sparse and model.kernel):
             at = model.offsets(block.rows)
             shares, log_densities = posterior(model.log_joint(at))
             sums, surprises = model.sums(block, shares, at), at_home(shares, at.distances)
@@ -55,7 +55,8 @@ class EMStep(Statistic[tuple[float, Model]], Generic[Model]):
         return sums | {"log_density": block.counts @ log_densities}, surprises
 
     def tile_rows(self) -> int | None:
-        return self.model.kernel.tile_rows if self.model.kernel else self.model.tile_rows()
+        model = self.model
+        return model.kernel.tile_rows if model.sparse and model.kernel else model.tile_rows()
 
     def result_bytes(self) -> int:
         return 8 * int(self.model.sizes.sum())

@@ -112,37 +112,33 @@ class Factored(Gaussians):
 
     @cached_property
     def kernel(self) -> Kernel | None:
-        if self.axes.size:
-            return None
-        return Kernel.of_diagonal(self.means, self.noise, self.peaks, self.grain.dtype)
+        dtype = self._maps[0].dtype if self.axes.size else self.grain.dtype
+        parts = (self.means, self.noise, self.axes, self.variances, self.peaks)
+        return Kernel.of_low_rank(*parts, dtype)
 
     def gathered(self, rows: Array, shares: csr_array) -> Sums:
         if not self.kernel:
             return super().gathered(rows, shares)
-        sums, means = self.kernel.sums(rows, shares), self.means
-        counts = np.maximum(sums["loadings"][:, :1], 1e-12)
-        moves = sums["loadings"][:, 1:] * np.sqrt(self.noise)
-        squares = sums["scatters"] * self.noise + means * (2 * moves + counts * means)
-        return {
-            "loadings": counts,
-            "products": (moves + counts * means)[:, None],
-            "squares": squares,
-        }
+        loadings, products, squares = self.kernel.axis_sums(rows, shares)
+        products *= np.sqrt(self.noise)[:, None]
+        moves, counts = products[:, 0], loadings[:, :1]
+        squares = squares * self.noise + self.means * (2 * moves + counts * self.means)
+        products += loadings[:, :, None] * self.means[:, None]
+        return {"loadings": loadings, "products": products, "squares": squares}
 
     def cross_divergences(self) -> Array | None:
         if not self.kernel:
             return None
-        means, pulls = self.means, self.means / self.noise
-        squares = (self.noise + means**2) @ (1 / self.noise).T - 2 * means @ pulls.T
-        squares += np.vecdot(pulls, means) - means.shape[1]
-        return (squares + self.log_volumes - self.log_volumes[:, None]) / 2
+        squares = low_rank.cross_squares(self.means, self.noise, self.axes, self.variances)
+        return (squares - self.means.shape[1] + self.log_volumes - self.log_volumes[:, None]) / 2
 
     def maximise(self, sums: Sums, ranks: Array | None = None) -> Self:
         _, rank, d = self.axes.shape
         counts, means, sketch = low_rank.means_and_sketch(sums)
-        rows, squares = counts * self.grain.worth, sums["squares"] / counts[:, None]
+        rows = counts * self.grain.worth
+        squares = np.maximum(sums["squares"] / counts[:, None], means**2)
         floor = self.grain.blur + LEAST_NOISE * squares
-        diagonals = np.maximum(squares - means**2, 0) + floor
+        diagonals = squares - means**2 + floor
         usual = np.exp(counts @ np.log(diagonals) / counts.sum())
         padding = np.maximum(1 - rows / FEWEST_ROWS, 0)[:, None] * usual
 

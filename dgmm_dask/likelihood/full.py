@@ -11,7 +11,7 @@ from itertools import pairwise, product
 from typing import NamedTuple, Self
 
 import numpy as np
-from scipy.linalg.lapack import dtrtri, dtrtrs
+from scipy.linalg.lapack import dtrtri
 from scipy.sparse import csr_array
 
 from dgmm_dask.blocks import Array, Block, Sums
@@ -81,6 +81,13 @@ class Full(Gaussians):
         """Each component's own of `vectors` (K, d), with no float64 copy of the whiteners."""
         return np.einsum("kij,kj->ki", self.whiteners, vectors)
 
+    def _shifted(self, moves: Array) -> Array:
+        """The means after `moves` (K, d) in z: forward substitution, for all components at once."""
+        steps = np.empty(moves.shape)
+        for i, row in enumerate(self.whiteners.swapaxes(0, 1)):
+            steps[:, i] = (moves[:, i] - np.vecdot(row[:, :i], steps[:, :i])) / row[:, i]
+        return self.means + steps
+
     @cached_property
     def _bands(self) -> list[Array]:
         """The map from (1, y) to z in bands (K, height, width), which leave out most zeros."""
@@ -131,7 +138,9 @@ class Full(Gaussians):
         )
 
     def gathered(self, rows: Array, shares: csr_array) -> Sums:
-        return self.kernel.sums(rows, shares) if self.kernel else super().gathered(rows, shares)
+        if not self.kernel:
+            return super().gathered(rows, shares)
+        return dict(zip(("loadings", "scatters"), self.kernel.scatters(rows, shares), strict=True))
 
     def cross_divergences(self) -> Array | None:
         if not self.kernel:
@@ -189,7 +198,7 @@ class Full(Gaussians):
         d, loadings = self.means.shape[1], sums["loadings"]
         counts = np.maximum(loadings[:, :1], np.finfo(float).eps * loadings.max())
         moves, scatters = loadings[:, 1:] / counts, sums["scatters"] / counts
-        scatters = scatters.astype(self.grain.dtype).take(_symmetric(d), axis=1)
+        scatters = scatters.astype(self.grain.dtype).take(symmetric(d), axis=1)
         scatters -= np.einsum("ki,kj->kij", *2 * [moves.astype(scatters.dtype)])
         scatters += (
             self.whiteners * self.grain.blur.astype(self.whiteners.dtype) @ self.whiteners.mT
@@ -200,10 +209,7 @@ class Full(Gaussians):
         sizes += (1 - sizes) * np.maximum(1 - rows / FEWEST_ROWS, 0)
         scatters *= (1 - prior[:, :, None]).astype(scatters.dtype)
         diagonals += np.maximum(prior, 1e-4) * sizes
-        means = self.means + [
-            dtrtrs(whitener.T, move, trans=1)[0]
-            for whitener, move in zip(self.whiteners, moves, strict=True)
-        ]
+        means = self._shifted(moves)
         whiteners = (
             _inverses(np.linalg.cholesky(scatters)).astype(self.grain.dtype) @ self.whiteners
         )
@@ -218,7 +224,9 @@ class Full(Gaussians):
 
     def coordinates(self, near: Self) -> Array:
         """In the units of `near`'s components, so that thin directions count as much as any."""
-        roots = near.whiteners @ _inverses(self.whiteners)
+        roots = np.broadcast_to(np.eye(self.means.shape[1]), self.whiteners.shape)
+        if near is not self:
+            roots = near.whiteners @ _inverses(self.whiteners)
         moves = near._whiten(self.means - near.means)
         return np.column_stack([np.log(self.weights), moves, roots.reshape(len(self), -1)])
 
@@ -228,8 +236,7 @@ class Full(Gaussians):
         roots = np.tril(roots.reshape(self.whiteners.shape))
         diagonals = _diagonal(roots)
         np.maximum(diagonals, 0.5, out=diagonals)
-        means = self.means + np.matvec(_inverses(self.whiteners), moves)
-        whiteners = _inverses(roots) @ self.whiteners
+        means, whiteners = self._shifted(moves), _inverses(roots) @ self.whiteners
         return replace(self, weights=weights / weights.sum(), means=means, whiteners=whiteners)
 
     def divergences(self, other: Self) -> Array:
@@ -314,7 +321,7 @@ def _inverses(triangles: Array) -> Array:
 
 
 @cache
-def _symmetric(d: int) -> Array:
+def symmetric(d: int) -> Array:
     """Where each entry of a symmetric matrix is among those that are sent, shape (d, d)."""
     places = np.zeros((d, d), int)
     places[_lower(d)] = places.T[_lower(d)] = np.arange(d * (d + 1) // 2)

@@ -87,6 +87,11 @@ class Gaussians(ABC):
     def kernel(self) -> Kernel | None:
         return None
 
+    @property
+    def sparse(self) -> bool:
+        """Whether EM's own steps are taken this way."""
+        return self.kernel is not None
+
     def meet(self, rows: Array, least_share: float, route: Route | None = None) -> Meeting:
         """The E-step along a `route`; by default each of the rows (n, d) meets all components."""
         if self.kernel:

@@ -47,7 +47,7 @@ typedef whole ivec __attribute__((vector_size(VECTOR_BITS / 8)));
 typedef vec Line[VECTORS]; /* one number for each row of a block */
 
 typedef struct {
-    int64_t k, d, diagonal, size; /* size: of one component's map */
+    int64_t k, d, rank, size; /* rank: negative for full covariances; size: of one map */
     const real *maps, *peaks;
 } Model;
 
@@ -130,11 +130,26 @@ static __attribute__((noinline)) void whiten_full(const real *restrict w, int64_
     }
 }
 
-/* The same for component j, of either kind. A diagonal map holds each mean and 1 / sigma.
- * The five lines before z may be written over. */
+/* Append to x, of d lines, its coordinates along some axes, and mend `squares` for their variances.
+ *
+ * The map holds, for each six axes, their entries feature by feature and then 1 / variance - 1. */
+static __attribute__((noinline)) void along_axes(const real *restrict w, int64_t d, int64_t rank,
+                                                 vec *restrict squares, Line *x) {
+    for (Line *z = x + d; z < x + d + rank; z += OUTPUTS, w += OUTPUTS) {
+        Line out[OUTPUTS] = {0};
+        for (const Line *feature = x; feature < x + d; feature++, w += OUTPUTS)
+            EACH(o, OUTPUTS) EACH(v, VECTORS) out[o][v] += (*feature)[v] * w[o];
+        EACH(o, OUTPUTS) EACH(v, VECTORS) z[o][v] = out[o][v];
+        EACH(o, OUTPUTS) EACH(v, VECTORS) squares[v] += out[o][v] * out[o][v] * w[o];
+    }
+}
+
+/* The square distance from component j, of any kind, and z if there is a place for it; with axes
+ * there must be. A low-rank map holds each mean and 1 / sigma, and then the axes. Its z is
+ * (y - mu) / sigma, followed by that along the axes. Five lines around z may be written over. */
 static inline void whiten(const Model *m, int64_t j, const Line *y, vec *squares, Line *z) {
     const real *w = m->maps + j * m->size;
-    if (!m->diagonal) return whiten_full(w, m->d, y, squares, z);
+    if (m->rank < 0) return whiten_full(w, m->d, y, squares, z);
     Line sum = {0};
 #pragma GCC unroll 4
     for (int64_t c = 0; c < m->d; c++, w += 2) EACH(v, VECTORS) {
@@ -143,21 +158,27 @@ static inline void whiten(const Model *m, int64_t j, const Line *y, vec *squares
         if (z) z[c][v] = out;
     }
     EACH(v, VECTORS) squares[v] = sum[v];
+    if (m->rank) along_axes(w, m->d, m->rank, squares, z);
 }
 
-/* The log-joint of each component with each of its rows. Work: d lines. */
+/* The lines that z takes, with room to be written over. */
+static inline int64_t height_of(const Model *m) {
+    return m->d + (m->rank > 0 ? m->rank : 0) + OUTPUTS;
+}
+
+/* The log-joint of each component with each of its rows. Work: two heights. */
 void joints(const Model *m, const real *rows, const Sets *own, real *out, Line *y) {
     for (int64_t j = 0; j < m->k; j++)
         for (int64_t at = own->starts[j]; at < own->starts[j + 1]; at += BLOCK) {
             const int64_t n = least(BLOCK, own->starts[j + 1] - at);
             Line squares;
             turn(rows, m->d, own->members + at, n, y);
-            whiten(m, j, y, squares, 0);
+            whiten(m, j, y, squares, m->rank > 0 ? y + m->d : 0);
             for (int64_t i = 0; i < n; i++) out[at + i] = m->peaks[j] - ((real *)squares)[i] / 2;
         }
 }
 
-/* The E-step: the i-th group of rows meets the i-th list of components. Work: d + K lines.
+/* The E-step: the i-th group of rows meets the i-th list of components. Work: two heights and K.
  *
  * Each row's best component, log-density and surprise go to the row's own place. The shares that
  * reach `least_share` are listed with their rows and components; returns how many.
@@ -165,7 +186,7 @@ void joints(const Model *m, const real *rows, const Sets *own, real *out, Line *
 int64_t meet(const Model *m, const real *rows, const Sets *groups, const Sets *lists,
              double least_share, int32_t *best, real *log_densities, real *surprises,
              int32_t *pair_rows, int32_t *pair_components, real *shares, Line *y) {
-    Line *joint = y + m->d;
+    Line *z = m->rank > 0 ? y + m->d : 0, *joint = y + m->d + height_of(m);
     int64_t kept = 0;
     for (int64_t g = 0; g < groups->count; g++) {
         const int32_t *list = lists->members + lists->starts[g];
@@ -178,7 +199,7 @@ int64_t meet(const Model *m, const real *rows, const Sets *groups, const Sets *l
             turn(rows, m->d, members, n, y);
             for (int64_t c = 0; c < length; c++) {
                 Line squares;
-                whiten(m, list[c], y, squares, 0);
+                whiten(m, list[c], y, squares, z);
                 EACH(v, VECTORS) {
                     joint[c][v] = m->peaks[list[c]] - squares[v] / 2;
                     const ivec better = joint[c][v] > peak[v];
@@ -215,27 +236,31 @@ int64_t meet(const Model *m, const real *rows, const Sets *groups, const Sets *l
     return kept;
 }
 
-/* Add to `sums`, a lower triangle, the products of z in some blocks of `height` lines each. */
-static inline void add_products(const Line *z, int64_t d, int64_t height, int64_t blocks,
-                                double *sums) {
-    for (int64_t a = 0; a < d; a += 4)
+/* Add to `sums` the products of z[a] and z[b], over some blocks of `height` lines each: for a
+ * from `top` to `bottom`, and b up to a but below d. So from 0 that is a triangle, and from d an
+ * oblong. */
+static inline void add_products(const Line *z, int64_t top, int64_t bottom, int64_t d,
+                                int64_t height, int64_t blocks, double *sums) {
+    for (int64_t a = top; a < bottom; a += 4)
         for (int64_t b = 0; b < least(a + 4, d); b += 3) {
             vec sum[4][3] = {0};
             for (const Line *at = z; at < z + blocks * height; at += height)
                 EACH(v, VECTORS) EACH(i, 4) EACH(c, 3) sum[i][c] += at[a + i][v] * at[b + c][v];
-            EACH(i, 4) EACH(c, 3) if (a + i < d && b + c <= a + i)
-                sums[(a + i) * (a + i + 1) / 2 + b + c] += total(sum[i][c]);
+            EACH(i, 4) EACH(c, 3) if (a + i < bottom && b + c < least(a + i + 1, d))
+                sums[(top ? (a + i - top) * d : (a + i) * (a + i + 1) / 2) + b + c] +=
+                    total(sum[i][c]);
         }
 }
 
-/* The M-step: add each component's weighted sums of (1, z) to `loadings`, and those of z z^T, its
- * lower triangle or else its diagonal, to `seconds`. Work: 1 + BATCH / BLOCK times d + 6 lines. */
+/* The M-step: add each component's weighted sums of (1, z) to `loadings`, and `size` of those of
+ * z z^T to `seconds`. If `triangle`, they are the lower triangle of the first d rows; else their
+ * diagonal, and then the rows of the axes. Work: 1 + BATCH / BLOCK heights. */
 void gather(const Model *m, const real *rows, const Sets *own, const real *weights,
-            double *loadings, double *seconds, Line *y) {
-    const int64_t d = m->d, height = d + OUTPUTS, size = m->diagonal ? d : d * (d + 1) / 2;
+            int64_t triangle, int64_t size, double *loadings, double *seconds, Line *y) {
+    const int64_t d = m->d, height = height_of(m), length = height - OUTPUTS;
     Line *z = y + height;
     memset(z, 0, BATCH / BLOCK * height * sizeof *z);
-    for (int64_t j = 0; j < m->k; j++, loadings += 1 + d, seconds += size)
+    for (int64_t j = 0; j < m->k; j++, loadings += 1 + length, seconds += size)
         for (int64_t at = own->starts[j], end = own->starts[j + 1]; at < end;) {
             Line roots[BATCH / BLOCK] = {0}, squares;
             int64_t blocks = 0;
@@ -246,15 +271,16 @@ void gather(const Model *m, const real *rows, const Sets *own, const real *weigh
                 for (int64_t i = 0; i < n; i++) ((real *)roots[blocks])[i] = sqrt(weights[at + i]);
                 EACH(v, VECTORS) loadings[0] += total(roots[blocks][v] * roots[blocks][v]);
             }
-            for (int64_t a = 0; a < d; a++) {
+            for (int64_t a = 0; a < length; a++) {
                 vec first = {0}, second = {0};
                 for (int64_t b = 0; b < blocks; b++) EACH(v, VECTORS) {
                     const vec weighted = z[b * height + a][v] *= roots[b][v];
                     first += weighted * roots[b][v], second += weighted * weighted;
                 }
                 loadings[1 + a] += total(first);
-                if (m->diagonal) seconds[a] += total(second);
+                if (!triangle && a < d) seconds[a] += total(second);
             }
-            if (!m->diagonal) add_products(z, d, height, blocks, seconds);
+            if (triangle) add_products(z, 0, d, d, height, blocks, seconds);
+            else add_products(z, d, length, d, height, blocks, seconds + d);
         }
 }

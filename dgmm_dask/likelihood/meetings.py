@@ -1,5 +1,7 @@
 """An E-step in which each group of rows meets its own list of components, and its sparse result."""
 
+from collections.abc import Sequence
+from itertools import accumulate
 from typing import NamedTuple, Self
 
 import numpy as np
@@ -61,6 +63,13 @@ class Meeting(NamedTuple):
     components: Array  # these three list the shares that count; a row's add up to one
     rows: Array
     values: Array
+
+    @classmethod
+    def joined(cls, parts: Sequence[Self]) -> Self:
+        """Of consecutive pieces of the rows."""
+        starts = accumulate((len(part.best) for part in parts), initial=0)
+        moved = (p._replace(rows=p.rows + start) for p, start in zip(parts, starts, strict=False))
+        return cls(*map(np.concatenate, zip(*moved, strict=True)))
 
     def shares(self, k: int, weights: Array | None = None) -> csr_array:
         """Shape (K, n), times the rows' `weights`."""

@@ -13,9 +13,9 @@ from typing import Self
 import numpy as np
 from scipy.sparse import csr_array
 
-from dgmm_dask.blocks import Array
+from dgmm_dask.blocks import TILE_ROWS, Array, Map
 from dgmm_dask.likelihood.gaussians import Gaussians
-from dgmm_dask.likelihood.kernel import Kernel
+from dgmm_dask.likelihood.kernel import FULL, Kernel
 from dgmm_dask.likelihood.meetings import ONLY_BEST, Meeting, Route, Sets
 
 FEW_COMPONENTS = 48  # so many are as quickly all met
@@ -40,9 +40,9 @@ class Screen:
     lists: Sets
 
     @classmethod
-    def learnt(cls, model: Gaussians, rows: Array) -> Self | None:
+    def learnt(cls, model: Gaussians, rows: Array, each: Map = map) -> Self | None:
         """From `rows` (n, d), which meet every component. None if it would gain nothing."""
-        if model.kernel is None or model.kernel.diagonal or not (near := neighbours(model)):
+        if model.kernel is None or model.kernel.rank != FULL or not (near := neighbours(model)):
             return None
         roots, k = model.mixture().factors, len(model)
         shapes = roots @ roots.mT / np.exp(model.log_volumes / rows.shape[1])[:, None, None]
@@ -53,12 +53,16 @@ class Screen:
             model.means @ turn, variances, peaks, dtype := model.kernel.maps.dtype
         )
         assert stand_in is not None
-        guesses = cls(turn := turn.astype(dtype), stand_in, near)._guesses(rows)
+        first = cls(turn := turn.astype(dtype), stand_in, near)
         wanted = np.zeros((k, k), bool)
         wanted[near.labels(), near.members] = True
-        for start in range(0, len(rows), step := model.kernel.tile_rows):
-            met = model.meet(rows[start : start + step], LEARNT_SHARE)
-            wanted[guesses[start + met.rows], met.components] = True
+
+        def pairs(tile: Array) -> tuple[Array, Array]:
+            met = model.meet(tile, LEARNT_SHARE)
+            return first._guesses(tile)[met.rows], met.components
+
+        for found in each(pairs, np.array_split(rows, len(rows) // TILE_ROWS[1] + 1)):
+            wanted[found] = True
         return cls(turn, stand_in, Sets.of_matrix(csr_array(wanted)))
 
     def __len__(self) -> int:

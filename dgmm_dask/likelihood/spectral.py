@@ -6,19 +6,23 @@ With orthonormal axes U, variances v along them, noise s across them and z = U (
 """
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import NamedTuple, Self
 
 import numpy as np
+from scipy.sparse import csr_array
 
 from dgmm_dask.blocks import TILE_ROWS, Array, Block, Sums
 from dgmm_dask.likelihood import axes as low_rank
 from dgmm_dask.likelihood.gaussians import Gaussians
+from dgmm_dask.likelihood.kernel import Kernel
 from dgmm_dask.likelihood.seams import leading_axis
 from dgmm_dask.mixture import Mixture
 
 # The least noise variance, in standard units. Square distances carry rounding errors near 1e-16,
 # and this keeps their effect on a log-density near 1e-6. A component at the floor is flat.
 NOISE_FLOOR = 1e-10
+EXACT_COMPONENTS = 32  # with no more, EM counts every share, however small
 MANY_COLUMNS = 1500  # means and axes: with more, the projections of a usual tile take 100 MB
 
 
@@ -105,6 +109,36 @@ class Spectral(Gaussians):
         shares = shares if block.weights is None else shares * block.weights
         spread = np.vecdot(shares, at.square_norms)
         return low_rank.axis_sums(block.rows, at.along, shares) | {"spread": spread}
+
+    @cached_property
+    def kernel(self) -> Kernel | None:
+        return Kernel.of_low_rank(*self._in_noise_units, self.peaks, self.means.dtype)
+
+    @property
+    def sparse(self) -> bool:
+        return len(self) > EXACT_COMPONENTS and super().sparse
+
+    def gathered(self, rows: Array, shares: csr_array) -> Sums:
+        if not self.kernel:
+            return super().gathered(rows, shares)
+        loadings, products, squares = self.kernel.axis_sums(rows, shares)
+        spreads = np.sqrt(self.noise)[:, None]
+        loadings[:, 1:] *= spreads
+        products[:, 1:] *= spreads[:, None]
+        products = products * spreads[:, None] + loadings[:, :, None] * self.means[:, None]
+        spread = self.noise * squares.sum(axis=1)
+        return {"loadings": loadings, "products": products, "spread": spread}
+
+    def cross_divergences(self) -> Array | None:
+        if not self.kernel:
+            return None
+        squares = low_rank.cross_squares(*self.narrowed()._in_noise_units)
+        return (squares - self.means.shape[1] + self.log_volumes - self.log_volumes[:, None]) / 2
+
+    @property
+    def _in_noise_units(self) -> tuple[Array, Array, Array, Array]:
+        noise = np.broadcast_to(self.noise[:, None], self.means.shape)
+        return self.means, noise, self.axes, np.maximum(self.variances / noise[:, :1], 1)
 
     def maximise(self, sums: Sums, ranks: Array | None = None) -> Self:
         _, rank, d = self.axes.shape

@@ -6,7 +6,6 @@ error, with no second formula to derive.
 """
 
 import numpy as np
-from scipy.linalg import cho_factor, cho_solve
 from scipy.sparse.linalg import LinearOperator, cg
 
 from dgmm_dask.blocks import Array
@@ -16,6 +15,8 @@ from dgmm_dask.moments.parameters import Chart, Parameters
 COMPLEX_STEP = 1e-30  # any tiny number will do: nothing is subtracted
 # What a solve leaves undone the next pass must mend, and passes cost more than iterations.
 EXACT = {"rtol": 1e-5, "maxiter": 300}
+# On this many parameters iterations are dear too. They then leave less than the moments' bend.
+MANY_PARAMETERS, CLOSE = 20_000, {"rtol": 1e-3, "maxiter": 300}
 # Far from the optimum of a model that misfits, H itself is only a rough guide.
 ROUGH = {"rtol": 1e-2, "maxiter": 20}
 # H is singular along rotations of a factor and a shift of the logits. This much damping, relative
@@ -39,12 +40,20 @@ class Curvature:
         gradient = inner_products(self._at, moved, self._moment_weights).gradient
         return 2 / COMPLEX_STEP * self._chart.pull_back(self._at, gradient).imag
 
-    def step(
-        self, gradient: Array, damping: float = 0.0, effort: dict[str, float] = EXACT
-    ) -> Array:
+    def bend(self, v: Array) -> Array:
+        """What H v leaves out of 2 J^T W (M(x + v) - M(x)), with the Jacobian J held at x."""
+        there, here = (
+            inner_products(self._at, each, self._moment_weights).gradient
+            for each in (self._chart.parameters(self._x + v), self._at)
+        )
+        change = self._chart.pull_back(self._at, there) - self._chart.pull_back(self._at, here)
+        return 2 * change - self.times(v)
+
+    def step(self, gradient: Array, damping: float = 0.0, rough: bool = False) -> Array:
         """The Levenberg-Marquardt step that keeps every noise variance non-negative."""
         split, gradient = self._chart.split, self._without_rotations(gradient)
         scales = self._scales()
+        effort = ROUGH if rough else EXACT if len(gradient) < MANY_PARAMETERS else CLOSE
         shift = (damping + LEAST_DAMPING) * scales + self._restraint(gradient)
         noise = split(self._x).noise
         held = ~self._chart.free_noise | ((noise == 0) & (split(gradient).noise > 0))
@@ -106,13 +115,13 @@ class Curvature:
         """(H + diag(shift))^-1 target in the `free` coordinates, by conjugate gradients."""
         split = self._chart.split
         column_shifts = split(shift).columns[:, :, 0].ravel()
-        factor = cho_factor(self._coupling + np.diag(column_shifts), check_finite=False)
+        # Not by SciPy, which has a BLAS of its own: the two would wait for each other's threads.
+        root = np.linalg.inv(np.linalg.cholesky(self._coupling + np.diag(column_shifts)))
 
         def precondition(v: Array) -> Array:
             result = v / (scales + shift)
             columns = split(v).columns.reshape(len(column_shifts), -1)
-            solved = cho_solve(factor, columns, check_finite=False)
-            split(result).columns[:] = solved.reshape(self._chart.shape)
+            split(result).columns[:] = (root.T @ (root @ columns)).reshape(self._chart.shape)
             return result
 
         shape = (len(target), len(target))

@@ -12,7 +12,7 @@ from dgmm_dask.options import Options
 from dgmm_dask.report.projection import best_plane, projected
 from dgmm_dask.report.style import INK, colour, component_legend, prepared
 from dgmm_dask.result.fit_result import FitResult
-from dgmm_dask.solvers.start.survey import take_survey
+from dgmm_dask.solvers.start.survey import SurveyPass, take_survey
 
 ROWS_SHOWN = 5000  # more would only hide each other
 RADIUS = 2.0  # of an ellipse, in standard deviations
@@ -61,7 +61,8 @@ def _sample(result: FitResult, source: Any) -> Block:
         return Block(np.arange(0), np.empty((0, d)))
     rows = result._open(source)
     with Passes(rows, Options(cache=False)) as passes:
-        return take_survey(passes, (rows.n_rows, d), ROWS_SHOWN, rows.missing, seed=0).sample
+        first = SurveyPass.over((rows.n_rows, d), ROWS_SHOWN, rows.missing, seed=0)
+        return take_survey(passes, first).sample
 
 
 def _draw_ellipses(ax: Axes, means: Array, covariances: Array) -> list[Array]:

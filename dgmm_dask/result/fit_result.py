@@ -21,7 +21,7 @@ from dgmm_dask.options import Options
 from dgmm_dask.result import record, summary, uncertainty
 from dgmm_dask.result.scoring import Scorer
 from dgmm_dask.result.uncertainty import VARIANCE_ROWS, StandardErrors
-from dgmm_dask.solvers.start.survey import take_survey
+from dgmm_dask.solvers.start.survey import SurveyPass, take_survey
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -104,7 +104,8 @@ class FitResult(record.Record):
         with Passes(rows, Options(cache=False)) as passes:
             if self.method == "em":
                 shape = (rows.n_rows, rows.n_features)
-                sample = take_survey(passes, shape, VARIANCE_ROWS, rows.missing, seed=0).sample
+                first = SurveyPass.over(shape, VARIANCE_ROWS, rows.missing, seed=0)
+                sample = take_survey(passes, first).sample
                 return uncertainty.of_likelihood_fit(
                     sample, self.model, self._scored_model(), self._total_weight
                 )

@@ -14,7 +14,7 @@ from dgmm_dask.settings import MAX_COLUMNS, Settings
 from dgmm_dask.solvers.column_warnings import n_values, noise_shares, some_of
 from dgmm_dask.solvers.data import Data
 from dgmm_dask.solvers.low_rank import LowRankFit
-from dgmm_dask.solvers.start.sizes import Start, find_start
+from dgmm_dask.solvers.start.sizes import Start, find_start, is_crowded
 from dgmm_dask.solvers.unit_free import UnitFreeFit
 from dgmm_dask.solvers.verdict import unidentified
 
@@ -37,7 +37,8 @@ def choose(data: Data) -> LowRankFit | UnitFreeFit:
     if settings.noise == "diagonal":
         return UnitFreeFit.started(data, "only the likelihood fits diagonal noise")
     if not settings.may_be_full(d):
-        start = find_start(sample, settings)
+        crowded = is_crowded(settings.n_components or 0, sample) and not settings.moments_only
+        start = find_start(sample, settings, data.pool() if crowded else None)
         return _low_rank(
             data, start, None if settings.moments_only else _objection(start, settings)
         )

@@ -54,6 +54,7 @@ class LowRankFit:
     slack: float = 1.0  # times the tolerance
 
     def solve(self) -> Solution:
+        self.data.drawn = None
         self.warn_early()
         if not Growth.can_add(self.data, self.start):
             return LowRankFit.conclude(*self._optimum())
@@ -208,7 +209,8 @@ class LowRankFit:
             rehearsal.passes_left = REHEARSAL_STEPS
             closer = replace(options, tolerance=REHEARSAL_TOLERANCE * options.tolerance)
             model = gauss_newton(rehearsal, model, closer, rounding, None).model
-        return gauss_newton(objective, model, options, rounding, hopeless if misfit else None)
+        bold = self.data.large and settings.method == settings.init == "auto" and not misfit
+        return gauss_newton(objective, model, options, rounding, hopeless if misfit else None, bold)
 
     def _maximise_likelihood(self) -> Outcome[Mixture]:
         start, d = self.start, len(self.survey.mean)

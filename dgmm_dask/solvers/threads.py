@@ -1,15 +1,14 @@
 """The driver's own threads, for a kernel that has none."""
 
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import AbstractContextManager, contextmanager, nullcontext
 from contextvars import ContextVar
 from functools import cache
-from typing import Any
 
 from threadpoolctl import ThreadpoolController
 
-Map = Callable[[Callable[[Any], Any], Iterable[Any]], Iterator[Any]]
+from dgmm_dask.blocks import Map
 
 MOST_THREADS = 8  # a batch has few pieces
 NARROW = 256  # features: up to this many, none of the driver's matrices repays BLAS's threads

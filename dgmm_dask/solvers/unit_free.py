@@ -37,9 +37,7 @@ from dgmm_dask.solvers.structure.findings import Findings
 from dgmm_dask.solvers.threads import in_place_of_blas
 from dgmm_dask.solvers.units import Frame
 
-# The driver takes the early steps on this many times `Options.sample_rows`, up to so many values.
-POOL_SAMPLES, POOL_VALUES = 10, 16_000_000
-SAMPLE_COMPONENTS = 32  # any more are grown on that larger sample
+SAMPLE_COMPONENTS = 32  # any more are grown on the pool
 # A search for K stops at this many components, or this many numbers in their covariances.
 MOST_COMPONENTS, MOST_VALUES = 256, 16_000_000
 MOST_FACTORS = 32  # and one for the rank of a factor analyser at this
@@ -124,9 +122,8 @@ class UnitFreeFit:
 
     def _fit_on_driver(self) -> tuple[UnitFree, bool, Screen | None]:
         """The optimum for a larger sample, whether that passes for such a mixture, and a screen."""
-        settings, survey, d = self.data.settings, self.data.survey, len(self.frame.centre)
-        size = min(POOL_SAMPLES * settings.options.sample_rows, POOL_VALUES // d)
-        pool = as_evidence(self.data.larger_sample(size))
+        settings, survey = self.data.settings, self.data.survey
+        pool = as_evidence(self.data.pool())
         larger, lifted = len(pool) > len(survey.sample), self.sketch.basis is not None
         some, rng = self.sketch.block(pool), np.random.default_rng([settings.seed, 1])
         searched = settings.init == "auto"
@@ -141,7 +138,8 @@ class UnitFreeFit:
         if lifted and len(pool) < survey.n_rows:
             return model, fits, None  # a step on so wide a sample costs as much as a pass saves
         if searched and larger and model.kernel and not (fits or lifted):
-            return model, fits, Screen.learnt(model, some.rows)  # more steps would only creep
+            with in_place_of_blas() as each:  # more steps would only creep
+                return model, fits, Screen.learnt(model, some.rows, each)
         n_rows, tolerance = pool.counts.sum(), settings.options.tolerance
         least = 0 if fits else POLISH_SHARE * least_gain(model, n_rows, tolerance)
         polished = expectation_maximisation(

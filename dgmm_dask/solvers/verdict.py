@@ -74,6 +74,8 @@ class Judge:
     def scoring_noise(self, model: Mixture) -> Array:
         """The noise variances (K,) to take densities with; see `with_scoring_noise`."""
         own = Spectral.of(self.start.frame.into(model))
+        if self.method == "em" and self.start.crowded and not own.flat.any():
+            return model.noise  # the sample has too few rows to know better
         noise = with_scoring_noise(own, self.start.sample).noise
         kept = (noise == own.noise) & ~own.flat
         return np.where(kept, model.noise, noise * self.start.frame.scale**2)

@@ -159,7 +159,7 @@ def test_the_survey_equals_numpy_and_draws_the_same_rows_from_any_chunks(rows):
     for chunks in (1000, 41_000):
         data = open_samples(da.from_array(shifted, chunks=(chunks, 30)), sample_weight=weights)
         with Passes(source_of(data), Options()) as passes:
-            surveys.append(take_survey(passes, rows.shape, 500, "raise", seed=1))
+            surveys.append(take_survey(passes, SurveyPass.over(rows.shape, 500, "raise", seed=1)))
     a, b = surveys
     mean = np.average(rows, axis=0, weights=weights)
     np.testing.assert_allclose(a.mean - 1e8, mean, atol=1e-7)

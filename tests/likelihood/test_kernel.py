@@ -18,6 +18,7 @@ from dgmm_dask.likelihood.full import Full
 from dgmm_dask.likelihood.grain import Grain
 from dgmm_dask.likelihood.meetings import Route, Sets
 from dgmm_dask.likelihood.screen import Screen
+from dgmm_dask.likelihood.spectral import Spectral
 from dgmm_dask.mixture import draw
 
 
@@ -90,6 +91,25 @@ def test_cross_divergences_are_each_pairs_own(diagonal):
     i, j = np.divmod(np.arange(9), 3)
     expected = model.take(i).divergences(model.take(j))
     np.testing.assert_allclose(model.cross_divergences().ravel(), expected, atol=1e-4)
+
+
+@pytest.mark.parametrize("kind", [Spectral, Factored])
+@pytest.mark.parametrize(("d", "rank"), [(3, 1), (20, 6), (39, 13)])
+def test_with_axes_the_sparse_steps_are_the_dense_ones(lanes, kind, d, rank):
+    rng = np.random.default_rng(d)
+    noise = rng.uniform(0.2, 2, 3 if kind is Spectral else (3, d))
+    truth = Mixture([0.2, 0.3, 0.5], rng.normal(size=(3, d)), rng.normal(size=(3, d, rank)), noise)
+    model = Spectral.of(truth) if kind is Spectral else Factored.of(truth, Grain(np.zeros(d)))
+    rows, weights = truth.sample(1003, seed=0), rng.uniform(0, 2, 1003)
+    joint, met = scipy_joint(truth, rows), model.meet(rows, 1e-15)
+    np.testing.assert_allclose(met.log_densities, logsumexp(joint, axis=0), atol=1e-9)
+    dense = model.sums(Block(np.arange(1003), rows, weights), softmax(joint, 0))
+    for name, part in model.gathered(rows, met.shares(3, weights)).items():
+        np.testing.assert_allclose(part, dense[name], atol=1e-7)
+    if model.kernel:
+        i, j = np.divmod(np.arange(9), 3)
+        expected = model.take(i).divergences(model.take(j))
+        np.testing.assert_allclose(model.cross_divergences().ravel(), expected, atol=1e-8)
 
 
 @pytest.mark.parametrize("gap", [0.7, 5])

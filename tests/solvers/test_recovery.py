@@ -124,8 +124,9 @@ def test_a_collapsed_component_warns(small):
 def test_a_local_optimum_is_not_returned_in_silence(method, small):
     truth, rows, _ = small
     twins = Mixture([0.5, 0.5], np.zeros((2, 6)), truth.factors[[1, 1]], 1.0)  # they cannot part
+    solver = "auto" if method == "em" else "lbfgs"  # Gauss-Newton's rounding does part them
     with pytest.warns(ConvergenceWarning, match="local m"):
-        assert not dgmm_dask.fit(rows, init=twins, method=method).converged
+        assert not dgmm_dask.fit(rows, init=twins, method=method, solver=solver).converged
 
 
 def test_too_low_an_order_warns(small):

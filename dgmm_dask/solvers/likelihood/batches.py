@@ -12,13 +12,13 @@ from typing import Generic, NamedTuple
 
 import numpy as np
 
-from dgmm_dask.blocks import Array, Block, Sums, added, run_on
+from dgmm_dask.blocks import Array, Block, Map, Sums, added, run_on
 from dgmm_dask.likelihood.em import EMStep, Model
 from dgmm_dask.likelihood.meetings import NO_SHARES, Meeting, Route, Sets
 from dgmm_dask.likelihood.screen import NEIGHBOURS, neighbours
 from dgmm_dask.solvers.likelihood.trials import merges, splits
 from dgmm_dask.solvers.start.moves import LEAST_ROWS
-from dgmm_dask.solvers.threads import Map
+from dgmm_dask.solvers.threads import in_place_of_blas
 from dgmm_dask.solvers.units import Frame
 
 GROWING_ROWS, EXCHANGE_ROWS = 12, 32  # in a batch, for each component and feature
@@ -31,7 +31,7 @@ GROWTH = 0.5  # at most this share of the components split at once
 DOUBLING = 0.13  # but all do, below this share of the size wanted
 EXCHANGED = 0.25  # and this share in an exchange
 # Exchanges go on for this many values in their batches, as with many components no one's place
-# matters much; and past that, while each gains this much for each row.
+# matters much; and past that, while each gains this much for each row and 32 components.
 EXCHANGE_VALUES, LARGE_GAIN, MOST_EXCHANGES = 5_200_000, 0.1, 10
 # After an exchange that gains less than this for each row, the next picks its moves more loosely.
 IDLE_GAIN, WHIM = 3e-3, 1.5
@@ -61,21 +61,18 @@ class Batches(Generic[Model]):
 
     def fitted(self, model: Model, size: int, exchanging: bool) -> Model:
         """With `size` components, by splitting those that gain most; and then by exchanges."""
-        placed = _unplaced(model)
-        while (k := len(placed.model)) < size:
-            more = min(size - k, k if k < DOUBLING * size else ceil(GROWTH * k))
-            n_rows = _batch_rows(model, k + more, GROWING_ROWS)
-            placed = self._stepped(self._split(placed, n_rows, more), n_rows)
+        placed = self._grown(_unplaced(model), size)
         if not exchanging:
             return placed.model
         n_rows = _batch_rows(model, size, EXCHANGE_ROWS)
         values = n_rows * model.means.shape[1] * (1 if model.kernel else max(1, size / NEIGHBOURS))
         whim, gain = 0.0, np.inf
         for done in range(MOST_EXCHANGES if size > 1 else 0):
-            if (done + 1) * values > EXCHANGE_VALUES and gain < LARGE_GAIN:
+            if (done + 1) * values > EXCHANGE_VALUES and gain < LARGE_GAIN * max(size / 32, 1):
                 break
-            placed, gain = self._exchanged(placed, n_rows, whim)
+            placed, gain = self._exchanged(self._without_starved(placed), size, n_rows, whim)
             whim = 0 if gain > IDLE_GAIN else whim + WHIM
+        placed = self._grown(self._without_starved(placed), size)
         return self._stepped(placed, len(self.rows), LAST_STEPS, exactly=True).model
 
     def grown_freely(self, model: Model, most: int, plain: float = 0.0) -> Model:
@@ -110,6 +107,19 @@ class Batches(Generic[Model]):
         lower, fewer = self._scored(self._merged(present, len(self.rows), 1))
         return fewer.model, score - lower
 
+    def _grown(self, placed: Placed[Model], size: int) -> Placed[Model]:
+        while (k := len(placed.model)) < size:
+            more = min(size - k, k if k < DOUBLING * size else ceil(GROWTH * k))
+            n_rows = _batch_rows(placed.model, k + more, GROWING_ROWS)
+            placed = self._stepped(self._split(placed, n_rows, more), n_rows)
+        return placed
+
+    def _without_starved(self, placed: Placed[Model]) -> Placed[Model]:
+        model, homes = placed
+        alive = model.weights >= min(STARVED / self.rows.counts.sum(), model.weights.max())
+        heirs = np.maximum(alive.cumsum() - 1, 0)
+        return placed if alive.all() else Placed(model.take(np.flatnonzero(alive)), heirs[homes])
+
     def _pruned(self, score: float, present: Placed[Model]) -> Model:
         pairs = 1
         while len(present.model) > 1:
@@ -128,10 +138,9 @@ class Batches(Generic[Model]):
         return score, placed
 
     def _exchanged(
-        self, placed: Placed[Model], n_rows: int, whim: float
+        self, placed: Placed[Model], size: int, n_rows: int, whim: float
     ) -> tuple[Placed[Model], float]:
         """After splitting some components and merging as many, if that gains; and the gain."""
-        size = len(placed.model)
         more = ceil(EXCHANGED * size)
         rival = self._stepped(self._split(placed, n_rows, more, whim=whim), n_rows)
         while (surplus := len(rival.model) - size) > 0:
@@ -191,7 +200,9 @@ class Batches(Generic[Model]):
         rough = min(n_rows, len(self.rows)) >= ROUGH_ROWS * placed.model.means.size
         last = placed.model
         for steps_left in reversed(range(steps)):
-            model, near = placed.model, neighbours(placed.model)
+            model = placed.model
+            if (steps - 1 - steps_left) % STEPS == 0:
+                near = neighbours(model)
             sums, homes = self._sums(placed, self._batch(n_rows, near), near)
             careful = not rough or (exactly and not steps_left)
             after = model.maximise(sums) if careful else model.roughly(sums)
@@ -200,7 +211,6 @@ class Batches(Generic[Model]):
         return placed
 
     def _sums(self, placed: Placed[Model], batch: Block, near: Sets | None) -> tuple[Sums, Array]:
-        """In pieces that are the same on any number of threads."""
         model, homes = placed
 
         def part(piece: slice) -> tuple[Sums, Array]:
@@ -208,9 +218,7 @@ class Batches(Generic[Model]):
             met = _meeting(Placed(model, homes[piece]), own, near, LEAST_SHARE)
             return model.gathered(own.rows, met.shares(len(model), own.weights)), met.best
 
-        count = 2 * ceil(len(batch) / 2 / model.kernel.tile_rows) if model.kernel else 1
-        edges = np.linspace(0, len(batch), count + 1).astype(int)
-        sums, bests = zip(*self._map(part, map(slice, edges, edges[1:])), strict=True)
+        sums, bests = zip(*self._map(part, _pieces(batch, model)), strict=True)
         return reduce(added, sums), np.concatenate(bests) if near else homes[:0]
 
     def _likelihood(self, placed: Placed[Model], n_rows: int) -> float:
@@ -222,7 +230,12 @@ class Batches(Generic[Model]):
     ) -> tuple[Block, Meeting, Array]:
         """The next batch, its E-step, and the homes that are then known."""
         batch = self._batch(n_rows, near := neighbours(placed.model))
-        met = _meeting(placed, batch, near, least_share)
+
+        def part(piece: slice) -> Meeting:
+            own = placed._replace(homes=placed.homes[piece])
+            return _meeting(own, batch[piece], near, least_share)
+
+        met = Meeting.joined(list(self._map(part, _pieces(batch, placed.model))))
         return batch, met, met.best[: len(batch) if near else 0]
 
     def _batch(self, n_rows: int, near: Sets | None) -> Block:
@@ -242,11 +255,19 @@ def revived(block: Block, model: Model, rng: np.random.Generator, least: float =
     """With those replaced, by splitting others."""
     if (rest := living(model, block.counts.sum(), least)) is model:
         return model
-    return Batches[Model](block, rng).fitted(rest, len(model), False)
+    with in_place_of_blas() as each:
+        return Batches[Model](block, rng, each).fitted(rest, len(model), False)
 
 
 def _unplaced(model: Model) -> Placed[Model]:
     return Placed(model, np.zeros(0, int))
+
+
+def _pieces(batch: Block, model: Model) -> list[slice]:
+    """For threads to share. They are the same on any number of those."""
+    count = 2 * ceil(len(batch) / 2 / model.kernel.tile_rows) if model.kernel else 1
+    edges = np.unique(np.linspace(0, len(batch), count + 1).astype(int))
+    return list(map(slice, edges, edges[1:]))
 
 
 def _batch_rows(model: Model, size: int, rows_each: float) -> int:

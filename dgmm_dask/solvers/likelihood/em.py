@@ -96,16 +96,18 @@ def expectation_maximisation(
     no further pass: it is about one to two times the divergence of the new model from the old.
     """
     history: list[dict[str, float]] = []
-    reason, length = None, np.inf
+    reason, length, lengths = None, np.inf, np.zeros(len(model))
     for step in islice(climb(run, model, model.rank_limits), max(max_passes, 0)):
         model, ratios = step.model, step.model.weights / step.before.weights
         divergences = model.divergences(step.before) + np.log(ratios) - 1 + 1 / ratios
         gains = 2 * model.weights * np.maximum(divergences, 0)
         # Chance alone moves a component's estimate by a gain of one nat for each parameter.
-        length = float(np.sqrt(n_rows * np.max(gains / model.sizes)))
-        previous = history[-1]["step"] if np.isfinite(step.gain) else None
+        previous, lengths = lengths, np.sqrt(n_rows * gains / model.sizes)
+        length = float(lengths.max())
+        # One component's long first step says nothing of how fast another's shrink.
+        before = float(previous[lengths.argmax()]) if np.isfinite(step.gain) else None
         history.append({"objective": step.likelihood, "step": length})
-        if max(remaining(length, previous), (step.reach - 1) * length) < tolerance:
+        if max(remaining(length, before), (step.reach - 1) * length) < tolerance:
             reason = CLOSE_ENOUGH
         elif gains.sum() < least and len(history) > patience:
             reason = f"the last pass gained less than {least:.2g} in log-likelihood per row"

@@ -6,21 +6,22 @@ that of a few steps of EM, however many components there are.
 
 from dataclasses import dataclass
 from itertools import pairwise
+from math import ceil
 from typing import Generic, NamedTuple, Self
 
 import numpy as np
 from scipy.sparse import csr_array
 
-from dgmm_dask.blocks import Array, Block
+from dgmm_dask.blocks import Array, Block, Map
 from dgmm_dask.likelihood.em import Model
 from dgmm_dask.likelihood.meetings import NO_SHARES, Meeting, Route, Sets
 from dgmm_dask.solvers.start.moves import LEAST_ROWS
-from dgmm_dask.solvers.threads import Map
 
 MEMBERSHIP = 0.2  # a split leaves out the rows that are less a component's than this
 TRIAL_SHARE = 0.05  # and its sums, those that are less a child's
 RANKING_STEPS, SETTLING_STEPS = 1, 3  # of EM: for each way to cut, and for the best of them
 SEAM_ROWS = 1000  # of a component's, to find where to cut it
+LOT_COMPONENTS = 32  # are tried together, on one thread
 PARTNERS = 2  # a component is tried for merging with this many, those that it overlaps most
 OUTER = 0.4  # of a component's rows: the farthest, which one cut takes from the others
 
@@ -32,24 +33,50 @@ class Splits(NamedTuple, Generic[Model]):
 
 def splits(batch: Block, model: Model, met: Meeting, each: Map) -> Splits[Model]:
     """The best two children for each component, given how the `batch` has met them."""
-    own, k = _Own.of(batch, met, len(model)), len(model)
+    counted = (met.values >= MEMBERSHIP) | (met.components == met.best[met.rows])
+    members = Meeting(*met[:3], *(part[counted] for part in met[3:]))
+    shares, k = members.shares(len(model), batch.weights), len(model)
+
+    fewest = LEAST_ROWS
+    if k >= LOT_COMPONENTS:  # among so many cuts, some always peel off a few rows and overfit them
+        fewest = max(fewest, int(min(2 * model.means.shape[1], len(batch) / k / 4)))
+
+    def tried(which: Array) -> Splits[Model]:
+        return _tried(_Own.of(batch, shares[which]), model.take(which), fewest)
+
+    # Dealt out by weight, in lots that are the same on any number of threads.
+    order, count = np.argsort(-model.weights), min(k, 2 * ceil(k / 2 / LOT_COMPONENTS))
+    lots = [order[i::count] for i in range(count)]
+    children, gains = zip(*each(tried, lots), strict=True)
+    places = np.argsort(np.concatenate(lots))
+    every = model.joined(children, np.ones(count))
+    return Splits(every.take((2 * places[:, None] + [0, 1]).ravel()), np.concatenate(gains)[places])
+
+
+def _tried(own: "_Own", model: Model, fewest: int) -> Splits[Model]:
+    """A cut counts only if it leaves each child the `fewest` rows."""
+    k = len(model)
+    if not len(own.block):
+        return Splits(model.take(np.arange(2 * k) // 2), np.full(k, -np.inf))
     parents = model.roughly(model.gathered(own.block.rows, own.shares(k, own.parents)))
     alone = parents.meet(own.block.rows, TRIAL_SHARE, own.route(1))
     twins = parents.take(np.arange(2 * k) // 2)
 
+    def viable(children: Model) -> Array:
+        halves = children.weights.reshape(k, 2)
+        return own.totals(own.block.counts) * halves.min(axis=1) >= fewest * halves.sum(axis=1)
+
     def trial(side: Array) -> tuple[Model, Array]:
         sums = twins.gathered(own.block.rows, own.shares(2 * k, 2 * own.parents + side))
-        return own.settled(twins.roughly(sums), RANKING_STEPS)
+        children, scores = own.settled(twins.roughly(sums), RANKING_STEPS)
+        return children, np.where(viable(children), scores, -np.inf)
 
-    trials = list(each(trial, own.cuts(parents, alone.surprises)))
+    trials = list(map(trial, own.cuts(parents, alone.surprises)))
     best = np.argmax([scores for _, scores in trials], axis=0).repeat(2)
     every = model.joined([children for children, _ in trials], np.ones(len(trials)))
     children, scores = own.settled(every.take(best * 2 * k + np.arange(2 * k)), SETTLING_STEPS)
     gains = scores - own.scores(alone, parents.weights)
-    n_rows = own.totals(own.block.counts)
-    halves = children.weights.reshape(k, 2)
-    gains[n_rows * halves.min(axis=1) < LEAST_ROWS * halves.sum(axis=1)] = -np.inf
-    return Splits(children, gains)
+    return Splits(children, np.where(viable(children), gains, -np.inf))
 
 
 @dataclass(frozen=True)
@@ -61,9 +88,7 @@ class _Own:
     parents: Array  # (n,)
 
     @classmethod
-    def of(cls, batch: Block, met: Meeting, k: int) -> Self:
-        counted = (met.values >= MEMBERSHIP) | (met.components == met.best[met.rows])
-        shares = Meeting(*met[:3], *(part[counted] for part in met[3:])).shares(k, batch.weights)
+    def of(cls, batch: Block, shares: csr_array) -> Self:
         members, groups = shares.indices, Sets(shares.indptr, np.arange(shares.nnz))
         return cls(Block(members, batch.rows[members], shares.data), groups, groups.labels())
 

@@ -3,6 +3,10 @@
 The Gauss-Newton matrix needs no rows, and it differs from the Hessian only by the residual, which
 is of order 1 / sqrt(N) when the model is right. So each pass gains about two digits. A step that
 fails to lower the objective is retried with more damping; if that goes on, L-BFGS takes over.
+
+One pass at x0 also gives an estimator of its own: the x at which J(x0)^T W (M(x) - M_rows) = 0.
+The minimiser solves the same equation with J(x), so the two differ by the share of a standard
+error by which J has changed. Where that is small, a second pass would buy nothing.
 """
 
 from collections.abc import Callable
@@ -11,7 +15,7 @@ import numpy as np
 
 from dgmm_dask.blocks import Array
 from dgmm_dask.mixture import Mixture
-from dgmm_dask.moments.curvature import EXACT, ROUGH, Curvature
+from dgmm_dask.moments.curvature import Curvature
 from dgmm_dask.options import Options
 from dgmm_dask.solvers.moments.lbfgs import lbfgs
 from dgmm_dask.solvers.moments.objective import Objective, Point
@@ -31,6 +35,11 @@ SETTLED_WEIGHTS = 1e-3
 # If the model is right, steps shrink at a rate proportional to the distance from the truth. That is
 # the next step plus the fit's own error, which we take to be at most this many standard errors.
 RESIDUAL_ERRORS = 10.0
+# One pass will do if the moments bend by less than this many times the tolerance, as a share of
+# the step. It then ends some tenths of a standard error from the minimiser.
+STRAIGHT_ENOUGH = 3.0
+MOST_BENDS = 4
+ONE_PASS = "the moments of all rows are matched, to well within their sampling error"
 
 
 def gauss_newton(
@@ -39,11 +48,12 @@ def gauss_newton(
     options: Options,
     rounding: float,
     hopeless: Callable[[Mixture, int], str | None] | None,
+    bold: bool = False,
 ) -> Outcome[Mixture]:
     """Minimise from `start`.
 
     `rounding` is the relative error of the objective's value. If the model is known to misfit,
-    `hopeless(model, passes)` may give a reason to stop early.
+    `hopeless(model, passes)` may give a reason to stop early. If `bold`, one pass may do.
     """
     chart, weighing = objective.chart, objective.weighing
     history: list[dict[str, float]] = []
@@ -56,7 +66,7 @@ def gauss_newton(
     while True:
         here, curvature = chart.mixture(point.x), Curvature(chart, point.x, point.moment_weights)
         rough = hopeless is not None and length > LONGEST_UNCHECKED_STEP
-        step = curvature.step(point.gradient, damping, ROUGH if rough else EXACT)
+        step = curvature.step(point.gradient, damping, rough)
         there = chart.mixture(point.x + step)
         length = distance(here, there, objective.n_rows)
         history.append({"objective": point.value, "step": length})
@@ -67,7 +77,10 @@ def gauss_newton(
             previous *= max(1, previous / (length + RESIDUAL_ERRORS))
         if telling and remaining(length, previous) < options.tolerance:
             return outcome(there, True, CLOSE_ENOUGH)
-        if hopeless and (reason := hopeless(here, len(history))):
+        if bold and len(history) == 1:
+            if matched := _in_one_pass(objective, point, curvature, step, options.tolerance):
+                return outcome(matched, True, ONE_PASS)
+        elif hopeless and (reason := hopeless(here, len(history))):
             return outcome(here, False, reason)
         if not objective.passes_left:
             return outcome(here, False, out_of_passes(length))
@@ -83,6 +96,24 @@ def gauss_newton(
         if damping > STALLED_DAMPING:
             rest = lbfgs(objective, chart.mixture(point.x), options)
             return rest._replace(history=history + rest.history)
+
+
+def _in_one_pass(
+    objective: Objective, point: Point, curvature: Curvature, step: Array, tolerance: float
+) -> Mixture | None:
+    """See the module's docstring. The equation is solved by the chord method, from `step`."""
+    chart = objective.chart
+    there = chart.mixture(point.x + step)
+    length = distance(chart.mixture(point.x), there, objective.n_rows)
+    for _ in range(MOST_BENDS):
+        step = curvature.step(point.gradient + curvature.bend(step))
+        here, there = there, chart.mixture(point.x + step)
+        previous, length = length, distance(here, there, objective.n_rows)
+        if not length <= STRAIGHT_ENOUGH * tolerance * previous:
+            return None
+        if length**2 <= tolerance * (previous - length):
+            return there
+    return None
 
 
 def _success(

@@ -24,6 +24,7 @@ from dgmm_dask.solvers.likelihood.em import climb
 from dgmm_dask.solvers.start.moves import LEAST_ROWS, Scored, settle
 from dgmm_dask.solvers.start.search import SETTLE_STEPS, TIE, Search, bound_warning, k_means
 from dgmm_dask.solvers.start.survey import OUTLIER_RADII, as_evidence, radii
+from dgmm_dask.solvers.threads import in_place_of_blas
 from dgmm_dask.solvers.units import Frame
 
 logger = logging.getLogger("dgmm_dask")
@@ -72,8 +73,7 @@ class Start:
 
     @property
     def crowded(self) -> bool:
-        """Whether there are so many components that they would pass any test on their few rows."""
-        return len(self.model) > max(CAREFUL_COMPONENTS, len(self.sample) / CROWDED_ROWS)
+        return is_crowded(len(self.model), self.sample)
 
     @property
     def distinct(self) -> bool:
@@ -92,12 +92,19 @@ class Start:
         return self.frame.out_of(with_columns(model.mixture(free_noise), self.rank))
 
 
-def find_start(sample: Block, settings: Settings) -> Start:
+def is_crowded(n_components: int, sample: Block) -> bool:
+    """Whether so many components would pass any test on their few rows of the sample."""
+    return n_components > max(CAREFUL_COMPONENTS, len(sample) / CROWDED_ROWS)
+
+
+def find_start(sample: Block, settings: Settings, pool: Block | None = None) -> Start:
     """Fit the sample (in the data's own units), choosing whichever size was not given.
 
     If all but a few rows pass for such a mixture, those are left out. Only all rows can show
-    whether they are wild, or a rare component's.
+    whether they are wild, or a rare component's. A crowded model is grown on a larger `pool`.
     """
+    if pool is not None:
+        return _fitted(sample, settings, pool)
 
     def without(strays: Array) -> Start | None:
         few = 0 < strays.sum() <= min(max(FEW_STRAYS * len(sample), 3), len(sample) / 100)
@@ -116,7 +123,7 @@ def find_start(sample: Block, settings: Settings) -> Start:
     return without(strays) or start
 
 
-def _fitted(sample: Block, settings: Settings) -> Start:
+def _fitted(sample: Block, settings: Settings, pool: Block | None = None) -> Start:
     n_components, rank, seed = settings.n_components, settings.rank, settings.seed
     sample = as_evidence(sample)
     frame = _standard_units(sample)
@@ -127,25 +134,26 @@ def _fitted(sample: Block, settings: Settings) -> Start:
     search = Search(careful if n_components else 1, careful, rng)
 
     sketch, basis = _sketch(sample, most, axes, rng)
-    rough = _search_sketch(sketch, search, axes)
+    with in_place_of_blas():
+        rough = _search_sketch(sketch, search, axes)
     scores = dict(sorted(search.scores.items()))
 
     shares = rough.shares(sample.rows @ basis.T)
     found = settle(sample, Spectral.from_groups(sample, shares, rough.axes @ basis), SETTLE_STEPS)
     if careful < most:
-        grown = Batches[Spectral](sample, rng).fitted(found.model, most, True)
-        found = settle(
-            sample, revived(sample, grown, rng, min(LEAST_ROWS, len(sample) / most / 2)), 1
-        )
+        rows = sample if pool is None else frame.block(as_evidence(pool))
+        with in_place_of_blas() as each:
+            grown = Batches[Spectral](rows, rng, each).fitted(found.model, most, True)
+        found = settle(rows, revived(rows, grown, rng, min(LEAST_ROWS, len(rows) / most / 2)), 1)
     kurtosis = excess_kurtosis(found.model, sample)
     doubtful = n_components is None or (_misfit(kurtosis) and careful == most)
     if doubtful and not _misfit_throughout(kurtosis):
         # The whole sample may show a component too rare, or too faint, for the sketch.
         found = search.improve(sample, found)
         kurtosis = excess_kurtosis(found.model, sample)
-    model = found.model if _misfit(kurtosis) else _polished(sample, found.model, rank)
+    model = found.model if _misfit(kurtosis) or pool else _polished(sample, found.model, rank)
 
-    logger.info("start: %d components, of ranks %s", found.size, model.ranks.tolist())
+    logger.info("start: %d components, of rank up to %d", found.size, model.ranks.max())
     largest, warnings = max(1, int(model.ranks.max())) if rank is None else rank, []
     if n_components is None and found.size == most:
         warnings.append(bound_warning("n_components", "max_components", most))

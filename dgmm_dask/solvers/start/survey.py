@@ -1,8 +1,9 @@
 """The first pass: count and check the rows, find their mean and scale, and draw a sample."""
 
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import reduce
+from typing import Self
 
 import numpy as np
 
@@ -42,15 +43,6 @@ class Survey:
     farthest: Block  # a few rows far from the mean
 
 
-def take_survey(run: Run, shape: tuple[int, int], size: int, missing: str, seed: int) -> Survey:
-    """Survey `shape[0]` rows of `shape[1]` features, and draw up to `size` of them."""
-    size = max(2, min(size, int(SAMPLE_BYTES / (8 * shape[1]))))
-    survey = run(SurveyPass(size, OVERDRAW * size / shape[0], missing, seed))
-    if len(survey.sample) < LEAST_SAMPLE_SHARE * min(size, survey.n_rows):
-        survey = run(SurveyPass(size, OVERDRAW * size / survey.n_rows, missing, seed))
-    return survey
-
-
 @dataclass(frozen=True)
 class SurveyPass(Statistic[Survey]):
     """Spreads merge as in Chan, Golub and LeVeque (1983), so an offset costs no digits."""
@@ -60,13 +52,20 @@ class SurveyPass(Statistic[Survey]):
     missing: str
     seed: int
 
+    @classmethod
+    def over(cls, shape: tuple[int, int], size: int, missing: str, seed: int) -> Self:
+        """For `shape[0]` rows of `shape[1]` features, to draw up to `size` of them."""
+        size = max(2, min(size, int(SAMPLE_BYTES / (8 * shape[1]))))
+        return cls(size, OVERDRAW * size / shape[0], missing, seed)
+
     def block(self, block: Block) -> Sums:
         # Measure from a typical row. A bad value anywhere shows in its row's distance.
         with np.errstate(invalid="ignore", over="ignore"):
             origin = np.median(block.rows[:: len(block) // 5 + 1].astype(np.float64), axis=0)
             total, distances = np.zeros_like(origin), []
             for tile in block.tiles(2 * origin.nbytes):
-                offsets = tile.rows - origin
+                offsets = tile.rows.astype(np.float64)
+                offsets -= origin
                 total += tile.counts @ offsets
                 distances.append(np.vecdot(offsets, offsets))
             squares, counts = np.concatenate(distances), block.counts
@@ -139,6 +138,14 @@ class SurveyPass(Statistic[Survey]):
         sample = Block(drawn.index, drawn.rows, weights)
         n_rows, weight = int(total["n_rows"]), float(total["weight"])
         return Survey(n_rows, weight, total["mean"], scale, sample, _unpack("far", total))
+
+
+def take_survey(run: Run, first: SurveyPass, survey: Survey | None = None) -> Survey:
+    """In that pass, unless it has given `survey`; and in another, if most rows were missing."""
+    survey = survey or run(first)
+    if len(survey.sample) < LEAST_SAMPLE_SHARE * min(first.size, survey.n_rows):
+        return run(replace(first, share=OVERDRAW * first.size / survey.n_rows))
+    return survey
 
 
 def _pooled(a: Sums, b: Sums) -> Sums:

@@ -1,12 +1,16 @@
 """One pass that gathers all the evidence against a low-rank model, and a step of EM with it."""
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
+from scipy.sparse import csr_array
 
-from dgmm_dask.blocks import Array, Block, Statistic, Sums
-from dgmm_dask.likelihood.gaussians import at_home, posterior
+from dgmm_dask.blocks import Array, Block, Statistic, Sums, tile_rows
+from dgmm_dask.likelihood import meetings
+from dgmm_dask.likelihood.full import symmetric
+from dgmm_dask.likelihood.kernel import Kernel
 from dgmm_dask.likelihood.spectral import Spectral
 from dgmm_dask.moments.hermite import power_sums
 from dgmm_dask.solvers.structure.groups import Group
@@ -34,54 +38,71 @@ class EvidencePass(Statistic[Evidence]):
     scatters: bool  # whether to gather them
 
     def block(self, block: Block) -> Sums:
-        model, dtype = self.model.in_precision(block.rows.dtype), block.rows.dtype
-        at = model.offsets(block.rows)
-        shares = posterior(model.log_joint(at))[0]
-        surprises = at_home(shares, at.distances)
-        shares *= (tame := surprises < self.cut)
-        sums = model.sums(block, shares, at) | self.keeper.kept(block, surprises)
-        sums |= {"n_wild": len(block) - tame.sum(), "fourths": shares @ block.counts**4}
-        counts = block.counts.astype(dtype)
+        model, dtype = self._model_in(block.rows.dtype), block.rows.dtype
+        met = model.meet(block.rows, LEAST_SHARE if self.scatters else meetings.LEAST_SHARE)
+        tame = met.surprises < self.cut
+        shares = met.shares(len(model), tame * block.counts.astype(dtype))
+        sums = model.gathered(block.rows, shares) | self.keeper.kept(block, met.surprises)
+        sums |= {"n_wild": len(block) - tame.sum(), "fourths": shares @ block.counts**3}
         if self.scatters:
-            rows, means = self._seen(block.rows), self._seen(model.means)
-            sums["scatters"] = np.empty((len(model), rows.shape[1], rows.shape[1]))
-            for j, own in enumerate(shares):
-                members = np.flatnonzero(own > LEAST_SHARE)
-                offsets = rows.take(members, axis=0)
-                offsets -= means[j]
-                offsets *= np.sqrt(own[members] * counts[members])[:, None]
-                sums["scatters"][j] = offsets.T @ offsets
-        every = np.vstack([model.means[:0], *(group.directions for group in self.groups)])
-        along, top = every.astype(dtype) @ block.rows.T, 0
+            sums["scatters"] = _scatters(self._seen(block.rows), self._means, shares)
+        along, top = self._directions.astype(dtype) @ block.rows.T, 0
         for i, (components, centre, directions) in enumerate(self.groups):
-            own = shares[components].sum(axis=0)
-            members = np.flatnonzero(own > LEAST_SHARE)
-            z = along[top : (top := top + len(directions))].take(members, axis=1)
+            own = np.concatenate([np.arange(*shares.indptr[j : j + 2]) for j in components])
+            z = along[top : (top := top + len(directions))].take(shares.indices[own], axis=1)
             z -= (directions @ centre).astype(dtype)[:, None]
-            sums[f"powers_{i}"] = power_sums(z, own[members] * counts[members])
+            sums[f"powers_{i}"] = power_sums(z, shares.data[own])
         return sums
+
+    def tile_rows(self) -> int:
+        return tile_rows(2 * self.model.means.shape[1])
 
     def combine(self, a: Sums, b: Sums) -> Sums:
         return self.keeper.combine(a, b)
 
+    def result_bytes(self) -> int:
+        return 8 * (
+            self.model.axes.size + self.scatters * self._means.size * self._means.shape[1] // 2
+        )
+
     def finish(self, total: Sums) -> Evidence:
-        # A component that is left without rows keeps a trace of its mean, so that it stays finite.
-        trace = np.finfo(float).eps * total["loadings"][:, 0].max()
-        total = total | {name: total[name].astype(float) for name in ("loadings", "products")}
-        total["loadings"][:, 0] += trace
-        total["products"][:, 0] += trace * self.model.means
         stepped, counts = self.model.maximise(total, self.model.ranks), total["loadings"][:, 0]
         moves = self._seen(stepped.means - self.model.means)
         covariances = np.empty((len(counts), 0, 0))
         if self.scatters:
-            covariances = (
-                total["scatters"] / counts[:, None, None] - moves[..., None] * moves[:, None]
-            )
+            covariances = total["scatters"][:, symmetric(moves.shape[1])] / counts[:, None, None]
+            covariances -= moves[..., None] * moves[:, None]
         powers = [total[f"powers_{i}"] for i in range(len(self.groups))]
         # Fourth powers, as a few heavy rows make an eigenvalue long before they show in a variance.
-        n_rows = np.cbrt(counts**4 / np.maximum(total["fourths"], trace**4))
+        n_rows = np.cbrt(counts**4 / np.where(total["fourths"] > 0, total["fourths"], counts**4))
         strays = self.keeper.finish(total)
         return Evidence(stepped, n_rows, covariances, powers, strays, int(total["n_wild"]))
 
+    def _model_in(self, dtype: np.dtype) -> Spectral:
+        return self._single if dtype == np.float32 else self.model
+
+    @cached_property
+    def _single(self) -> Spectral:
+        return self.model.in_precision(np.dtype(np.float32))
+
+    @cached_property
+    def _means(self) -> Array:
+        return self._seen(self.model.means)
+
+    @cached_property
+    def _directions(self) -> Array:
+        return np.vstack([self.model.means[:0], *(group.directions for group in self.groups)])
+
     def _seen(self, rows: Array) -> Array:
         return rows if self.watched is None else rows @ self.watched.T.astype(rows.dtype)
+
+
+def _scatters(rows: Array, means: Array, shares: csr_array) -> Array:
+    """The lower triangle of each component's scatter about its mean, for `shares` (K, n)."""
+    if kernel := Kernel.of_diagonal(means, np.ones_like(means), means[:, 0], rows.dtype):
+        return kernel.scatters(rows, shares)[1]
+    rooted = (
+        (rows[own.indices] - mean) * np.sqrt(own.data[:, None])
+        for mean, own in zip(means, (shares[[j]] for j in range(len(means))), strict=True)
+    )
+    return np.array([(each.T @ each)[np.tri(rows.shape[1], dtype=bool)] for each in rooted])

@@ -1,16 +1,14 @@
 """How evidence rides on a solver's passes, and how those pass over rows that are set aside."""
 
-from collections.abc import Callable, Iterable
-from dataclasses import dataclass, field
+from collections.abc import Callable
+from dataclasses import dataclass
 from typing import Any, Generic, NamedTuple
 
 import numpy as np
 
-from dgmm_dask.blocks import Array, Block, Result, Run, Statistic, Sums, screened, tile_rows
+from dgmm_dask.blocks import Array, Beside, Block, Result, Run, Statistic, Sums, screened, tile_rows
 from dgmm_dask.likelihood.gaussians import Gaussians, at_home, posterior
 from dgmm_dask.solvers.units import Frame
-
-RIDER = "rider/"
 
 
 class Outgrown(Exception):
@@ -52,41 +50,6 @@ class Watch:
             raise Outgrown
 
 
-@dataclass(frozen=True)
-class Beside(Statistic[tuple[Result, Any]], Generic[Result]):
-    """Two statistics in one read. A checkpoint may hold only the first; the second is then None."""
-
-    statistic: Statistic[Result]
-    rider: Statistic[Any] = field(compare=False)
-
-    def block(self, block: Block) -> Sums:
-        return _joined(self.statistic.block(block), self.rider.block(block))
-
-    def combine(self, a: Sums, b: Sums) -> Sums:
-        return self.merge([a, b])
-
-    def merge(self, parts: Iterable[Sums]) -> Sums:
-        pairs = list(map(_parted, parts))
-        own, riders = (pair[0] for pair in pairs), (pair[1] for pair in pairs)
-        return _joined(self.statistic.merge(own), self.rider.merge(riders))
-
-    def result_bytes(self) -> int:
-        return self.statistic.result_bytes() + self.rider.result_bytes()
-
-    def finish(self, total: Sums) -> tuple[Result, Any]:
-        own, rider = _parted(total)
-        return self.statistic.finish(own), self.rider.finish(rider) if rider else None
-
-
-def _joined(own: Sums, rider: Sums) -> Sums:
-    return own | {RIDER + name: part for name, part in rider.items()}
-
-
-def _parted(sums: Sums) -> tuple[Sums, Sums]:
-    rider = {name.removeprefix(RIDER): p for name, p in sums.items() if name.startswith(RIDER)}
-    return {name: part for name, part in sums.items() if not name.startswith(RIDER)}, rider
-
-
 class Sieve(NamedTuple):
     """Drops the rows past a `cut` of surprise, and the `held` components' share of the others.
 
@@ -123,6 +86,9 @@ class Sieved(Statistic[Result], Generic[Result]):
 
     def combine(self, a: Sums, b: Sums) -> Sums:
         return self.statistic.combine(a, b)
+
+    def result_bytes(self) -> int:
+        return self.statistic.result_bytes()
 
     def finish(self, total: Sums) -> Result:
         return self.statistic.finish(total)
