@@ -23,7 +23,7 @@ from benchmarks.tools import (
 )
 from dgmm_dask import Options, estimation_errors, fit, open_samples
 from dgmm_dask.blocks import Block
-from dgmm_dask.data.samples import source_of
+from dgmm_dask.data.rows.samples import source_of
 from dgmm_dask.engine import plan, tasks
 from dgmm_dask.engine.cluster import Cluster
 from dgmm_dask.engine.executors import Worker

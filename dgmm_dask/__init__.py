@@ -14,25 +14,25 @@ from dgmm_dask.errors import ConvergenceWarning, DataError, DataWarning, MisfitW
 
 if TYPE_CHECKING:
     from dgmm_dask.api import fit, fit_dense
-    from dgmm_dask.data.convert import convert
-    from dgmm_dask.data.samples import Samples, open_samples
-    from dgmm_dask.data.simulate import simulate
+    from dgmm_dask.conversion import convert
+    from dgmm_dask.data.rows.samples import Samples, open_samples
     from dgmm_dask.mixture import Mixture, estimation_errors
     from dgmm_dask.options import Options
     from dgmm_dask.result.fit_result import FitResult, load
+    from dgmm_dask.write.simulate import simulate
 
 _HOMES = {
     "FitResult": "result.fit_result",
     "Mixture": "mixture",
     "Options": "options",
-    "Samples": "data.samples",
-    "convert": "data.convert",
+    "Samples": "data.rows.samples",
+    "convert": "conversion",
     "estimation_errors": "mixture",
     "fit": "api",
     "fit_dense": "api",
     "load": "result.fit_result",
-    "open_samples": "data.samples",
-    "simulate": "data.simulate",
+    "open_samples": "data.rows.samples",
+    "simulate": "write.simulate",
 }
 
 __all__ = [

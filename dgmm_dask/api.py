@@ -8,8 +8,8 @@ import numpy as np
 from distributed import Client
 
 from dgmm_dask import dense
-from dgmm_dask.data.samples import open_samples, source_of
-from dgmm_dask.data.source import Source
+from dgmm_dask.data.rows.samples import open_samples, source_of
+from dgmm_dask.data.rows.source import Source
 from dgmm_dask.engine.checkpoint import Checkpoint
 from dgmm_dask.engine.passes import Passes
 from dgmm_dask.engine.plan import check_driver

@@ -10,8 +10,8 @@ import xarray as xr
 
 from dgmm_dask import api
 from dgmm_dask.blocks import Array
-from dgmm_dask.data.inputs import ZARR_TYPES
-from dgmm_dask.data.samples import Samples, open_samples
+from dgmm_dask.data.open import ZARR_TYPES
+from dgmm_dask.data.rows.samples import Samples, open_samples
 from dgmm_dask.errors import check_count, require
 from dgmm_dask.mixture import Mixture, draw
 from dgmm_dask.options import Options

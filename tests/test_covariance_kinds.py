@@ -13,10 +13,10 @@ from sklearn.mixture import GaussianMixture
 
 import dgmm_dask
 from dgmm_dask import Mixture, Options, open_samples
-from dgmm_dask.data.simulate import read_truth
 from dgmm_dask.mixture import draw
 from dgmm_dask.report import write_report
 from dgmm_dask.sklearn import LowRankGaussianMixture
+from dgmm_dask.write.simulate import read_truth
 
 D = 6
 # The arguments; the shapes of a factor and of the noise; and the parameters in a covariance.

@@ -75,7 +75,7 @@ def _connect(address: str | None, file: str | None, timeout: float) -> "Client":
     from distributed import Client
     from distributed.comm.core import FatalCommClosedError
 
-    from dgmm_dask.data.locations import redacted
+    from dgmm_dask.data.address.locations import redacted
 
     remedy = "Check that it is running, or wait longer with --worker-timeout"
     deadline = time.monotonic() + timeout

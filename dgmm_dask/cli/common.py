@@ -58,7 +58,7 @@ def refuse_overlap(output: str, *inputs: str | None) -> None:
     """An output must not replace, hold or lie inside an input."""
     import os
 
-    from dgmm_dask.data.locations import absolute, is_url, redacted
+    from dgmm_dask.data.address.locations import absolute, is_url, redacted
 
     def folder(path: str) -> str:
         path = absolute(path)

@@ -54,9 +54,9 @@ def convert(
       dgmm-dask convert 'parts/*.parquet' --output s3://bucket/samples.zarr
       dgmm-dask convert scene.nc --output scene.zarr --variable radiance
     """
-    from dgmm_dask.data.convert import convert as convert_files
-    from dgmm_dask.data.convert.tables import listed
-    from dgmm_dask.data.locations import redacted
+    from dgmm_dask.conversion import convert as convert_files
+    from dgmm_dask.conversion.tables import listed
+    from dgmm_dask.data.address.locations import redacted
 
     convert_files(
         inputs,
@@ -92,8 +92,8 @@ def _names(options: list[str] | None) -> list[str] | None:
 def _contents(store: str) -> dict[str, Any]:
     import xarray as xr
 
-    from dgmm_dask.data.storage import STAMP
-    from dgmm_dask.data.swap import readable
+    from dgmm_dask.data.address.places import readable
+    from dgmm_dask.write.storage import STAMP
 
     dataset = xr.open_zarr(readable(store), chunks=None, decode_times=False)
     return {

@@ -65,9 +65,9 @@ def fit(
           --scheduler tcp://scheduler:8786 --checkpoint s3://bucket/checkpoint
     """
     import dgmm_dask
-    from dgmm_dask.data.locations import redacted
-    from dgmm_dask.data.storage import check_writable
+    from dgmm_dask.data.address.locations import redacted
     from dgmm_dask.settings import FULL_FEATURES
+    from dgmm_dask.write.storage import check_writable
 
     options = dgmm_dask.Options(
         max_passes=max_passes,

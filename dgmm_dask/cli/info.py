@@ -27,8 +27,8 @@ def info(
     from dask.utils import format_bytes
 
     from dgmm_dask import load
-    from dgmm_dask.data.samples import source_of
-    from dgmm_dask.data.swap import readable
+    from dgmm_dask.data.address.places import readable
+    from dgmm_dask.data.rows.samples import source_of
     from dgmm_dask.engine.plan import task_memory
     from dgmm_dask.result.fit_result import stamp_of
 

@@ -30,10 +30,10 @@ def predict(
       dgmm-dask predict model.zarr samples.zarr --output labels.zarr
     """
     import dgmm_dask
-    from dgmm_dask.data.locations import redacted
-    from dgmm_dask.data.samples import source_of
-    from dgmm_dask.data.storage import Overwrite, write_rows
+    from dgmm_dask.data.address.locations import redacted
+    from dgmm_dask.data.rows.samples import source_of
     from dgmm_dask.engine.cluster import check_workers
+    from dgmm_dask.write.storage import Overwrite, write_rows
 
     common.refuse_overlap(output, model, store)
     result = dgmm_dask.load(model)

@@ -33,7 +33,7 @@ def simulate(
       dgmm-dask simulate big.zarr -n 10000000 --weights 0.1,0.9 --ranks 2,5 --noise 1
     """
     import dgmm_dask
-    from dgmm_dask.data.locations import redacted
+    from dgmm_dask.data.address.locations import redacted
 
     shape = {
         "weights": _numbers("--weights", weights, float),

@@ -22,7 +22,7 @@ import fsspec
 import numpy as np
 
 from dgmm_dask.blocks import Array, Statistic, Sums
-from dgmm_dask.data.locations import absolute, is_url, redacted
+from dgmm_dask.data.address.locations import absolute, is_url, redacted
 from dgmm_dask.engine.tasks import Tally
 from dgmm_dask.errors import DataError
 

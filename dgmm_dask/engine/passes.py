@@ -10,7 +10,7 @@ from dask.task_spec import Task
 from distributed import Client
 
 from dgmm_dask.blocks import Array, Block, Result, Statistic, Sums
-from dgmm_dask.data.source import Source
+from dgmm_dask.data.rows.source import Source
 from dgmm_dask.engine import plan
 from dgmm_dask.engine.checkpoint import Checkpoint
 from dgmm_dask.engine.cluster import Cluster, RowsLostError, current_client

@@ -5,8 +5,8 @@ from math import ceil
 from dask.utils import format_bytes
 from distributed.system import MEMORY_LIMIT
 
-from dgmm_dask.data.fields import DaskField
-from dgmm_dask.data.source import Source
+from dgmm_dask.data.fields.arrays import DaskField
+from dgmm_dask.data.rows.source import Source
 from dgmm_dask.engine.executors import Worker
 from dgmm_dask.errors import DataError
 

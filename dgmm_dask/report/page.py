@@ -12,7 +12,7 @@ from uuid import uuid4
 from matplotlib.figure import Figure
 
 from dgmm_dask._version import __version__
-from dgmm_dask.data.locations import absolute, is_url, redacted
+from dgmm_dask.data.address.locations import absolute, is_url, redacted
 from dgmm_dask.report.charts import plot_convergence, plot_selection, plot_spectra
 from dgmm_dask.report.components import plot_components
 from dgmm_dask.report.features import feature_table

@@ -9,11 +9,10 @@ import numpy as np
 import xarray as xr
 import zarr
 
-from dgmm_dask.data.locations import redacted
-from dgmm_dask.data.samples import aligned, open_samples, source_of
-from dgmm_dask.data.source import Source
-from dgmm_dask.data.storage import STAMP, staged, write_dataset
-from dgmm_dask.data.swap import readable
+from dgmm_dask.data.address.locations import redacted
+from dgmm_dask.data.address.places import readable
+from dgmm_dask.data.rows.samples import aligned, open_samples, source_of
+from dgmm_dask.data.rows.source import Source
 from dgmm_dask.engine.passes import Passes
 from dgmm_dask.errors import DataError, DataWarning
 from dgmm_dask.mixture import Mixture, n_parameters
@@ -22,6 +21,7 @@ from dgmm_dask.result import record, summary, uncertainty
 from dgmm_dask.result.scoring import Scorer
 from dgmm_dask.result.uncertainty import VARIANCE_ROWS, StandardErrors
 from dgmm_dask.solvers.start.survey import SurveyPass, take_survey
+from dgmm_dask.write.storage import STAMP, staged, write_dataset
 
 
 @dataclass(frozen=True, eq=False, repr=False)

@@ -8,9 +8,9 @@ import xarray as xr
 
 from dgmm_dask._version import __version__
 from dgmm_dask.blocks import Array
-from dgmm_dask.data.storage import STAMP
 from dgmm_dask.mixture import Mixture
 from dgmm_dask.solvers.units import Frame
+from dgmm_dask.write.storage import STAMP
 
 # Format 2 adds the attributes "reason" and "notes", noise for each feature, and NaN moment weights.
 FORMAT_VERSION = 2

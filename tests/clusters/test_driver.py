@@ -48,7 +48,7 @@ def test_killed_in_a_pass(cluster, processes, store, calm, tmp_path, stage):
     [
         pytest.param("dgmm_dask.solvers.choose.find_start", 1, 0, id="start"),
         pytest.param("os.fsync", 3, 1, id="checkpoint write"),  # the header, the survey, this one
-        pytest.param("dgmm_dask.data.swap.swap", 1, 0, id="model write"),
+        pytest.param("dgmm_dask.write.swap.swap", 1, 0, id="model write"),
     ],
 )
 def test_killed_between_passes(cluster, processes, store, calm, function, call, n_partial):

@@ -10,7 +10,8 @@ import xarray as xr
 import zarr
 
 import dgmm_dask
-from dgmm_dask.data import retries, swap
+from dgmm_dask.data.address import retries
+from dgmm_dask.write import swap
 from tests.clusters.harness import DGMM_DASK, SIZES, Cluster, assert_same, write_samples
 from tests.clusters.s3_server import BUCKET, CREDENTIALS, S3Server
 

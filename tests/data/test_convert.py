@@ -10,10 +10,10 @@ import xarray as xr
 from typer.testing import CliRunner
 
 from dgmm_dask.cli.convert import convert as command
-from dgmm_dask.data import storage
-from dgmm_dask.data.convert import convert
-from dgmm_dask.data.samples import open_samples
+from dgmm_dask.conversion import convert
+from dgmm_dask.data.rows.samples import open_samples
 from dgmm_dask.errors import DataError
+from dgmm_dask.write import storage
 
 FORMATS = Path(__file__).parents[1] / "formats"
 ROWS = np.arange(60.0).reshape(20, 3)

@@ -4,9 +4,9 @@ import numpy as np
 import pytest
 import zarr
 
-from dgmm_dask.data import storage
-from dgmm_dask.data.convert import convert, delimited
+from dgmm_dask.conversion import convert, delimited
 from dgmm_dask.errors import DataError
+from dgmm_dask.write import storage
 
 CLEAN = "größe,b\n1.5,-2\n1234.25,4\n0.1,6\n"
 GERMAN = CLEAN.replace(",", ";").replace(".", ",")

@@ -2,8 +2,8 @@ import errno
 
 import pytest
 
-from dgmm_dask.data import retries
-from dgmm_dask.data.locations import absolute, described, redacted
+from dgmm_dask.data.address import retries
+from dgmm_dask.data.address.locations import absolute, described, redacted
 
 
 @pytest.mark.parametrize(

@@ -17,7 +17,7 @@ from distributed import Client
 from numpy.testing import assert_array_equal
 
 from dgmm_dask.data import layout
-from dgmm_dask.data.samples import aligned, open_samples, source_of
+from dgmm_dask.data.rows.samples import aligned, open_samples, source_of
 from dgmm_dask.errors import DataError
 
 X = np.random.default_rng(0).normal(size=(101, 4))

@@ -3,10 +3,10 @@ import pytest
 import xarray as xr
 from distributed import Client
 
-from dgmm_dask.data import simulate as simulation
-from dgmm_dask.data import storage
-from dgmm_dask.data.simulate import read_truth, simulate
 from dgmm_dask.mixture import Mixture
+from dgmm_dask.write import simulate as simulation
+from dgmm_dask.write import storage
+from dgmm_dask.write.simulate import read_truth, simulate
 
 MODEL = Mixture([0.25, 0.75], [[0, 0], [9, -9]], [[[2], [1]], [[0], [3]]], [0.5, 0])
 

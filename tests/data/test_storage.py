@@ -14,10 +14,10 @@ import zarr
 from fsspec.implementations.local import LocalFileSystem
 from fsspec.implementations.memory import MemoryFileSystem
 
-from dgmm_dask.data import storage
-from dgmm_dask.data.storage import check_writable, staged, write_rows
-from dgmm_dask.data.swap import readable
+from dgmm_dask.data.address.places import readable
 from dgmm_dask.errors import ClusterError, DataError
+from dgmm_dask.write import storage
+from dgmm_dask.write.storage import check_writable, staged, write_rows
 
 FORMATS = Path(__file__).parents[1] / "formats"
 

@@ -15,8 +15,9 @@ from numpy.testing import assert_array_equal
 from zarr.codecs import BloscCodec, BytesCodec, GzipCodec, TransposeCodec
 from zarr.storage import LocalStore, MemoryStore, WrapperStore, ZipStore
 
-from dgmm_dask.data import layout, retries
-from dgmm_dask.data.samples import open_samples, source_of
+from dgmm_dask.data import layout
+from dgmm_dask.data.address import retries
+from dgmm_dask.data.rows.samples import open_samples, source_of
 from dgmm_dask.errors import DataError, DataWarning
 
 X = np.random.default_rng(0).normal(size=(101, 6)).astype(np.float32)

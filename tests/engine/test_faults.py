@@ -11,9 +11,9 @@ from distributed import Client, LocalCluster
 
 import dgmm_dask
 from dgmm_dask import DataError, Mixture, Options
-from dgmm_dask.data import swap
 from dgmm_dask.engine import tasks
 from dgmm_dask.errors import ClusterError
+from dgmm_dask.write import swap
 
 TRUTH = Mixture([0.6, 0.4], [[3, 0, 0], [-3, 1, 0]], [[[1], [1], [0]], [[0], [1], [-1]]], [0.1] * 2)
 PATIENCE = 60  # seconds; ends a test that has already failed

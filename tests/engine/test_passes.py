@@ -14,7 +14,7 @@ import dgmm_dask
 from benchmarks.cases import Case
 from dgmm_dask import DataError, Options, open_samples
 from dgmm_dask.blocks import Statistic
-from dgmm_dask.data.samples import source_of
+from dgmm_dask.data.rows.samples import source_of
 from dgmm_dask.engine import plan
 from dgmm_dask.engine.executors import Threads, Worker
 from dgmm_dask.engine.passes import Passes

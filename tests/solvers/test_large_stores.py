@@ -7,7 +7,7 @@ import zarr
 import dgmm_dask
 from benchmarks.cases import CLEAN, Case, mean_errors, with_rare
 from dgmm_dask import DataError, DataWarning, Options, open_samples
-from dgmm_dask.data.chunk_files import ChunkFiles
+from dgmm_dask.data.fields.chunk_files import ChunkFiles
 from dgmm_dask.engine import plan
 from dgmm_dask.mixture import draw
 from dgmm_dask.solvers.start import glimpse

@@ -9,7 +9,7 @@ import numpy as np
 import zarr
 
 from dgmm_dask.blocks import Array
-from dgmm_dask.data.fields import float_type
+from dgmm_dask.data.fields.arrays import float_type
 from dgmm_dask.errors import DataError
 
 

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from dgmm_dask.blocks import Array, Block, screened
-from dgmm_dask.data.fields import as_floats
+from dgmm_dask.data.fields.arrays import as_floats
 from dgmm_dask.data.layout import Layout, Region, extent
 from dgmm_dask.errors import DataError
 

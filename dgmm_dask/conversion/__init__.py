@@ -8,9 +8,9 @@ import os
 from collections.abc import Iterable
 from typing import Any
 
-from dgmm_dask.data import storage
-from dgmm_dask.data.convert import cubes, delimited, files, npy, parquet, tables
-from dgmm_dask.data.convert.files import Format
+from dgmm_dask.conversion import cubes, delimited, files, npy, parquet, tables
+from dgmm_dask.conversion.files import Format
+from dgmm_dask.write import storage
 
 __all__ = ["convert"]
 

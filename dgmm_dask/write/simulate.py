@@ -10,11 +10,11 @@ import xarray as xr
 import zarr
 from numpy.typing import ArrayLike, DTypeLike
 
-from dgmm_dask.data import storage
-from dgmm_dask.data.locations import redacted
-from dgmm_dask.data.swap import readable
+from dgmm_dask.data.address.locations import redacted
+from dgmm_dask.data.address.places import readable
 from dgmm_dask.errors import DataError, check_choice, check_count
 from dgmm_dask.mixture import Mixture, draw, random_mixture
+from dgmm_dask.write import storage
 
 if TYPE_CHECKING:
     from distributed import Client

@@ -5,8 +5,8 @@ from collections import Counter
 from itertools import pairwise
 from pathlib import Path
 
-from dgmm_dask.data.convert import cells
-from dgmm_dask.data.convert.text import Record, records
+from dgmm_dask.conversion import cells
+from dgmm_dask.conversion.text import Record, records
 from dgmm_dask.errors import DataError
 
 # Of two that split the lines equally well the earlier wins: commas and spaces occur within fields.

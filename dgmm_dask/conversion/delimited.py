@@ -14,9 +14,9 @@ from pathlib import Path
 
 import numpy as np
 
-from dgmm_dask.data.convert import cells, layout, text
-from dgmm_dask.data.convert.tables import Column, Table
-from dgmm_dask.data.convert.text import Record
+from dgmm_dask.conversion import cells, layout, text
+from dgmm_dask.conversion.tables import Column, Table
+from dgmm_dask.conversion.text import Record
 from dgmm_dask.errors import DataError, check_choice, check_count
 
 # The layout is judged on this many lines: far more than any title takes up.

@@ -11,8 +11,8 @@ from pathlib import Path
 import numpy as np
 import zarr
 
-from dgmm_dask.data import storage
 from dgmm_dask.errors import DataError
+from dgmm_dask.write import storage
 
 logger = logging.getLogger(__name__)
 

@@ -18,10 +18,10 @@ from dask.task_spec import DataNode, List, Task, TaskRef
 from numpy.typing import DTypeLike
 
 from dgmm_dask.blocks import Array, Block
-from dgmm_dask.data.fields import DaskField, Field
-from dgmm_dask.data.inputs import Input
+from dgmm_dask.data.fields.arrays import DaskField, Field
 from dgmm_dask.data.layout import Layout, Tiling, extent, tiles_of
-from dgmm_dask.data.parts import Part, RowFunction, call_all
+from dgmm_dask.data.open import Input
+from dgmm_dask.data.rows.parts import Part, RowFunction, call_all
 
 # Beside its features, a row has an index and perhaps a weight, and each is made from a temporary.
 ROW_OVERHEAD_BYTES = 32

@@ -14,9 +14,9 @@ from zarr.core.sync import sync
 from zarr.errors import NodeTypeValidationError
 from zarr.storage import FsspecStore, LocalStore, ZipStore
 
-from dgmm_dask.data.locations import absolute, described, is_url, redacted, safe_cause
-from dgmm_dask.data.retries import UnreachableError, patiently
-from dgmm_dask.data.swap import readable
+from dgmm_dask.data.address.locations import absolute, described, is_url, redacted, safe_cause
+from dgmm_dask.data.address.places import readable
+from dgmm_dask.data.address.retries import UnreachableError, patiently
 from dgmm_dask.errors import DataError, require
 
 Node = zarr.Array | zarr.Group

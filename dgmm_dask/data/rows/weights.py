@@ -9,9 +9,9 @@ import numpy as np
 import xarray as xr
 
 from dgmm_dask.blocks import Array
-from dgmm_dask.data.fields import DaskField, Field, HeldField, as_floats
-from dgmm_dask.data.inputs import Input, open_array
+from dgmm_dask.data.fields.arrays import DaskField, Field, HeldField, as_floats
 from dgmm_dask.data.layout import Layout, Region, tiles_of
+from dgmm_dask.data.open import Input, open_array
 from dgmm_dask.errors import DataError
 
 

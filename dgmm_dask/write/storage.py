@@ -22,10 +22,10 @@ from dask.base import get_scheduler
 from dask.system import CPU_COUNT
 from dask.utils import format_bytes
 
-from dgmm_dask.data import swap
-from dgmm_dask.data.locations import absolute, redacted
-from dgmm_dask.data.swap import Place
+from dgmm_dask.data.address.locations import absolute, redacted
+from dgmm_dask.data.address.places import Place
 from dgmm_dask.errors import ClusterError, check_choice
+from dgmm_dask.write import swap
 
 if TYPE_CHECKING:
     from distributed import Client

@@ -5,9 +5,9 @@ from pathlib import Path
 
 import numpy as np
 
-from dgmm_dask.data import storage
-from dgmm_dask.data.convert.tables import Column, Table
+from dgmm_dask.conversion.tables import Column, Table
 from dgmm_dask.errors import DataError
+from dgmm_dask.write import storage
 
 NUMERIC_KINDS = "biuf"
 

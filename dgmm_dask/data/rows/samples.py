@@ -7,11 +7,11 @@ from typing import Any
 import dask.array as da
 import numpy as np
 
-from dgmm_dask.data.inputs import open_input
+from dgmm_dask.data.fields.stored import ZarrField
 from dgmm_dask.data.layout import choose_layout
-from dgmm_dask.data.source import Source
-from dgmm_dask.data.stores import ZarrField
-from dgmm_dask.data.weights import open_weights
+from dgmm_dask.data.open import open_input
+from dgmm_dask.data.rows.source import Source
+from dgmm_dask.data.rows.weights import open_weights
 from dgmm_dask.errors import DataError, check_choice
 
 # Enough names to recognise a mistake, without burying the message.

@@ -17,13 +17,13 @@ from zarr.storage import LocalStore, MemoryStore
 
 from dgmm_dask.blocks import Array
 from dgmm_dask.data import layout as layouts
-from dgmm_dask.data.addresses import Address
-from dgmm_dask.data.chunk_files import ChunkFiles, chunks_in
-from dgmm_dask.data.fields import Field
+from dgmm_dask.data.address.locations import described, safe_cause
+from dgmm_dask.data.address.retries import UnreachableError, patiently
+from dgmm_dask.data.address.stores import Address
+from dgmm_dask.data.fields.arrays import Field
+from dgmm_dask.data.fields.chunk_files import ChunkFiles, chunks_in
+from dgmm_dask.data.fields.packing import Packing
 from dgmm_dask.data.layout import Layout, Region, Tiling
-from dgmm_dask.data.locations import described, safe_cause
-from dgmm_dask.data.packing import Packing
-from dgmm_dask.data.retries import UnreachableError, patiently
 from dgmm_dask.errors import DataError, DataWarning
 
 # Decoding every chunk more often than this in each pass costs more than rewriting the store once.

@@ -8,9 +8,9 @@ import xarray as xr
 import zarr
 from zarr.core.sync import collect_aiterator
 
-from dgmm_dask.data.addresses import Address, Node
-from dgmm_dask.data.packing import cf_attributes, dimension_names
-from dgmm_dask.data.retries import patiently
+from dgmm_dask.data.address.retries import patiently
+from dgmm_dask.data.address.stores import Address, Node
+from dgmm_dask.data.fields.packing import cf_attributes, dimension_names
 from dgmm_dask.errors import DataError
 
 

@@ -14,9 +14,9 @@ import xarray as xr
 import zarr
 from zarr.abc.store import Store
 
-from dgmm_dask.data import groups
-from dgmm_dask.data.addresses import Address
-from dgmm_dask.data.fields import (
+from dgmm_dask.data.address.stores import Address
+from dgmm_dask.data.fields import groups
+from dgmm_dask.data.fields.arrays import (
     DaskField,
     Field,
     FrameField,
@@ -25,9 +25,9 @@ from dgmm_dask.data.fields import (
     frame_type,
     numpy_field,
 )
+from dgmm_dask.data.fields.packing import dimension_names
+from dgmm_dask.data.fields.stored import ZarrField
 from dgmm_dask.data.layout import Layout
-from dgmm_dask.data.packing import dimension_names
-from dgmm_dask.data.stores import ZarrField
 from dgmm_dask.errors import DataError
 
 ZARR_TYPES = (str, os.PathLike, Store, zarr.Array, zarr.Group)

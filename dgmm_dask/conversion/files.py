@@ -7,7 +7,7 @@ from collections.abc import Iterable
 from enum import Enum
 from pathlib import Path
 
-from dgmm_dask.data.locations import redacted
+from dgmm_dask.data.address.locations import redacted
 from dgmm_dask.errors import DataError
 
 

@@ -10,11 +10,11 @@ import numpy as np
 import xarray as xr
 from dask.array.core import normalize_chunks
 
-from dgmm_dask.data import storage
-from dgmm_dask.data.convert import npy
-from dgmm_dask.data.convert.files import CLASSIC_NETCDF, Format, first_bytes
-from dgmm_dask.data.convert.tables import listed
+from dgmm_dask.conversion import npy
+from dgmm_dask.conversion.files import CLASSIC_NETCDF, Format, first_bytes
+from dgmm_dask.conversion.tables import listed
 from dgmm_dask.errors import DataError, require
+from dgmm_dask.write import storage
 
 
 @contextmanager

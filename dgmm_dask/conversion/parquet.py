@@ -7,9 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from dgmm_dask.data import storage
-from dgmm_dask.data.convert.tables import Column, Table
+from dgmm_dask.conversion.tables import Column, Table
 from dgmm_dask.errors import DataError, require
+from dgmm_dask.write import storage
 
 # Unbuffered, Arrow loads a whole row group, which may be the whole file. This is per column.
 BUFFER_BYTES = 2**16

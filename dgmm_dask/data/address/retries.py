@@ -6,7 +6,7 @@ import time
 from collections.abc import Callable
 from typing import TypeVar
 
-from dgmm_dask.data.locations import described, redacted, safe_cause
+from dgmm_dask.data.address.locations import described, redacted, safe_cause
 
 T = TypeVar("T")
 

@@ -1,0 +1,1 @@
+"""A field as rows: blocks, weights, missing values, and outputs for each row."""

@@ -1,0 +1,1 @@
+"""All that is stored, entirely or not at all: models, labels and samples."""
