@@ -7,7 +7,7 @@ PYTEST := OPENBLAS_NUM_THREADS=1 OMP_NUM_THREADS=1 $(BIN)/pytest -q
 # pip compiles nothing, to be quick; so Python must keep what it compiles.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test lint test-manual test-clusters test-browser test-install test-lowest benchmarks
+.PHONY: demo test lint test-manual test-clusters test-browser test-install test-lowest test-newest benchmarks
 .PRECIOUS: .venv/has-%
 
 demo: .venv/has-plots
@@ -43,7 +43,14 @@ test-lowest: .venv/has-lint
 	$(BIN)/uv pip install --quiet --python .venv-lowest --resolution lowest-direct -e ".[test]"
 	$(subst .venv/,.venv-lowest/,$(PYTEST)) -n auto --maxprocesses 4
 
-benchmarks: .venv/has-examples
+# The tests, or those in TESTS, on the newest Python that is installed and the newest libraries.
+test-newest: .venv/has-lint
+	$(BIN)/uv venv --quiet --clear --python "$$($(BIN)/python .ci/newest-python.py)" .venv-newest
+	$(BIN)/uv pip install --quiet --python .venv-newest --upgrade -e ".[test]"
+	.venv-newest/bin/python -c 'import sys, zarr; print(sys.version, "with Zarr", zarr.__version__)'
+	$(subst .venv/,.venv-newest/,$(PYTEST)) -n auto --maxprocesses 4 $(TESTS)
+
+benchmarks: .venv/has-test
 	$(BIN)/python -m benchmarks $(ONLY)
 
 $(BIN)/pip:

@@ -4,12 +4,36 @@ import argparse
 import inspect
 from pathlib import Path
 
-from benchmarks import accuracy, dense, methods, paper, peers, real, scale, speed, structure
+from benchmarks import (
+    accuracy,
+    dense,
+    gaps,
+    methods,
+    paper,
+    peers,
+    real,
+    scale,
+    speed,
+    structure,
+    tables,
+)
 from benchmarks.tools import Run, hardware
 
 GROUPS = {
     module.__name__.split(".")[1]: module.BENCHMARKS
-    for module in (peers, real, structure, speed, scale, accuracy, methods, dense, paper)
+    for module in (
+        peers,
+        real,
+        structure,
+        speed,
+        scale,
+        tables,
+        gaps,
+        accuracy,
+        methods,
+        dense,
+        paper,
+    )
 }
 
 

@@ -1,38 +1,13 @@
-"""The three dense methods against each other, and GMM's intervals and J test."""
+"""GMM's intervals and J test."""
 
-from collections.abc import Iterator
-from itertools import product
 from typing import Any
 
 import numpy as np
 
 from benchmarks.accuracy import covered
-from benchmarks.cases import CASES, Case, oracle
-from benchmarks.tools import Run, Times, figures, noting_warnings, table, timed
-from dgmm_dask import estimation_errors, fit_dense
-
-METHODS = ("mm", "dgmm", "gmm")
-
-
-def dense_errors(run: Run) -> None:
-    """N = 100,000, the paper's random start. Errors in percent, as the mean of four seeds."""
-
-    def rows_of_table() -> Iterator[list[Any]]:
-        for (name, noise), order in product((("A", 0), ("C", 0), ("A", 1)), run.size((3, 4), (3,))):
-            errors, times, converged = [], Times(), 0
-            for seed in range(run.size(4, 1)):
-                truth, rows, labels = CASES[name].draw(run.size(100_000, 3000), seed, noise)
-                how = {"order": order, "init": "random", "seed": seed}
-                with noting_warnings():
-                    fits = [timed(fit_dense, rows, 2, 2, method=m, **how) for m in METHODS]
-                models = [*(result.model for _, result in fits), oracle(rows, labels)]
-                errors.append([estimation_errors(model, truth) for model in models])
-                converged += sum(result.converged for _, result in fits)
-                times.append(fits[-1][0])
-            cells = map(figures, 100 * np.mean(errors, axis=0))
-            yield [name, noise, order, *cells, f"{converged} of {len(METHODS) * len(times)}", times]
-
-    table("case | noise | L | MM | DGMM | GMM | oracle | converged | GMM's time", rows_of_table())
+from benchmarks.cases import Case
+from benchmarks.tools import Run, noting_warnings, table
+from dgmm_dask import fit_dense
 
 
 def gmm_inference(run: Run) -> None:
@@ -63,4 +38,4 @@ def _inference_row(run: Run, noise: float, d: int, order: int, n: int) -> list[A
     return [noise, d, order, f"{n:,}", f"{converged} of {count}", *shares, *j_test]
 
 
-BENCHMARKS = [dense_errors, gmm_inference]
+BENCHMARKS = [gmm_inference]

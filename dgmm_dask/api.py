@@ -2,27 +2,35 @@
 
 import logging
 import os
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
 from typing import Any, Literal
 
 import numpy as np
 from distributed import Client
 
 from dgmm_dask import dense
-from dgmm_dask.data.rows.samples import open_samples, source_of
+from dgmm_dask.data.opened.base import Request
+from dgmm_dask.data.rows.features import Features
+from dgmm_dask.data.rows.samples import open_rows
 from dgmm_dask.data.rows.source import Source
 from dgmm_dask.engine.checkpoint import Checkpoint
 from dgmm_dask.engine.passes import Passes
 from dgmm_dask.engine.plan import check_driver
+from dgmm_dask.errors import listed
 from dgmm_dask.mixture import Mixture
 from dgmm_dask.options import Options
 from dgmm_dask.result.fit_result import FitResult
+from dgmm_dask.result.portrait import Portrait
 from dgmm_dask.settings import Settings
-from dgmm_dask.solvers.choose import choose
+from dgmm_dask.solvers.choose import solve
 from dgmm_dask.solvers.data import Data, Rows, solved
 from dgmm_dask.solvers.low_rank import LowRankFit
 from dgmm_dask.solvers.memory import driver_bytes
+from dgmm_dask.solvers.narrowed import Narrowed
 from dgmm_dask.solvers.solution import Solution
 from dgmm_dask.solvers.start.sizes import find_start
+from dgmm_dask.solvers.start.survey import Unseen
 from dgmm_dask.solvers.stopping import Outcome
 from dgmm_dask.solvers.threads import suited_to
 
@@ -40,18 +48,22 @@ def fit(
     init: Literal["auto", "random"] | Mixture = "auto",
     solver: Literal["auto", "lbfgs"] = "auto",
     standardize: bool | None = None,
+    tied: bool = False,
+    keep_order: bool = False,
+    fixed: Sequence[int] = (),
     seed: int = 0,
     client: Client | None = None,
     checkpoint: str | os.PathLike[str] | None = None,
     progress: bool | None = None,
     options: Options | None = None,
+    storage_options: Mapping[str, Any] | None = None,
 ) -> FitResult:
     """Fit a mixture of Gaussians to all rows of `source`, in a few passes over them.
 
     Parameters
     ----------
     source
-        A Zarr path or URL, or anything else that `open_samples` takes or returns.
+        A Zarr store, a CSV or Parquet file, or anything else that `open_samples` takes or returns.
     n_components
         K. None: chosen from the rows. A size that is given stays; if all rows call for more, a
         `MisfitWarning` says so.
@@ -78,6 +90,12 @@ def fit(
     standardize
         Match moments of the rows centred and divided by one common scale, as with None. False: of
         the raw rows.
+    tied
+        One covariance for all components.
+    keep_order
+        With a `Mixture` as `init`: component j stays j. Otherwise weights fall.
+    fixed
+        Indices into `init` of components whose mean and covariance are held. Implies `keep_order`.
     seed
         The same seed gives the same fit on any chunking and any cluster.
     client
@@ -89,6 +107,8 @@ def fit(
         for each pass in any case.
     options
         The rarely used settings.
+    storage_options
+        For fsspec, to reach `source` and `checkpoint` if they are URLs.
 
     Raises
     ------
@@ -109,24 +129,29 @@ def fit(
         init=init,
         solver=solver,
         standardize=standardize,
+        tied=tied,
+        keep_order=keep_order,
+        fixed=fixed,
         seed=seed,
         options=options,
     )
-    rows = source_of(open_samples(source))
-    settings = settings.against(rows.n_rows, rows.n_features)
-    check_driver(driver_bytes(settings, (rows.n_rows, rows.n_features)))
-    journal = None
+    rows = open_rows(source, Request(options=storage_options))
+    shape = (rows.n_rows, rows.n_features)
+    sized, journal = settings.against(*shape), None
+    check_driver(driver_bytes(sized, shape))
     if checkpoint is not None:
-        shape = (rows.n_rows, rows.n_features)
         facts = {"shape": shape, "dtype": rows.dtype.name, "missing": rows.missing}
-        journal = Checkpoint(checkpoint, facts | settings.identity(), settings.former_defaults())
+        identity = facts | sized.identity()
+        journal = Checkpoint(checkpoint, identity, sized.former_defaults(), storage_options)
+
+    def fitted(unread: Rows, settings: Settings) -> FitResult:
+        with suited_to(unread.shape[1]):
+            return solved(unread, settings, lambda data: _result(data, solve(data)))
+
     with Passes(
         rows, settings.options, client=client, progress=progress, checkpoint=journal
     ) as passes:
-        with suited_to(rows.n_features):
-            result = solved(
-                _unread(passes, rows), settings, lambda data: _result(data, choose(data).solve())
-            )
+        result = _of_features_seen(fitted, passes, rows, settings)
         passes.confirm()
     return result
 
@@ -165,12 +190,12 @@ def fit_dense(
         options=options,
         dense=True,
     )
-    rows = source_of(open_samples(source))
-    settings = settings.against(rows.n_rows, rows.n_features)
+    rows, options = open_rows(source, Request()), settings.options
+    settings.against(rows.n_rows, rows.n_features)
     dense.check_size(rows.n_features, settings.order, settings.method, n_components, rank)
-    options = settings.options
-    with Passes(rows, options, client=client, progress=progress) as passes:
-        data = Data.surveyed(_unread(passes, rows), settings)
+
+    def fitted(unread: Rows, settings: Settings) -> FitResult:
+        data = Data.surveyed(unread, settings)
         problem = LowRankFit(data, find_start(data.survey.sample, settings), settings.method, "")
         problem.warn_early()
         found = dense.fit_moments(
@@ -185,11 +210,38 @@ def fit_dense(
             solver=solver,
             seed=seed,
         )
-    return _result(data, problem.conclude(Outcome(*found)))
+        return _result(data, problem.conclude(Outcome(*found)))
+
+    with Passes(rows, options, client=client, progress=progress) as passes:
+        return _of_features_seen(fitted, passes, rows, settings)
 
 
-def _unread(passes: Passes, rows: Source) -> Rows:
-    return Rows(passes, (rows.n_rows, rows.n_features), rows.missing, rows.feature_names)
+def _of_features_seen(
+    fitted: Callable[[Rows, Settings], FitResult], passes: Passes, rows: Source, settings: Settings
+) -> FitResult:
+    """The fit of all features; or if some prove to be missing in every row, of the others."""
+    features, notes = rows.features, list(rows.data.notes)
+    unread = Rows(passes, (rows.n_rows, rows.n_features), rows.missing, features.names)
+    try:
+        result = fitted(unread, settings.against(*unread.shape))
+    except Unseen as unseen:
+        logger.warning("%s", note := _note_on_unseen(features, unseen))
+        features, notes = replace(features, kept=tuple(unseen.kept.tolist())), [*notes, note]
+        shape = (rows.n_rows, len(unseen.kept))
+        unread = Rows(Narrowed(passes, unseen.kept), shape, rows.missing, features.names)
+        result = fitted(unread, settings.against(*shape))
+    return replace(
+        result,
+        _features=features,
+        _readings=tuple(notes),
+        _marginalizes=rows.missing == "marginalize",
+    )
+
+
+def _note_on_unseen(features: Features, unseen: Unseen) -> str:
+    absent = np.setdiff1d(np.arange(features.count), unseen.kept)
+    names = [features.names[i] if features.names else str(i) for i in absent]
+    return f"{unseen}, and are left out: {listed(names)}."
 
 
 def _result(data: Data, solution: Solution) -> FitResult:
@@ -207,6 +259,7 @@ def _result(data: Data, solution: Solution) -> FitResult:
         history=outcome.history,
         diagnostics=outcome.diagnostics,
         feature_names=data.feature_names,
+        _features=Features.named(len(data.survey.mean), data.feature_names),
         scoring_noise=solution.scoring_noise,
         _frame=solution.frame,
         _total_weight=data.survey.weight,
@@ -215,4 +268,7 @@ def _result(data: Data, solution: Solution) -> FitResult:
         _size_scores=solution.size_scores,
         _reason=solution.reason,
         _notes=solution.notes,
+        _tied=settings.tied,
+        _fixed=settings.fixed,
+        _portrait=Portrait.of_sample(outcome.model, solution.scoring_noise, data.survey),
     )

@@ -100,6 +100,25 @@ class Statistic(ABC, Generic[Result]):
 
 
 @dataclass(frozen=True)
+class Wrapper(Statistic[Result], Generic[Result]):
+    """A statistic that is another one, of rows that its `block` has prepared."""
+
+    statistic: Statistic[Result]
+
+    def combine(self, a: Sums, b: Sums) -> Sums:
+        return self.statistic.combine(a, b)
+
+    def merge(self, parts: Iterable[Sums]) -> Sums:
+        return self.statistic.merge(parts)
+
+    def result_bytes(self) -> int:
+        return self.statistic.result_bytes()
+
+    def finish(self, total: Sums) -> Result:
+        return self.statistic.finish(total)
+
+
+@dataclass(frozen=True)
 class Beside(Statistic[tuple[Result, Any]], Generic[Result]):
     """Two statistics in one read. A checkpoint may hold only the first; the second is then None."""
 
@@ -133,6 +152,10 @@ class Beside(Statistic[tuple[Result, Any]], Generic[Result]):
         return own, {n.removeprefix(self.prefix): part for n, part in sums.items() if n not in own}
 
 
+class Detour(Exception):
+    """A pass has found that the fit must set out otherwise. Unlike an error, it is on its path."""
+
+
 class Run(Protocol):
     """Makes one pass over the rows."""
 
@@ -154,33 +177,36 @@ def run_on(block: Block, which: Array | None = None) -> Run:
     return run
 
 
-def usable(block: Block) -> tuple[Block, Block]:
+def usable(block: Block, missing: str = "raise") -> tuple[Block, Block]:
     """The rows to use, and the damaged ones: those with an infinity, or with only some NaN.
 
-    Rows that are all NaN, or have zero weight, are in neither.
+    If `missing` is "marginalize", NaN is no damage. Rows that are all NaN, or have zero weight,
+    are in neither.
     """
-    finite = np.isfinite(block.rows).all(axis=1)
-    counted = block.counts > 0
-    if finite.all() and counted.all():
+    sound, counted = np.isfinite(block.rows).all(axis=1), block.counts > 0
+    if not sound.all():
+        counted &= ~np.isnan(block.rows).all(axis=1)
+        sound = ~np.isinf(block.rows).any(axis=1) if missing == "marginalize" else sound
+    if sound.all() and counted.all():
         return block, block[:0]
-    suspects = block[~finite & counted]
-    return block[finite & counted], suspects[np.any(~np.isnan(suspects.rows), axis=1)]
+    return block[sound & counted], block[~sound & counted]
 
 
 def damage_error(count: str, index: int, row: Array) -> DataError:
     """The refusal of `count` damaged rows, of which `row` (d,) is the first."""
     kinds = {"NaN": np.isnan(row).sum(), "infinity": np.isinf(row).sum()}
     found = " and ".join(f"{kind} in {n}" for kind, n in kinds.items() if n)
+    use = 'To use what such rows have, pass open_samples(source, missing="marginalize"). '
     return DataError(
         f"{count} cannot be used: the first, row {index:,}, has {found} of {len(row)} features. "
-        'To skip such rows, pass open_samples(source, missing="drop"), or --missing drop'
+        f'{"" if kinds["infinity"] else use}To skip them, pass open_samples(source, missing="drop")'
     )
 
 
 def screened(block: Block, missing: str) -> Block:
-    """The rows to use. Damaged ones are skipped if `missing` is "drop", and refused if "raise"."""
-    clean, damaged = usable(block)
-    if len(damaged) and missing == "raise":
+    """The rows to use. Damaged ones are skipped if `missing` is "drop", and else refused."""
+    clean, damaged = usable(block, missing)
+    if len(damaged) and missing != "drop":
         raise damage_error("some rows", damaged.index[0], damaged.rows[0])
     return clean
 

@@ -2,10 +2,12 @@
 
 import inspect
 import warnings
-from collections.abc import Hashable
+from collections.abc import Callable, Hashable, Sequence
 from importlib import import_module
 from numbers import Integral
 from types import ModuleType
+
+NAMES_SHOWN = 12  # enough to recognise a mistake, without burying the message
 
 
 class DataError(ValueError):
@@ -26,6 +28,12 @@ class MisfitWarning(UserWarning):
 
 class ClusterError(RuntimeError):
     """The cluster cannot run this fit: no workers, or workers that lack something."""
+
+
+def listed(names: Sequence[str], show: Callable[[str], str] = repr) -> str:
+    """Names for a message, cut short if there are many."""
+    more = len(names) - NAMES_SHOWN
+    return ", ".join(map(show, names[:NAMES_SHOWN])) + (f" and {more:,} more" if more > 0 else "")
 
 
 def check_count(name: str, value: object, least: int = 1) -> None:

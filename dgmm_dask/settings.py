@@ -3,6 +3,8 @@
 from dataclasses import asdict, dataclass, replace
 from typing import Any
 
+import numpy as np
+
 from dgmm_dask.errors import check_choice, check_count
 from dgmm_dask.mixture import Mixture
 from dgmm_dask.options import Options
@@ -35,6 +37,9 @@ class Settings:
     options: Options
     dense: bool = False
     full: bool = False  # whether full covariances were asked for; `against` then gives the rank
+    tied: bool = False
+    keep_order: bool = False
+    fixed: tuple[int, ...] = ()
 
     @classmethod
     def asked(cls, *, rank: int | str | None, options: Options | None, **given: Any) -> "Settings":
@@ -82,6 +87,7 @@ class Settings:
                 f"init must be 'auto', 'random' or a Mixture, such as result.model; got {found}"
             )
         self._check_covariances()
+        self._check_terms()
 
     def _adopt(self, init: Mixture) -> None:
         n_components, d, rank = init.factors.shape
@@ -109,6 +115,27 @@ class Settings:
         if self.rank == 0 and self.noise == "none":
             raise ValueError("rank=0 with noise='none' leaves no variance; leave one of them out")
 
+    def _check_terms(self) -> None:
+        check_choice("tied", self.tied, (True, False))
+        check_choice("keep_order", self.keep_order, (True, False))
+        fixed, size = np.atleast_1d(self.fixed).tolist(), self.n_components or 0
+        if (fixed or self.keep_order) and not isinstance(self.init, Mixture):
+            raise ValueError(
+                "keep_order and fixed refer to the components of a start; give one as init, such "
+                "as result.model"
+            )
+        if not all(type(j) is int and 0 <= j < size for j in fixed):
+            raise ValueError(f"fixed must hold indices from 0 to {size - 1}; got {self.fixed!r}")
+        object.__setattr__(self, "fixed", tuple(sorted(set(fixed))))
+        object.__setattr__(self, "keep_order", self.keep_order or bool(fixed))
+        if self.tied and fixed:
+            raise ValueError("tied would change the covariances that fixed holds; leave one out")
+        if (self.tied or fixed) and not self.likelihood_allowed:
+            raise ValueError(
+                "tied and fixed are fitted by the likelihood alone; leave out method, order, "
+                "solver, standardize, init='random' and noise='none'"
+            )
+
     def against(self, n_rows: int, n_features: int) -> "Settings":
         """For data of this shape. Sizes that they or the moments cannot carry are refused."""
         if isinstance(self.init, Mixture) and self.init.means.shape[1] != n_features:
@@ -133,6 +160,10 @@ class Settings:
     @property
     def moments_only(self) -> bool:
         return self.method not in ("auto", "em")
+
+    @property
+    def likelihood_allowed(self) -> bool:
+        return not self.moments_only and (self.noise != "none" or self.full)
 
     def may_be_full(self, n_features: int) -> bool:
         """Whether the arguments ask for full covariances, or leave room for them."""

@@ -3,18 +3,18 @@
 from numbers import Integral
 from typing import Any, Literal, Self
 
-import dask
 import numpy as np
 import pandas as pd
-import xarray as xr
+from scipy.sparse import issparse
 
 from dgmm_dask import api
 from dgmm_dask.blocks import Array
-from dgmm_dask.data.open import ZARR_TYPES
+from dgmm_dask.data.open import is_plain
 from dgmm_dask.data.rows.samples import Samples, open_samples
-from dgmm_dask.errors import check_count, require
+from dgmm_dask.errors import check_choice, check_count, require
 from dgmm_dask.mixture import Mixture, draw
 from dgmm_dask.options import Options
+from dgmm_dask.result.fit_result import FitResult
 
 require("sklearn", "sklearn")
 
@@ -27,17 +27,27 @@ from sklearn.utils.validation import (  # noqa: E402
 
 __all__ = ["LowRankGaussianMixture"]
 
+COVARIANCE_TYPES: dict[str | None, dict[str, Any]] = {
+    None: {},
+    "full": {"rank": "full"},
+    "tied": {"rank": "full", "tied": True},
+    "diag": {"rank": 0, "noise": "diagonal"},
+    "spherical": {"rank": 0, "noise": "isotropic"},
+}
+TINY_TABLE = 10_000  # values
+
 
 class LowRankGaussianMixture(DensityMixin, BaseEstimator):
     """A Gaussian mixture of any rank, with the methods of scikit-learn's `GaussianMixture`.
 
     `X` is anything that scikit-learn takes, or a Zarr path, Dask collection, xarray object or
     `Samples`. Those are never loaded whole, and their per-row outputs are `FitResult`'s: lazy
-    unless the data are in memory. To weight rows, fit ``open_samples(X, sample_weight=w)``.
+    unless the data are in memory. For gaps, give ``open_samples(X, missing="marginalize")``.
 
     Parameters
     ----------
     n_components, rank : K, and the largest rank of a component. None: chosen from the rows.
+    covariance_type : as in scikit-learn, in place of `rank` and `noise`. None: what suits the rows.
     method, order, noise, init, solver, standardize, options : as in `dgmm_dask.fit`.
     random_state : an int is `fit`'s seed. None or a `RandomState` draws one.
 
@@ -47,7 +57,7 @@ class LowRankGaussianMixture(DensityMixin, BaseEstimator):
     means_ : (K, d)
     factors_ : (K, d, R)
     noise_ : (K,) variances, or (K, d) if they are diagonal.
-    covariances_ : (K, d, d), computed each time it is read.
+    covariances_ : (K, d, d), or in scikit-learn's shape for a `covariance_type`.
     converged_, n_iter_ : whether the solver reached its optimum, and its steps on all rows.
     n_features_in_, feature_names_in_ : the latter only if the data have names.
     result_ : the `FitResult`, to summarise, plot or save.
@@ -57,6 +67,7 @@ class LowRankGaussianMixture(DensityMixin, BaseEstimator):
         self,
         n_components: int | None = None,
         *,
+        covariance_type: Literal["full", "tied", "diag", "spherical"] | None = None,
         rank: int | Literal["full"] | None = None,
         method: Literal["auto", "dgmm", "mm", "em"] = "auto",
         order: int | None = None,
@@ -68,6 +79,7 @@ class LowRankGaussianMixture(DensityMixin, BaseEstimator):
         random_state: int | np.random.RandomState | None = None,
     ) -> None:
         self.n_components = n_components
+        self.covariance_type = covariance_type
         self.rank = rank
         self.method = method
         self.order = order
@@ -78,19 +90,19 @@ class LowRankGaussianMixture(DensityMixin, BaseEstimator):
         self.options = options
         self.random_state = random_state
 
-    def fit(self, X: Any, y: object = None) -> Self:
-        """Fit all rows of `X`, on the current Dask client if there is one. `y` is ignored."""
+    def fit(self, X: Any, y: object = None, sample_weight: Any = None) -> Self:
+        """Fit all rows of `X`, on the current Dask client if there is one. `y` is ignored.
+
+        A row counts `sample_weight` times.
+        """
+        arguments = self._arguments()
         if not _is_source(X):
-            X = validate_data(self, X, ensure_min_samples=2)
+            X = validate_data(self, X, ensure_min_samples=2, accept_sparse="csr")
+            X, sample_weight = _merged_if_tiny(X, _plain_weights(sample_weight))
             if hasattr(self, "feature_names_in_"):
                 X = pd.DataFrame(X, columns=self.feature_names_in_, copy=False)
-        samples = open_samples(X)
-        arguments = self.get_params(deep=False)
-        del arguments["random_state"]
-        self.result_ = result = api.fit(samples, seed=self._seed(), **arguments)
-        self.weights_, self.means_ = result.model.weights, result.model.means
-        self.factors_, self.noise_ = result.model.factors, result.model.noise
-        self.converged_, self.n_iter_ = result.converged, len(result.history)
+        samples = open_samples(X, sample_weight=sample_weight)
+        self._adopt(api.fit(samples, seed=self._seed(), **arguments))
         self.n_features_in_ = samples.n_features
         if samples.feature_names:
             self.feature_names_in_: Array = np.array(samples.feature_names, dtype=object)
@@ -98,15 +110,27 @@ class LowRankGaussianMixture(DensityMixin, BaseEstimator):
             del self.feature_names_in_  # those of an earlier fit
         return self
 
+    def partial_fit(self, X: Any, y: object = None, sample_weight: Any = None) -> Self:
+        """`fit` the first batch, which should show every cluster, and `update` with later ones."""
+        if not self.__sklearn_is_fitted__():
+            return self.fit(X, sample_weight=sample_weight)
+        weights = sample_weight if _is_source(X) else _plain_weights(sample_weight)
+        X = self._checked(X)
+        rows = X if weights is None else open_samples(X, sample_weight=weights)
+        return self._adopt(self.result_.update(rows))
+
     @property
     def covariances_(self) -> Array:
-        """The full covariance matrices, shape (K, d, d)."""
+        """Computed each time that it is read."""
         check_is_fitted(self)
-        return self.result_.model.covariances()
+        if self.covariance_type in ("diag", "spherical"):
+            return self.result_.scoring_noise
+        covariances = self.result_.model.covariances()
+        return covariances[0] if self.covariance_type == "tied" else covariances
 
-    def fit_predict(self, X: Any, y: object = None) -> Any:
+    def fit_predict(self, X: Any, y: object = None, sample_weight: Any = None) -> Any:
         """Fit `X`, and give the most probable component of each of its rows, shape (N,)."""
-        return self.fit(X).predict(X)
+        return self.fit(X, sample_weight=sample_weight).predict(X)
 
     def predict(self, X: Any) -> Any:
         """The most probable component of each row, shape (N,)."""
@@ -148,9 +172,31 @@ class LowRankGaussianMixture(DensityMixin, BaseEstimator):
         # Validation sets `n_features_in_` even if the fit then fails.
         return hasattr(self, "result_")
 
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.sparse = True
+        return tags
+
+    def _arguments(self) -> dict[str, Any]:
+        arguments = self.get_params(deep=False)
+        del arguments["random_state"]
+        check_choice(
+            "covariance_type", kind := arguments.pop("covariance_type"), (*COVARIANCE_TYPES,)
+        )
+        if kind and (self.rank is not None or self.noise != "auto"):
+            raise ValueError("covariance_type sets the rank and the noise; leave those out")
+        return arguments | COVARIANCE_TYPES[kind]
+
+    def _adopt(self, result: FitResult) -> Self:
+        self.result_, model = result, result.model
+        self.weights_, self.means_ = model.weights, model.means
+        self.factors_, self.noise_ = model.factors, model.noise
+        self.converged_, self.n_iter_ = result.converged, len(result.history)
+        return self
+
     def _checked(self, X: Any) -> Any:
         check_is_fitted(self)
-        return X if _is_source(X) else validate_data(self, X, reset=False)
+        return X if _is_source(X) else validate_data(self, X, reset=False, accept_sparse="csr")
 
     def _seed(self) -> int:
         if isinstance(self.random_state, Integral):
@@ -161,5 +207,26 @@ class LowRankGaussianMixture(DensityMixin, BaseEstimator):
 
 def _is_source(X: Any) -> bool:
     """Whether scikit-learn's validation would load `X`, refuse it, or lose its labels or mask."""
-    kinds = (*ZARR_TYPES, Samples, xr.DataArray, xr.Dataset, np.ma.MaskedArray)
-    return isinstance(X, kinds) or dask.is_dask_collection(X)
+    return isinstance(X, Samples) or not (is_plain(X) or issparse(X))
+
+
+def _plain_weights(weights: Any) -> Any:
+    return None if weights is None else np.asarray(weights)
+
+
+def _merged_if_tiny(rows: Any, weights: Any) -> tuple[Any, Any]:
+    """With no more distinct rows than features: those, in order, with their total weights.
+
+    A search on so few has many equal ends. This way it reaches the same one whether rows are
+    repeated or weighted, and in whatever order they come.
+    """
+    if rows.shape[0] * rows.shape[1] > TINY_TABLE:
+        return rows, weights
+    dense = rows.toarray() if issparse(rows) else rows
+    counts = np.ones(len(dense)) if weights is None else np.asarray(weights, float)
+    if counts.shape != dense.shape[:1] or not (np.all(counts >= 0) and counts.any()):
+        return rows, weights  # to be refused with the cause
+    distinct, places = np.unique(dense[counts > 0], axis=0, return_inverse=True)
+    if len(distinct) > dense.shape[1]:
+        return rows, weights
+    return distinct, np.bincount(places.ravel(), counts[counts > 0])

@@ -52,6 +52,22 @@ def test_at_full_rank_it_agrees_with_gaussian_mixture():
     assert ours.n_iter_ >= 1
 
 
+@pytest.mark.parametrize("kind", ["full", "tied", "diag", "spherical"])
+def test_each_covariance_type_agrees_with_gaussian_mixture(kind):
+    ours = LowRankGaussianMixture(2, covariance_type=kind, random_state=0).fit(X)
+    theirs = GaussianMixture(2, covariance_type=kind, means_init=TRUTH.means).fit(X)
+    np.testing.assert_allclose(ours.means_, theirs.means_, atol=0.01)
+    np.testing.assert_allclose(ours.covariances_, theirs.covariances_, atol=0.1, strict=True)
+    assert ours.bic(X) == pytest.approx(theirs.bic(X), abs=1)
+
+
+def test_partial_fits_add_up():
+    parts = estimator()
+    for batch in np.split(X, [300, 599]):
+        parts.partial_fit(batch)
+    np.testing.assert_allclose(parts.means_, estimator().fit(X).means_, atol=1e-6)
+
+
 def test_it_is_the_fit_of_the_same_seed():
     ours = estimator(method="dgmm", random_state=3).fit(X)
     model = dgmm_dask.fit(X, 2, 1, seed=3).model
@@ -92,10 +108,10 @@ def test_feature_names_are_kept_checked_and_forgotten():
     assert not hasattr(fitted.fit(da.from_array(X)), "feature_names_in_")
 
 
-def test_rows_are_weighted_through_open_samples():
-    samples = dgmm_dask.open_samples(X, sample_weight=np.where(LABELS, 1.0, 3.0))
+def test_rows_are_weighted():
+    fitted = estimator().fit(X, sample_weight=np.where(LABELS, 1.0, 3.0))
     counts = np.bincount(LABELS) * [3, 1]
-    np.testing.assert_allclose(estimator().fit(samples).weights_, counts / counts.sum())
+    np.testing.assert_allclose(fitted.weights_, counts / counts.sum())
 
 
 def test_samples_come_with_their_components_and_survive_pickling():

@@ -10,7 +10,8 @@ import typer
 
 from dgmm_dask._version import __version__
 from dgmm_dask.cli import convert, fit, info, predict, report, simulate
-from dgmm_dask.cli.common import ExitCode, printable
+from dgmm_dask.cli.common import ExitCode
+from dgmm_dask.cli.wording import as_flags, printable
 from dgmm_dask.errors import ClusterError
 
 app = typer.Typer(
@@ -43,14 +44,13 @@ def options(
         bool, typer.Option("--version", callback=_show_version, help="Show the version and exit.")
     ] = False,
 ) -> None:
-    """Fit mixtures of low-rank Gaussians to data larger than memory.
+    """Fit Gaussian mixtures to data larger than memory.
 
     \b
     Examples:
-      dgmm-dask simulate samples.zarr
-      dgmm-dask fit samples.zarr --output model.zarr
-      dgmm-dask predict model.zarr samples.zarr --output labels.zarr
-      dgmm-dask report model.zarr --data samples.zarr
+      dgmm-dask fit table.csv --output model.zarr
+      dgmm-dask predict model.zarr table.csv --output labels.csv --keep id
+      dgmm-dask report model.zarr --data table.csv
 
     \b
     Exit codes: 0 done; 1 a fault of the cluster, disk or network; 2 unusable
@@ -62,7 +62,8 @@ def options(
 def main() -> None:
     """Run a command, and turn a mistake or a fault into one message and an exit code."""
     logger = logging.getLogger("dgmm_dask")
-    logger.addHandler(logging.StreamHandler())
+    logger.addHandler(handler := logging.StreamHandler())
+    handler.setFormatter(_ForTerminal())
     logger.setLevel(logging.INFO)
     warnings.showwarning = _show_warning
     try:
@@ -71,8 +72,13 @@ def main() -> None:
         code = _exit_code(error)
         if code is None or os.environ.get("DGMM_DASK_TRACEBACK"):
             raise
-        typer.echo(f"error: {printable(error)}", err=True)
+        typer.echo(f"error: {printable(as_flags(error))}", err=True)
         sys.exit(code)
+
+
+class _ForTerminal(logging.Formatter):
+    def format(self, record: logging.LogRecord) -> str:
+        return printable(as_flags(record.getMessage()))
 
 
 def _exit_code(error: Exception) -> ExitCode | None:
@@ -86,4 +92,4 @@ def _exit_code(error: Exception) -> ExitCode | None:
 
 
 def _show_warning(message: Warning | str, category: type[Warning], *_: Any, **__: Any) -> None:
-    typer.echo(f"{category.__name__}: {printable(message)}", err=True)
+    typer.echo(f"{category.__name__}: {printable(as_flags(message))}", err=True)

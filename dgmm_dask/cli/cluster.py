@@ -12,11 +12,13 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from dgmm_dask.errors import ClusterError
+from dgmm_dask.options import Options
 
 if TYPE_CHECKING:
     from distributed import Client
 
-WAIT_SECONDS = 60.0
+WAIT_SECONDS = Options.worker_timeout
+CONNECT_SECONDS = 60.0  # at most: unlike a queued worker, a scheduler that is there answers at once
 POLL_SECONDS = 0.2
 GRACE_SECONDS = 2.0  # for Dask to give its own reason for a failed connection
 
@@ -44,6 +46,8 @@ def connected(
     import dask
     from distributed import Client, LocalCluster
 
+    from dgmm_dask.workers import wait_for_workers
+
     if scheduler and scheduler_file:
         raise ValueError("give --scheduler or --scheduler-file, not both")
     if (
@@ -57,7 +61,7 @@ def connected(
     with ExitStack() as stack:
         if scheduler or scheduler_file:
             client = stack.enter_context(_connect(scheduler, scheduler_file, timeout))
-            _wait_for_workers(client, workers or 1, timeout)
+            wait_for_workers(client, timeout, workers or 1)
             yield client
         elif workers:
             cluster = LocalCluster(
@@ -83,6 +87,7 @@ def _connect(address: str | None, file: str | None, timeout: float) -> "Client":
         if time.monotonic() > deadline:
             raise ClusterError(f"no scheduler wrote {file} within {timeout:g} s. {remedy}")
         time.sleep(POLL_SECONDS)
+    timeout = min(timeout, CONNECT_SECONDS)
     where = redacted(address) if address else f"the address in {file}"
     try:
         # Dask's timeout ends where its handshake begins, so a frozen scheduler would hold it up.
@@ -96,7 +101,7 @@ def _connect(address: str | None, file: str | None, timeout: float) -> "Client":
         ) from error
     except OSError as error:
         raise ClusterError(
-            f"no scheduler answered at {where} within {timeout:g} s. {remedy}"
+            f"no scheduler answered at {where} within {timeout:g} s. Check that it is running"
         ) from error
 
 
@@ -112,18 +117,3 @@ def _within(seconds: float, connect: Callable[[], "Client"]) -> "Client":
 
     threading.Thread(target=attempt, daemon=True).start()
     return outcome.result(seconds)
-
-
-def _wait_for_workers(client: "Client", count: int, timeout: float) -> None:
-    from distributed import Future
-
-    nudge: Future = client.submit(int, pure=False)  # an adaptive cluster waits for a task
-    try:
-        client.wait_for_workers(count, timeout=timeout)
-    except TimeoutError:
-        raise ClusterError(
-            f"only {len(client.nthreads())} of {count} worker(s) joined within {timeout:g} s. "
-            "Start more, or wait longer with --worker-timeout"
-        ) from None
-    finally:
-        nudge.release()

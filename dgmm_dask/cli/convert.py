@@ -1,12 +1,12 @@
 """The command `dgmm-dask convert`."""
 
-import csv
 import json
 from typing import Annotated, Any
 
 import typer
 
-CSV_PANEL = "CSV (found from the file unless given)"
+from dgmm_dask.cli import common
+from dgmm_dask.errors import listed
 
 
 def convert(
@@ -16,37 +16,17 @@ def convert(
     output: Annotated[
         str, typer.Option("--output", "-o", metavar="STORE", help="The Zarr store to write.")
     ],
-    columns: Annotated[
-        list[str] | None, typer.Option(metavar="A,B", help="Keep only these columns.")
-    ] = None,
-    exclude: Annotated[
-        list[str] | None, typer.Option(metavar="A,B", help="Leave these columns out.")
-    ] = None,
-    variable: Annotated[
-        str | None, typer.Option(metavar="NAME", help="Which netCDF or HDF5 variable.")
-    ] = None,
-    header: Annotated[
-        int | None,
-        typer.Option(
-            metavar="LINE", help="The line of the names; 0 for none.", rich_help_panel=CSV_PANEL
-        ),
-    ] = None,
-    delimiter: Annotated[
-        str | None,
-        typer.Option(help=r"The character between fields; \t for tab.", rich_help_panel=CSV_PANEL),
-    ] = None,
-    decimal: Annotated[
-        str | None, typer.Option(help="The decimal mark, '.' or ','.", rich_help_panel=CSV_PANEL)
-    ] = None,
-    encoding: Annotated[
-        str | None, typer.Option(help="The encoding, such as cp1252.", rich_help_panel=CSV_PANEL)
-    ] = None,
-    overwrite: Annotated[
-        bool, typer.Option("--overwrite", help="Replace a Zarr store at the output.")
-    ] = False,
-    as_json: Annotated[bool, typer.Option("--json", help="Print the outcome as JSON.")] = False,
+    columns: common.Columns = None,
+    exclude: common.Exclude = None,
+    variable: common.Variable = None,
+    header: common.Header = None,
+    delimiter: common.Delimiter = None,
+    decimal: common.Decimal = None,
+    encoding: common.Encoding = None,
+    overwrite: common.Overwrite = False,
+    as_json: common.Json = False,
 ) -> None:
-    """Convert CSV, Parquet, .npy, netCDF or HDF5 files to a Zarr store.
+    """Convert CSV, Parquet, .xlsx, .npy, netCDF or HDF5 files to a Zarr store.
 
     \b
     Examples:
@@ -55,17 +35,16 @@ def convert(
       dgmm-dask convert scene.nc --output scene.zarr --variable radiance
     """
     from dgmm_dask.conversion import convert as convert_files
-    from dgmm_dask.conversion.tables import listed
     from dgmm_dask.data.address.locations import redacted
 
     convert_files(
         inputs,
         output,
-        columns=_names(columns),
-        exclude=_names(exclude),
+        columns=common.names_in(columns),
+        exclude=common.names_in(exclude),
         variable=variable,
         header=header,
-        delimiter="\t" if delimiter == r"\t" else delimiter,
+        delimiter=common.delimiter_of(delimiter),
         decimal=decimal,
         encoding=encoding,
         overwrite=overwrite,
@@ -80,13 +59,6 @@ def convert(
         typer.echo(f"Features: {listed(outcome['features'])}")
     if outcome["left_out"]:
         typer.echo(f"Columns left out: {listed(outcome['left_out'])}")
-
-
-def _names(options: list[str] | None) -> list[str] | None:
-    """Split each option as a line of CSV, so that quotes can protect a comma in a name."""
-    if not options:
-        return None
-    return [name for names in csv.reader(options, skipinitialspace=True) for name in names]
 
 
 def _contents(store: str) -> dict[str, Any]:

@@ -6,6 +6,7 @@ from typing import Annotated, Any
 import typer
 
 from dgmm_dask.cli import cluster, common
+from dgmm_dask.options import Options
 
 Method = StrEnum("Method", ["auto", "dgmm", "mm", "em"])
 Noise = StrEnum("Noise", ["auto", "none", "isotropic", "diagonal"])
@@ -13,6 +14,7 @@ Solver = StrEnum("Solver", ["auto", "lbfgs"])
 
 
 def fit(
+    context: typer.Context,
     store: common.Store,
     output: Annotated[str, typer.Option("--output", "-o", help="Where to save the model.")],
     n_components: Annotated[
@@ -36,8 +38,24 @@ def fit(
     standardize: Annotated[
         bool | None, typer.Option(help="Centre and scale the rows for moments. Default: yes.")
     ] = None,
+    tied: Annotated[bool, typer.Option("--tied", help="One covariance for all.")] = False,
+    keep_order: Annotated[
+        bool, typer.Option("--keep-order", help="Component j of --init stays j.")
+    ] = False,
+    fixed: Annotated[
+        list[int] | None, typer.Option(metavar="J", help="Hold this component of --init.")
+    ] = None,
     seed: Annotated[int, typer.Option(help="Of the sample and the start.")] = 0,
     max_passes: Annotated[int | None, typer.Option(help="The most reads of the data.")] = None,
+    max_components: Annotated[int | None, typer.Option(help="How far to search for K.")] = None,
+    max_rank: Annotated[int | None, typer.Option(help="How far to search for the rank.")] = None,
+    max_steps: Annotated[
+        int, typer.Option(help="The most updates of the moments' weights.")
+    ] = Options.max_steps,
+    max_iterations: Annotated[
+        int | None, typer.Option(help="The most iterations of L-BFGS between two such updates.")
+    ] = None,
+    sample_rows: Annotated[int, typer.Option(help="Rows to start from.")] = Options.sample_rows,
     cache: Annotated[
         bool | None, typer.Option(help="Keep rows in memory between passes. Default: if they fit.")
     ] = None,
@@ -46,8 +64,16 @@ def fit(
     ] = None,
     variable: common.Variable = None,
     feature_dims: common.FeatureDims = None,
-    missing: common.MissingOption = common.Missing.RAISE,
-    sample_weight: Annotated[str | None, typer.Option(help="An array of row weights.")] = None,
+    columns: common.Columns = None,
+    exclude: common.Exclude = None,
+    header: common.Header = None,
+    delimiter: common.Delimiter = None,
+    decimal: common.Decimal = None,
+    encoding: common.Encoding = None,
+    missing: common.MissingOption = None,
+    sample_weight: Annotated[
+        str | None, typer.Option(help="A column or array of row weights.")
+    ] = None,
     scheduler: cluster.Scheduler = None,
     scheduler_file: cluster.SchedulerFile = None,
     workers: cluster.Workers = None,
@@ -55,11 +81,11 @@ def fit(
     overwrite: common.Overwrite = False,
     as_json: common.Json = False,
 ) -> None:
-    """Fit a mixture to a store, and save it. An earlier model at the output is replaced.
+    """Fit a mixture to a store or a table, and save it. An earlier model at the output is replaced.
 
     \b
     Examples:
-      dgmm-dask fit samples.zarr --output model.zarr
+      dgmm-dask fit table.csv --output model.zarr --exclude id
       dgmm-dask fit cube.zarr -o model.zarr -k 16 --feature-dims band
       dgmm-dask fit s3://bucket/samples.zarr -o s3://bucket/model.zarr \\
           --scheduler tcp://scheduler:8786 --checkpoint s3://bucket/checkpoint
@@ -67,19 +93,26 @@ def fit(
     import dgmm_dask
     from dgmm_dask.data.address.locations import redacted
     from dgmm_dask.settings import FULL_FEATURES
-    from dgmm_dask.write.storage import check_writable
+    from dgmm_dask.write.storage import Target
 
-    options = dgmm_dask.Options(
+    options = Options(
+        sample_rows=sample_rows,
+        max_components=max_components,
+        max_rank=max_rank,
+        max_steps=max_steps,
+        max_iterations=max_iterations,
         max_passes=max_passes,
         cache="auto" if cache is None else cache,
         worker_timeout=worker_timeout,
     )
-    samples = common.open_store(store, variable, feature_dims, missing, sample_weight)
     common.refuse_overlap(output, store, checkpoint)
+    target = Target(output, "model", overwrite or "same kind")
+    target.check()
+    samples = common.open_store(store, context.params)
     asked: Any = int(rank) if rank and rank.lstrip("+-").isdecimal() else rank
     columns = 1 + (asked if isinstance(asked, int) else min(samples.n_features, FULL_FEATURES))
     size = 8 * (n_components or 1) * columns * samples.n_features
-    check_writable(output, kind="model", overwrite=overwrite or "same kind", n_bytes=size)
+    target.check(size)
     choices: dict[str, Any] = {
         "method": method.value,
         "noise": noise.value,
@@ -93,6 +126,9 @@ def fit(
             asked,
             order=order,
             standardize=standardize,
+            tied=tied,
+            keep_order=keep_order,
+            fixed=fixed or (),
             seed=seed,
             client=client,
             checkpoint=checkpoint,
@@ -101,6 +137,7 @@ def fit(
         )
     result.save(output, overwrite=overwrite)
     facts = {"output": redacted(output)} | common.facts_of(result)
-    common.say(as_json, facts, f"{result.summary()}\n\nSaved the model to {redacted(output)}")
+    summary = common.summary_of(result, remarks=False)
+    common.say(as_json, facts, f"{summary}\n\nSaved the model to {redacted(output)}")
     if not result.converged:
         raise typer.Exit(common.ExitCode.NOT_CONVERGED)

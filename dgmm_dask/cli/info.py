@@ -6,17 +6,23 @@ from typing import Annotated
 import typer
 
 from dgmm_dask.cli import common
-
-NAMES_SHOWN = 12
+from dgmm_dask.errors import listed
 
 
 def info(
-    path: Annotated[str, typer.Argument(help="Path or URL of a store or a model.")],
+    context: typer.Context,
+    path: Annotated[str, typer.Argument(help="Path or URL of a store, a table or a model.")],
     variable: common.Variable = None,
     feature_dims: common.FeatureDims = None,
+    columns: common.Columns = None,
+    exclude: common.Exclude = None,
+    header: common.Header = None,
+    delimiter: common.Delimiter = None,
+    decimal: common.Decimal = None,
+    encoding: common.Encoding = None,
     as_json: common.Json = False,
 ) -> None:
-    """Describe a store as `fit` would read it, or a saved model. No rows are read.
+    """Describe a store or a table as `fit` would read it, or a saved model.
 
     \b
     Examples:
@@ -28,21 +34,24 @@ def info(
 
     from dgmm_dask import load
     from dgmm_dask.data.address.places import readable
+    from dgmm_dask.data.address.stores import Address
     from dgmm_dask.data.rows.samples import source_of
     from dgmm_dask.engine.plan import task_memory
-    from dgmm_dask.result.fit_result import stamp_of
+    from dgmm_dask.result.saved import stamp_of
 
     kind = None
     with suppress(OSError, ValueError):  # the reader knows more kinds of store, and explains better
-        kind = stamp_of(path).get("kind")
+        kind = stamp_of(Address.at(path).settled()).get("kind")
     if kind == "model":
         result = load(path)
-        return common.say(as_json, {"kind": kind} | common.facts_of(result), result.summary())
+        return common.say(
+            as_json, {"kind": kind} | common.facts_of(result), common.summary_of(result)
+        )
     if kind == "labels":
         sizes = dict(xr.open_zarr(readable(path))["labels"].sizes)
         return common.say(as_json, {"kind": kind, "sizes": sizes}, f"Labels of shape {sizes}")
 
-    samples = common.open_store(path, variable, feature_dims)
+    samples = common.open_store(path, context.params)
     rows, names = source_of(samples), samples.feature_names
     size = rows.n_rows * rows.n_features * rows.dtype.itemsize
     facts = {
@@ -59,6 +68,5 @@ def info(
         f"{format_bytes(size)} as {rows.dtype}; a task needs {format_bytes(task_memory(rows))}",
     ]
     if names:
-        shown = ", ".join(map(repr, names[:NAMES_SHOWN]))
-        lines.append(f"Features: {shown}{', ...' * (len(names) > NAMES_SHOWN)}")
+        lines.append(f"Features: {listed(names)}")
     return common.say(as_json, facts, "\n".join(lines))

@@ -8,41 +8,63 @@ from dgmm_dask.cli import cluster, common
 
 
 def predict(
+    context: typer.Context,
     model: common.Model,
     store: common.Store,
-    output: Annotated[str, typer.Option("--output", "-o", help="Where to write the labels.")],
+    output: Annotated[
+        str, typer.Option("--output", "-o", help="A .csv or .parquet file, or a Zarr store.")
+    ],
+    keep: Annotated[
+        list[str] | None, typer.Option(metavar="A,B", help="Copy these columns beside the labels.")
+    ] = None,
+    probabilities: Annotated[
+        bool, typer.Option("--probabilities", help="Add each component's probability.")
+    ] = False,
+    log_density: Annotated[
+        bool, typer.Option("--log-density", help="Add the log-density, low for odd rows.")
+    ] = False,
     variable: common.Variable = None,
     feature_dims: common.FeatureDims = None,
-    missing: common.MissingOption = common.Missing.RAISE,
+    columns: common.Columns = None,
+    exclude: common.Exclude = None,
+    header: common.Header = None,
+    delimiter: common.Delimiter = None,
+    decimal: common.Decimal = None,
+    encoding: common.Encoding = None,
+    missing: common.MissingOption = None,
     scheduler: cluster.Scheduler = None,
     scheduler_file: cluster.SchedulerFile = None,
     workers: cluster.Workers = None,
     worker_timeout: cluster.WorkerTimeout = cluster.WAIT_SECONDS,
-    overwrite: common.Overwrite = False,
+    overwrite: Annotated[
+        bool, typer.Option("--overwrite", help="Replace a file or any Zarr store at the output.")
+    ] = False,
     as_json: common.Json = False,
 ) -> None:
-    """Write each row's most probable component, as the array `labels` of a Zarr group.
+    """Write each row's most probable component, in the order of the rows.
 
-    A cube gives a map. A skipped row has the label -1. Earlier labels at the output are replaced.
+    A file gets the column `label`. A store gets the array `labels`, which is a map for a cube, and
+    replaces a store of earlier labels. A skipped row has the label -1.
 
     \b
-    Example:
+    Examples:
+      dgmm-dask predict model.zarr table.csv --output labels.csv --keep id --probabilities
       dgmm-dask predict model.zarr samples.zarr --output labels.zarr
     """
     import dgmm_dask
     from dgmm_dask.data.address.locations import redacted
-    from dgmm_dask.data.rows.samples import source_of
     from dgmm_dask.engine.cluster import check_workers
-    from dgmm_dask.write.storage import Overwrite, write_rows
+    from dgmm_dask.result.labelling import Labelling, target_for
 
     common.refuse_overlap(output, model, store)
-    result = dgmm_dask.load(model)
-    samples = common.open_store(store, variable, feature_dims, missing)
-    labels = result.predict(samples)
-    replace: Overwrite = overwrite or "same kind"
+    result, target = dgmm_dask.load(model), target_for(output, overwrite)
+    target.check()
+    rows = result._open(common.open_store(store, context.params, result))
+    asked = (common.names_in(keep) or [], probabilities, log_density)
+    labelling = Labelling(result._scorer(), rows, *asked)
     with cluster.connected(scheduler, scheduler_file, workers, worker_timeout) as client:
         if client:
-            check_workers(client, source_of(samples).probe)
-        write_rows(labels, output, name="labels", overwrite=replace, client=client)
-    facts = {"output": redacted(output), "shape": labels.shape}
-    common.say(as_json, facts, f"Wrote {labels.size:,} labels to {redacted(output)}")
+            check_workers(client, rows.probe)
+        labelling.write(target, client)
+    facts = {"output": redacted(output), "shape": rows.layout.sample_shape}
+    common.say(as_json, facts, f"Wrote {rows.n_rows:,} labels to {redacted(output)}")

@@ -8,16 +8,23 @@ from dgmm_dask.cli import cluster, common
 
 
 def report(
+    context: typer.Context,
     model: common.Model,
     data: Annotated[
-        str | None, typer.Option(help="A Zarr store to draw some rows from, in one pass.")
+        str | None, typer.Option(help="Rows to count, and to draw some of, in one pass.")
     ] = None,
     output: Annotated[
         str, typer.Option("--output", "-o", help="The HTML file to write.")
     ] = "report.html",
     variable: common.Variable = None,
     feature_dims: common.FeatureDims = None,
-    missing: common.MissingOption = common.Missing.RAISE,
+    columns: common.Columns = None,
+    exclude: common.Exclude = None,
+    header: common.Header = None,
+    delimiter: common.Delimiter = None,
+    decimal: common.Decimal = None,
+    encoding: common.Encoding = None,
+    missing: common.MissingOption = None,
     scheduler: cluster.Scheduler = None,
     scheduler_file: cluster.SchedulerFile = None,
     workers: cluster.Workers = None,
@@ -44,7 +51,7 @@ def report(
     if data is None:
         write_report(result, output, overwrite=overwrite)
     else:
-        samples = common.open_store(data, variable, feature_dims, missing)
+        samples = common.open_store(data, context.params, result)
         with cluster.connected(scheduler, scheduler_file, workers, worker_timeout):
             write_report(result, output, samples, overwrite=overwrite)
     common.say(as_json, {"output": output}, f"Wrote the report to {output}")

@@ -1,7 +1,7 @@
-"""Any source to decoded blocks of rows; conversion and simulation to Zarr.
+"""Any source to decoded blocks of rows. Nothing here writes.
 
-Reading goes through three steps. `inputs` turns what the user gave into a *field*: an array of any
-number of dimensions that can be read a region at a time (`fields`, `stores`). A `layout` says which
-of its axes are features, and cuts the others into tiles. A `source` puts the two together and hands
-out the tiles as blocks. `samples` is the public face of a source.
+A source goes one way. `address` turns text into a store or a file. `open` asks what kind of thing
+it has, and one module of `opened` makes that a *field*: an array that can be read a region at a
+time (`fields`; `tables` for files and frames of columns). A `layout` says which of its axes are
+features, and cuts the others into tiles. `rows` hands out the tiles as blocks.
 """

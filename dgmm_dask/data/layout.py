@@ -3,7 +3,8 @@
 A *tile* spans every feature and a box of the sample axes. Its rows make one block.
 """
 
-from collections.abc import Hashable, Sequence
+from bisect import bisect_left, bisect_right
+from collections.abc import Hashable, Iterator, Sequence
 from dataclasses import dataclass
 from itertools import accumulate, pairwise, product
 from math import prod
@@ -91,7 +92,7 @@ class Layout:
             others = prod(widest) // widest[i]
             length = self.sample_shape[i]
             if cutting:
-                tiling[i] = _cut(_spelt_out(sizes[i], length), max(1, most // others))
+                tiling[i] = _cut(spelt_out(sizes[i], length), max(1, most // others))
             else:
                 tiling[i] = _merged(sizes[i], length, BLOCK_BYTES // (row_bytes * others))
             widest[i] = max(tiling[i])
@@ -109,7 +110,8 @@ def extent(region: Region) -> tuple[int, ...]:
     return tuple(cut.stop - cut.start for cut in region)
 
 
-def _spelt_out(sizes: int | tuple[int, ...], length: int) -> tuple[int, ...]:
+def spelt_out(sizes: int | tuple[int, ...], length: int) -> tuple[int, ...]:
+    """Every chunk's size along an axis."""
     if isinstance(sizes, tuple):
         return sizes
     whole, rest = divmod(length, sizes)
@@ -117,12 +119,12 @@ def _spelt_out(sizes: int | tuple[int, ...], length: int) -> tuple[int, ...]:
 
 
 def _cut(sizes: tuple[int, ...], most: int) -> tuple[int, ...]:
-    return tuple(piece for size in sizes for piece in _spelt_out(most, size))
+    return tuple(piece for size in sizes for piece in spelt_out(most, size))
 
 
 def _merged(sizes: int | tuple[int, ...], length: int, most: int) -> tuple[int, ...]:
     if not isinstance(sizes, tuple):
-        return _spelt_out(sizes * max(1, most // sizes), length)
+        return spelt_out(sizes * max(1, most // sizes), length)
     merged: list[int] = []
     for size in filter(None, sizes):
         if merged and merged[-1] + size <= most:
@@ -130,6 +132,25 @@ def _merged(sizes: int | tuple[int, ...], length: int, most: int) -> tuple[int, 
         else:
             merged.append(size)
     return tuple(merged)
+
+
+def chunks_in(region: Region, chunks: Chunks) -> Iterator[tuple[tuple[int, ...], Region]]:
+    """The position in the grid of each chunk that `region` touches, and what they share."""
+
+    def along(cut: slice, sizes: int | tuple[int, ...]) -> list[tuple[int, slice]]:
+        edges: Sequence[int] = (
+            list(accumulate(sizes, initial=0))
+            if isinstance(sizes, tuple)
+            else range(0, cut.stop + sizes, sizes)
+        )
+        return [
+            (i, slice(max(cut.start, edges[i]), min(cut.stop, edges[i + 1])))
+            for i in range(bisect_right(edges, cut.start) - 1, bisect_left(edges, cut.stop))
+        ]
+
+    for pairs in product(*map(along, region, chunks)):
+        position, shared = zip(*pairs, strict=True)
+        yield position, shared
 
 
 def choose_layout(

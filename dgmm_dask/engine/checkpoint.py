@@ -18,11 +18,11 @@ from contextlib import suppress
 from dataclasses import fields, is_dataclass
 from typing import Any
 
-import fsspec
 import numpy as np
 
 from dgmm_dask.blocks import Array, Statistic, Sums
-from dgmm_dask.data.address.locations import absolute, is_url, redacted
+from dgmm_dask.data.address.locations import StorageOptions, described, redacted, safe_cause
+from dgmm_dask.data.address.places import Place
 from dgmm_dask.engine.tasks import Tally
 from dgmm_dask.errors import DataError
 
@@ -42,12 +42,14 @@ class Checkpoint:
     """
 
     def __init__(
-        self, path: str | os.PathLike[str], settings: dict[str, Any], former: dict[str, Any]
+        self,
+        path: str | os.PathLike[str],
+        settings: dict[str, Any],
+        former: dict[str, Any],
+        options: StorageOptions = None,
     ) -> None:
         self._former = former
-        self._shown, self._local = redacted(path), not is_url(absolute(path))
-        self._fs, root = fsspec.url_to_fs(absolute(path), use_listings_cache=False)
-        self._root = root.rstrip("/")
+        self._shown, self._place = redacted(path), Place.at(path, options)
         self._settings = json.loads(json.dumps(settings, default=lambda number: number.item()))
         self._done = 0  # passes recalled or recorded
         self._digest: int | None = None  # of the rows that the recorded passes read
@@ -84,10 +86,11 @@ class Checkpoint:
 
     def _open(self) -> bool:
         """Whether there are passes to replay."""
-        if self._fs.isfile(self._root):
+        if (kind := self._place.kind()) == "file":
             raise ValueError(self._refusal("is a file, not a checkpoint folder"))
-        listing = self._fs.ls(self._root, detail=False) if self._fs.exists(self._root) else []
-        names = {name.rsplit("/", 1)[-1] for name in listing if not name.endswith(PARTIAL)} - {""}
+        names = {
+            name for name in (self._place.names() if kind else ()) if not name.endswith(PARTIAL)
+        }
         if names:
             self._check_header(resumes := _entry_name(1) in names)
             if resumes:
@@ -98,7 +101,7 @@ class Checkpoint:
 
     def _check_header(self, with_settings: bool) -> None:
         try:
-            header = json.loads(self._fs.cat_file(f"{self._root}/{HEADER}"))
+            header = json.loads((self._place / HEADER).read())
             version = header["format_version"]
             theirs = dict(header["settings"]) if version == FORMAT_VERSION else {}
         except (FileNotFoundError, ValueError, KeyError, TypeError) as error:
@@ -120,7 +123,7 @@ class Checkpoint:
 
     def _read(self, number: int) -> dict[str, Array] | None:
         try:
-            content = self._fs.cat_file(f"{self._root}/{_entry_name(number)}")
+            content = (self._place / _entry_name(number)).read()
         except FileNotFoundError:
             return None
         try:
@@ -135,17 +138,18 @@ class Checkpoint:
             ) from error
 
     def _write(self, name: str, content: bytes) -> None:
-        target = f"{self._root}/{name}"
+        target = self._place / name
         try:
-            if self._local:
-                _replace(target, content)
+            if target.is_local:
+                _replace(target.path, content)
             else:
-                self._fs.pipe_file(target, content)  # an object store's writes are atomic
+                target.fs.pipe_file(target.path, content)  # an object store's writes are atomic
         except OSError as error:
+            cause = error.strerror or described(error, target.url, target.options)
             raise type(error)(
-                f"cannot write the checkpoint {self._shown}: {error.strerror or error}. Passes "
+                f"cannot write the checkpoint {self._shown}: {cause}. Passes "
                 "saved so far are kept; make room, or choose a place that you can write to"
-            ) from error
+            ) from safe_cause(error, target.url, target.options)
 
     def _refusal(self, cause: str) -> str:
         return (

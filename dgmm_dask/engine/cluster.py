@@ -1,17 +1,16 @@
 """Graphs on a `distributed` cluster, whose workers may come and go."""
 
 import queue
-import time
 from collections.abc import Callable
 from concurrent.futures import CancelledError
-from contextlib import suppress
 from typing import Any
 
-from distributed import Client, Future, KilledWorker, get_client
+from distributed import Client, Future, KilledWorker
 
 from dgmm_dask._version import __version__
 from dgmm_dask.engine.executors import MEMORY_LIMIT, Graph, Worker
 from dgmm_dask.errors import ClusterError
+from dgmm_dask.workers import making_way, wait_for_workers
 
 POLL_SECONDS = 0.5  # how soon we notice that the workers are gone
 FAULTS_SHOWN = 5
@@ -21,13 +20,6 @@ class RowsLostError(ClusterError):
     """Rows that were placed are gone with their worker, and must be placed again."""
 
 
-def current_client() -> Client | None:
-    try:
-        return get_client()
-    except ValueError:
-        return None
-
-
 class Cluster:
     """See `executors.Executor`. Making one waits for a worker, and checks all that are there."""
 
@@ -35,7 +27,7 @@ class Cluster:
         self._client, self._timeout = client, timeout
         self._held: list[Future] = []
         self._placed: list[Future] = []
-        self._wait_for_a_worker()
+        wait_for_workers(client, timeout)
         check_workers(client, probe)
 
     def workers(self) -> list[Worker]:
@@ -46,7 +38,7 @@ class Cluster:
         ] or [Worker("a worker yet to come", 1, MEMORY_LIMIT)]
 
     def place(self, values: list[Any]) -> list[Any]:
-        self._wait_for_a_worker()
+        wait_for_workers(self._client, self._timeout)
         self._placed += (futures := self._hold(self._client.scatter(values, hash=False)))
         return futures
 
@@ -57,7 +49,8 @@ class Cluster:
         futures = self._client.get(graph, [*leaves, root], sync=False)
         answer: Future = Future(root, self._client)  # a reference that outlives the wait
         try:
-            self._wait(futures, tick)
+            with making_way():
+                self._wait(futures, tick)
             return answer.result()
         except KilledWorker as error:
             raise ClusterError(
@@ -87,11 +80,6 @@ class Cluster:
             )
         return ClusterError(f"the cluster dropped this pass ({error}); repeat the call")
 
-    def _wait_for_a_worker(self) -> None:
-        if not self._client.nthreads():
-            # A task, because an adaptive cluster starts no worker until there is one.
-            self._wait([self._client.submit(int, pure=False)], lambda: None)
-
     def _hold(self, futures: list[Future]) -> list[Future]:
         self._held += futures
         return futures
@@ -101,23 +89,17 @@ class Cluster:
         done: queue.SimpleQueue[Future] = queue.SimpleQueue()
         for future in futures:
             future.add_done_callback(done.put)
-        manned = time.monotonic()
         try:
             while True:
-                with suppress(queue.Empty):
-                    if (future := done.get(timeout=POLL_SECONDS)) is futures[-1]:
-                        return
-                    future.release()
-                    tick()
-                    manned = time.monotonic()
+                try:
+                    future = done.get(timeout=POLL_SECONDS)
+                except queue.Empty:
+                    wait_for_workers(self._client, self._timeout)
                     continue
-                if self._client.nthreads():
-                    manned = time.monotonic()
-                elif time.monotonic() - manned > self._timeout:
-                    raise ClusterError(
-                        f"the cluster has had no worker for {self._timeout:g} s. Start some, or "
-                        "wait longer with Options(worker_timeout=...) or --worker-timeout"
-                    )
+                if future is futures[-1]:
+                    return
+                future.release()
+                tick()
         finally:
             for future in futures:
                 future.release()

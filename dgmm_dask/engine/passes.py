@@ -9,16 +9,17 @@ import numpy as np
 from dask.task_spec import Task
 from distributed import Client
 
-from dgmm_dask.blocks import Array, Block, Result, Statistic, Sums
+from dgmm_dask.blocks import Array, Block, Detour, Result, Statistic, Sums
 from dgmm_dask.data.rows.source import Source
 from dgmm_dask.engine import plan
 from dgmm_dask.engine.checkpoint import Checkpoint
-from dgmm_dask.engine.cluster import Cluster, RowsLostError, current_client
+from dgmm_dask.engine.cluster import Cluster, RowsLostError
 from dgmm_dask.engine.executors import Executor, Threads
 from dgmm_dask.engine.progress import reporting, wants_bars
 from dgmm_dask.engine.tasks import Tally, load, pass_graph, reading
 from dgmm_dask.errors import DataError, check_choice
 from dgmm_dask.options import Options
+from dgmm_dask.workers import current_client
 
 RESENDS = 3  # of rows in memory, in one pass: as many deaths as Dask forgives a task
 
@@ -63,9 +64,12 @@ class Passes:
         if self._checkpoint and (sums := self._checkpoint.recall(statistic)) is not None:
             return statistic.finish(sums)
         tally = self._sweep(statistic)
-        result = statistic.finish(tally.sums)  # first, so that bad data leave no checkpoint
-        if self._checkpoint:
-            self._checkpoint.record(statistic, tally)
+        try:
+            result = statistic.finish(tally.sums)  # first, so that bad data leave no checkpoint
+        except Detour:
+            self._record(statistic, tally)
+            raise
+        self._record(statistic, tally)
         return result
 
     def glimpse(self, index: Array, instead_of: Statistic[Any]) -> Block | None:
@@ -94,6 +98,10 @@ class Passes:
         if self._cache and not self._cache_asked and sums_bytes > plan.HEAVY_BYTES:
             self._cache, self._inputs = False, None
             self._executor.release()
+
+    def _record(self, statistic: Statistic[Any], tally: Tally) -> None:
+        if self._checkpoint:
+            self._checkpoint.record(statistic, tally)
 
     def _sweep(self, statistic: Statistic[Any]) -> Tally:
         self._source.check_unchanged()

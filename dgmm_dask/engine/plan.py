@@ -5,7 +5,7 @@ from math import ceil
 from dask.utils import format_bytes
 from distributed.system import MEMORY_LIMIT
 
-from dgmm_dask.data.fields.arrays import DaskField
+from dgmm_dask.data.fields.lazy import DaskField
 from dgmm_dask.data.rows.source import Source
 from dgmm_dask.engine.executors import Worker
 from dgmm_dask.errors import DataError

@@ -10,13 +10,13 @@ from functools import cache
 from pathlib import Path
 
 import numpy as np
-from threadpoolctl import ThreadpoolController
+
+from dgmm_dask.blas import one_blas_thread
 
 # From glibc's malloc.h, and mallopt(3).
 M_TRIM_THRESHOLD, M_MMAP_THRESHOLD = -1, -3
 DEFAULT_MMAP_THRESHOLD, LARGEST_MMAP_THRESHOLD = 2**17, 2**25
 
-_blas = cache(ThreadpoolController)
 _lock = threading.Lock()
 _running: list[ExitStack] = []
 
@@ -25,15 +25,15 @@ _running: list[ExitStack] = []
 def tuned() -> Iterator[None]:
     """One BLAS thread, as Dask's threads already fill the cores, and a heap that keeps its pages.
 
-    Tasks overlap, so the first in makes the settings and the last out restores them.
+    Tasks overlap, so the first in sets the heap and the last out restores it.
     """
     with _lock:
         _running.append(settings := ExitStack())
         if len(_running) == 1:
-            settings.enter_context(_blas().limit(limits=1, user_api="blas"))
             settings.enter_context(_warm_heap())
     try:
-        yield
+        with one_blas_thread():
+            yield
     finally:
         with _lock:
             _running.pop().close()

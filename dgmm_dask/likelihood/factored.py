@@ -63,10 +63,6 @@ class Factored(Gaussians):
         _, lengths, axes = np.linalg.svd(factors, full_matrices=False)
         return cls(model.weights, model.means, noise, axes, 1 + lengths**2, grain)
 
-    def like(self, model: Mixture) -> Self:
-        """`model` as one of this kind."""
-        return self.of(model, self.grain)
-
     @cached_property
     def _maps(self) -> tuple[Array, Array, Array]:
         """The weights of y^2 (K, d), those of y (K, 1 + R, d), and the constants (K, 1 + R)."""

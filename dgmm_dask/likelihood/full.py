@@ -73,10 +73,6 @@ class Full(Gaussians):
             root[:] = triangle.T * np.sign(triangle.diagonal())
         return cls(model.weights, model.means, _inverses(roots), np.zeros(k), grain, pooled)
 
-    def like(self, model: Mixture) -> Self:
-        """`model` as one of this kind."""
-        return self.of(model, self.grain, self.pooled)
-
     def _whiten(self, vectors: Array) -> Array:
         """Each component's own of `vectors` (K, d), with no float64 copy of the whiteners."""
         return np.einsum("kij,kj->ki", self.whiteners, vectors)

@@ -226,6 +226,13 @@ class Gaussians(ABC):
         parts = {name: part[which] for name, part in self._arrays().items()}
         return replace(self, **parts | {"weights": parts["weights"] / parts["weights"].sum()})
 
+    def holding(self, other: Self, which: list[int]) -> Self:
+        """With the means and covariances of `other` for some components."""
+        parts = {name: part.copy() for name, part in self._arrays().items() if which}
+        for name in parts.keys() - {"weights"}:
+            parts[name][which] = getattr(other, name)[which]
+        return replace(self, **parts)
+
     @classmethod
     def joined(cls, models: Sequence[Self], weights: Array) -> Self:
         """The mixture of mixtures, each with its share in `weights`."""

@@ -6,19 +6,23 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.patheffects import withStroke
 
-from dgmm_dask.blocks import Array, Block
+from dgmm_dask.blocks import Array, Beside, Block
 from dgmm_dask.engine.passes import Passes
+from dgmm_dask.mixture import feature_noise
 from dgmm_dask.options import Options
 from dgmm_dask.report.projection import best_plane, projected
 from dgmm_dask.report.style import INK, colour, component_legend, prepared
+from dgmm_dask.result import traits
 from dgmm_dask.result.fit_result import FitResult
+from dgmm_dask.result.portrait import Portrait, Portraying
 from dgmm_dask.solvers.start.survey import SurveyPass, take_survey
 
 ROWS_SHOWN = 5000  # more would only hide each other
 RADIUS = 2.0  # of an ellipse, in standard deviations
 STRAY_SHARE = 1e-3  # of the rows at each edge may fall outside, so that outliers set no scale
 BINS = 80
-NAME_LENGTH = 50  # a longer one would run off its axis
+NAMED_FEATURES, AXIS_LENGTH = 3, 70  # a longer name would run off its axis
+MOST_DRAWN = 20  # of the components; more would hide each other
 
 
 def plot_components(result: FitResult, source: Any = None, ax: Axes | None = None) -> Axes:
@@ -34,9 +38,12 @@ def plot_components(result: FitResult, source: Any = None, ax: Axes | None = Non
         coloured by its most probable component. None: the components alone.
     ax : where to draw. None: a new pyplot figure.
     """
-    model, plane = result.model, best_plane(result.model)
-    rows = _sample(result, source)
-    points, labels = rows.rows @ plane, result._scorer().labels(rows.rows)
+    return draw_components(result, examined(result, source)[0], ax)
+
+
+def draw_components(result: FitResult, rows: Block, ax: Axes | None) -> Axes:
+    model, plane, scorer = result.model, best_plane(result.model), result._scorer()
+    points, labels = scorer.imputed(rows.rows) @ plane, scorer.labels(rows.rows)
     means, covariances = projected(model, plane)
     ax = prepared(ax, f"Components and {len(rows):,} rows" if len(rows) else "Components")
     if plane.shape[1] == 1:
@@ -46,23 +53,25 @@ def plot_components(result: FitResult, source: Any = None, ax: Axes | None = Non
         colours = [colour(j) for j in labels]
         areas = (5 if len(rows) > ROWS_SHOWN / 5 else 14) * rows.counts
         ax.scatter(points[:, 0], points[:, 1], areas, colours, alpha=0.5, linewidths=0)
-        outlines = np.vstack(_draw_ellipses(ax, means, covariances))
+        outlines = np.vstack(_draw_ellipses(ax, means[:MOST_DRAWN], covariances[:MOST_DRAWN]))
         ax.set_xlim(_limits(outlines[:, 0], points[:, 0]))
         ax.set_ylim(_limits(outlines[:, 1], points[:, 1]))
-    for axis, name in zip((ax.xaxis, ax.yaxis), _axis_names(result), strict=False):
+    for axis, name in zip((ax.xaxis, ax.yaxis), _axis_names(result, plane), strict=False):
         axis.set_label_text(name, parse_math=False, usetex=False)
     component_legend(ax, model.weights)
     return ax
 
 
-def _sample(result: FitResult, source: Any) -> Block:
+def examined(result: FitResult, source: Any) -> tuple[Block, Portrait | None]:
+    """Some rows to draw, and the portrait of all, in one pass; without a source, the fit's own."""
     d = result.model.means.shape[1]
     if source is None:
-        return Block(np.arange(0), np.empty((0, d)))
+        return Block(np.arange(0), np.empty((0, d))), result._portrait
     rows = result._open(source)
     with Passes(rows, Options(cache=False)) as passes:
         first = SurveyPass.over((rows.n_rows, d), ROWS_SHOWN, rows.missing, seed=0)
-        return take_survey(passes, first).sample
+        survey, portrait = passes(Beside(first, Portraying(result._scorer(), rows.missing)))
+        return take_survey(passes, first, survey).sample, portrait
 
 
 def _draw_ellipses(ax: Axes, means: Array, covariances: Array) -> list[Array]:
@@ -108,10 +117,21 @@ def _limits(outlines: Array, points: Array) -> tuple[float, float]:
     return shown.min() - margin, shown.max() + margin
 
 
-def _axis_names(result: FitResult) -> list[str]:
-    n_components, d = result.model.means.shape
-    if d > 2:
-        kind = "separating" if n_components > 1 else "principal"
-        return [f"first {kind} axis", f"second {kind} axis"]
-    names = result.feature_names or [f"feature {i}" for i in range(d)]
-    return [name if len(name) <= NAME_LENGTH else f"{name[:NAME_LENGTH]}..." for name in names]
+def _axis_names(result: FitResult, plane: Array) -> list[str]:
+    """Past two features: those that each axis is most correlated with, each with its sign."""
+    model, names = result.model, traits.feature_labels(result)
+    if len(names) <= 2:
+        return names
+    mean, spread = traits.overall(model)
+    offsets = model.means - mean
+    within = model.factors @ (model.factors.mT @ plane) + feature_noise(model)[:, :, None] * plane
+    between = offsets[:, :, None] * (offsets @ plane)[:, None]
+    pulls = np.tensordot(model.weights, within + between, 1).T / np.where(spread, spread, np.inf)
+    kind, labels = "separating" if len(offsets) > 1 else "principal", []
+    for place, pull in zip(("first", "second"), pulls, strict=True):
+        leading = np.argsort(-np.abs(pull), kind="stable")[:NAMED_FEATURES]
+        terms = [f"{'higher' if pull[i] > 0 else 'lower'} {names[i]}" for i in leading]
+        while len(", ".join(terms)) > AXIS_LENGTH:
+            terms.pop()
+        labels.append(f"{place} {kind} axis, towards\n{', '.join(terms)}")
+    return labels

@@ -13,11 +13,12 @@ from matplotlib.figure import Figure
 
 from dgmm_dask._version import __version__
 from dgmm_dask.data.address.locations import absolute, is_url, redacted
+from dgmm_dask.report import tables
 from dgmm_dask.report.charts import plot_convergence, plot_selection, plot_spectra
-from dgmm_dask.report.components import plot_components
-from dgmm_dask.report.features import feature_table
+from dgmm_dask.report.components import MOST_DRAWN, draw_components, examined
 from dgmm_dask.result import summary
 from dgmm_dask.result.fit_result import FitResult
+from dgmm_dask.result.portrait import Portrait
 
 # Every report starts so, which is how an earlier one is told from someone else's file.
 OPENING = "<!DOCTYPE html>\n<!-- dgmm-dask report -->\n"
@@ -36,8 +37,10 @@ body { font: 15px/1.5 system-ui, sans-serif; color: #24303c; background: white;
   max-width: 60rem; margin: 2rem auto; padding: 0 1rem; overflow-wrap: break-word }
 h2 { font-size: 1.15rem; margin: 2rem 0 .4rem }
 table { border-collapse: collapse; width: 100%; font-variant-numeric: tabular-nums }
-th, td { text-align: left; padding: .2rem 1rem .2rem 0; border-bottom: 1px solid #e3e6ea }
-bdi { overflow-wrap: anywhere }
+th, td { text-align: left; padding: .2rem .5rem; border-bottom: 1px solid #e3e6ea }
+th bdi, .scrolls td:first-child { white-space: nowrap }
+.scrolls { overflow-x: auto }
+summary { cursor: pointer; color: #5c6670; padding: .2rem .5rem }
 figure { margin: 2rem 0 0; flex: 1 1 22rem }
 img { width: 100% }
 figcaption, small, footer, .caption { color: #5c6670; font-size: .87rem }
@@ -57,7 +60,7 @@ def write_report(
     ----------
     result : what `fit` or `load` returned.
     path : a local file. If writing fails, it stays as it was.
-    source : rows to draw a sample of, in one pass; see `plot_components`.
+    source : rows to count, to search for the least likely, and to draw a sample of, in one pass.
     overwrite : replace any file at `path`. An earlier report is replaced in any case.
     """
     target = _target(path, overwrite)
@@ -89,8 +92,9 @@ def _target(path: str | os.PathLike[str], overwrite: bool) -> Path:
 
 
 def _page(result: FitResult, source: Any) -> str:
+    rows, portrait = examined(result, source)
     components = _figure(
-        partial(plot_components, result, source), LARGE, "Components", _view(result, source)
+        partial(draw_components, result, rows), LARGE, "Components", _view(result, source)
     )
     spectra = _figure(
         partial(plot_spectra, result),
@@ -111,19 +115,39 @@ def _page(result: FitResult, source: Any) -> str:
         "The start's penalised log-likelihood on a sketch of the sample. A chosen K is refined on "
         "the whole sample, and may differ from the peak.",
     )
+    wide = result.model.means.shape[1] > tables.MEANS_SHOWN
+    telling = f", for the {tables.MEANS_SHOWN} features in which they differ most" * wide
     return f"""{OPENING}{HEAD}<body>
 <h1>Gaussian mixture</h1>
-{summary.as_html(result)}
+{summary.html_headlines(result)}
+{summary.html_notes(summary.notes(result))}
+<h2>What each component is</h2>
+<p class="caption">Sure: the mean probability of the component, over the rows that it is the most
+probable for. sd: how far its mean is from that of all rows, in their standard deviations.</p>
+{tables.cluster_table(result, portrait)}
+<h2>Means</h2>
+<p class="caption">In the data's own units{telling}. Orange is above the mean of all rows, and blue
+below.</p>
+{tables.means_table(result)}
 {components}
+{_least_likely(portrait, source is not None)}
+<h2>Shapes</h2>
+{tables.shapes_table(result)}
 {spectra}
 <div class="pair">{convergence}{selection}</div>
-<h2>Features that matter most</h2>
-<p class="caption">Left: the component's mean less the mixture's, in standard deviations of that
-feature. Right: the feature's share of the component's variance, isotropic noise apart.</p>
-{feature_table(result)}
 <footer>Written by dgmm-dask {__version__}</footer>
 </body></html>
 """
+
+
+def _least_likely(portrait: Portrait | None, of_source: bool) -> str:
+    if portrait is None:
+        return ""
+    among = "rows given" if of_source else "rows that the fit sampled"
+    return f"""<h2>Least likely rows</h2>
+<p class="caption">Among the {portrait.n_rows:,} {among}. Their mean log-density is
+{portrait.typical:.1f}; a row that is 2.3 below another is ten times less likely.</p>
+{tables.worst_table(portrait)}"""
 
 
 def _view(result: FitResult, source: Any) -> str:
@@ -134,7 +158,9 @@ def _view(result: FitResult, source: Any) -> str:
     if d > 2 and n_components > 1:
         caption += f" Of all {d:,} dimensions, this is the plane found to separate them best."
     if d > 2 and not result.model.noise.all() and result.model.ranks.min() < d:
-        caption += " A flat seen edge on is a line."
+        caption += " A component without noise may be seen edge on, as a line."
+    if n_components > MOST_DRAWN:
+        caption += f" Only the first {MOST_DRAWN} components are outlined, and colours repeat."
     if source is not None:
         caption += " Rows are drawn at random, and coloured by their most probable component."
     return caption

@@ -25,6 +25,7 @@ THICKNESS = 0.02
 VISIBLE = 0.01  # of the picture's variance: a component with less looks like a point
 STARTS = 4  # the principal plane, and random ones
 ITERATIONS = 100
+MOST_COMPONENTS = 64  # the heaviest; the search's cost grows with the square
 
 
 def best_plane(model: Mixture) -> Array:
@@ -35,6 +36,11 @@ def best_plane(model: Mixture) -> Array:
     d = model.means.shape[1]
     if d <= 2:
         return np.eye(d)
+    if len(model.weights) > MOST_COMPONENTS:
+        weights, *parts = (
+            part[np.argsort(-model.weights)[:MOST_COMPONENTS]] for part in vars(model).values()
+        )
+        model = Mixture(weights / weights.sum(), *parts)
     if model.noise.ndim == 1 and model.factors.shape[2] < d:
         return _best_plane(model)
     # Such a model is blind to units, and so the search must be, or small features would not show.

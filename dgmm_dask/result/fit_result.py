@@ -2,26 +2,33 @@
 
 import os
 import warnings
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 import xarray as xr
-import zarr
 
-from dgmm_dask.data.address.locations import redacted
-from dgmm_dask.data.address.places import readable
-from dgmm_dask.data.rows.samples import aligned, open_samples, source_of
+from dgmm_dask.blocks import Array
+from dgmm_dask.data.opened.base import Request
+from dgmm_dask.data.rows.samples import open_rows
 from dgmm_dask.data.rows.source import Source
 from dgmm_dask.engine.passes import Passes
-from dgmm_dask.errors import DataError, DataWarning
+from dgmm_dask.errors import DataError, DataWarning, warn
+from dgmm_dask.likelihood.terms import Terms
 from dgmm_dask.mixture import Mixture, n_parameters
 from dgmm_dask.options import Options
 from dgmm_dask.result import record, summary, uncertainty
-from dgmm_dask.result.scoring import Scorer
+from dgmm_dask.result.saved import read_model
 from dgmm_dask.result.uncertainty import VARIANCE_ROWS, StandardErrors
+from dgmm_dask.solvers.data import Rows
+from dgmm_dask.solvers.scoring import Scorer, Scores
 from dgmm_dask.solvers.start.survey import SurveyPass, take_survey
-from dgmm_dask.write.storage import STAMP, staged, write_dataset
+from dgmm_dask.solvers.threads import suited_to
+from dgmm_dask.solvers.update import updated
+from dgmm_dask.write.arrays import write_dataset
+from dgmm_dask.write.storage import Target
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -34,7 +41,7 @@ class FitResult(record.Record):
 
     Attributes
     ----------
-    model : the `Mixture`, in the data's own units, with components by falling weight.
+    model : the `Mixture`, in the data's own units, by falling weight unless the order was kept.
     method : the one that ran: "dgmm", "mm", "gmm" or "em".
     converged, stop_reason : whether the solver reached its optimum, and why it stopped.
     n_samples : the rows used.
@@ -70,6 +77,49 @@ class FitResult(record.Record):
             self._scorer().log_densities, name="log_density", dtype=np.float64, fill=np.nan
         )
 
+    def impute(self, source: Any) -> Any:
+        """The source's values, with each gap filled by its mean given the rest of its row.
+
+        The shape and the order of features are the source's. Rows that are all NaN stay so, as do
+        features that the model lacks.
+        """
+        rows = open_rows(source, Request(), "marginalize", like=self._features)
+        columns = self._features.found_in(rows.features)
+        return rows.map_values(partial(_imputed, self._scorer(), columns))
+
+    def update(self, source: Any) -> "FitResult":
+        """A new result that has also taken in the rows of `source`, without the earlier ones.
+
+        Component j stays j, and sizes and ranks stay as they are. Earlier rows keep the shares in
+        the components that they had, so where those overlap a fit of all rows is more accurate.
+        """
+        if not self.converged and self.method != "em":
+            raise ValueError(
+                "this model cannot stand in for its rows, since its moments did not converge; fit "
+                "it again with method='em'"
+            )
+        rows = self._open(source)
+        terms = Terms(tied=self._tied, held=self._fixed, past_weight=self._total_weight)
+        with Passes(rows, Options()) as passes, suited_to(rows.n_features):
+            unread = Rows(passes, (rows.n_rows, rows.n_features), rows.missing, self.feature_names)
+            solution, batch, doubts = updated(self.model, self._scored_model(), terms, unread)
+        for doubt in doubts:
+            warn(doubt)
+        outcome = solution.outcome
+        return replace(
+            self,
+            **outcome._asdict() | {"moment_weights": np.ones(0)},
+            method="em",
+            n_samples=self.n_samples + batch.n_rows,
+            n_passes=passes.count,
+            scoring_noise=solution.scoring_noise,
+            _frame=solution.frame,
+            _total_weight=self._total_weight + batch.weight,
+            _warnings=tuple(map(str, doubts)),
+            _reason=f"it is an update, with {batch.n_rows:,} new rows",
+            _portrait=None,
+        )
+
     def score(self, source: Any) -> float:
         """The mean log-density of the rows, in one pass."""
         return self._log_likelihood(source)[0]
@@ -78,13 +128,15 @@ class FitResult(record.Record):
         """The Bayesian information criterion, in one pass. Lower is better."""
         self._warn_of_light_weights()
         mean, count = self._log_likelihood(source)
-        return -2 * count * mean + n_parameters(self.model) * float(np.log(count))
+        return -2 * count * mean + n_parameters(self.model, self._tied, self._fixed) * float(
+            np.log(count)
+        )
 
     def aic(self, source: Any) -> float:
         """Akaike's information criterion, in one pass. Lower is better."""
         self._warn_of_light_weights()
         mean, count = self._log_likelihood(source)
-        return -2 * count * mean + 2 * n_parameters(self.model)
+        return -2 * count * mean + 2 * n_parameters(self.model, self._tied, self._fixed)
 
     def standard_errors(self, source: Any) -> StandardErrors:
         """Asymptotic standard errors, in one pass over the data that were fitted.
@@ -94,6 +146,11 @@ class FitResult(record.Record):
         more than 4,000 parameters is refused.
         """
         uncertainty.check_size(self.model)
+        if self._tied or self._fixed:
+            raise ValueError(
+                "standard errors are not available for tied or fixed components. Fit disjoint "
+                "parts of the data and use the spread of those fits"
+            )
         rows = self._open(source)
         if rows.n_rows < self.n_samples:
             raise DataError(
@@ -105,9 +162,13 @@ class FitResult(record.Record):
             if self.method == "em":
                 shape = (rows.n_rows, rows.n_features)
                 first = SurveyPass.over(shape, VARIANCE_ROWS, rows.missing, seed=0)
-                sample = take_survey(passes, first).sample
+                if (survey := take_survey(passes, first)).gaps:
+                    raise ValueError(
+                        "standard errors are not available for rows with gaps. Fit disjoint parts "
+                        "of the data and use the spread of those fits"
+                    )
                 return uncertainty.of_likelihood_fit(
-                    sample, self.model, self._scored_model(), self._total_weight
+                    survey.sample, self.model, self._scored_model(), self._total_weight
                 )
             run, weights = self._frame.over(passes, rows.missing), self.moment_weights
             model = self._frame.into(self.model)
@@ -126,13 +187,19 @@ class FitResult(record.Record):
         """The parameters as variables, and the facts of the fit as attributes."""
         return record.to_dataset(self)
 
-    def save(self, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
+    def save(
+        self,
+        path: str | os.PathLike[str],
+        *,
+        overwrite: bool = False,
+        storage_options: Mapping[str, Any] | None = None,
+    ) -> None:
         """Write a Zarr group that `load` and xarray open. If this fails, `path` stays as it was.
 
         An earlier model at `path` is replaced; any other Zarr store only with `overwrite`.
         """
-        with staged(path, kind="model", overwrite=overwrite or "same kind") as location:
-            write_dataset(self.to_xarray(), location)
+        with Target(path, "model", overwrite or "same kind", storage_options).staged() as draft:
+            write_dataset(self.to_xarray(), draft)
 
     def __repr__(self) -> str:
         return self.summary()
@@ -141,8 +208,8 @@ class FitResult(record.Record):
         return summary.as_html(self)
 
     def _open(self, source: Any) -> Source:
-        d = self.model.means.shape[1]
-        return source_of(aligned(open_samples(source), d, self.feature_names))
+        rows = open_rows(source, Request(), like=self._features).matching(self._features)
+        return replace(rows, asked="marginalize") if self._marginalizes and not rows.asked else rows
 
     def _warn_of_light_weights(self) -> None:
         if self._total_weight < 0.9 * self.n_samples:
@@ -163,32 +230,18 @@ class FitResult(record.Record):
     def _log_likelihood(self, source: Any) -> tuple[float, float]:
         rows = self._open(source)
         with Passes(rows, Options(cache=False)) as passes:
-            return self._scorer().mean_log_density(passes, rows.missing)
+            (mean,), count = passes(Scores((self._scorer(),), rows.missing))
+        return float(mean), count
 
 
-def stamp_of(path: str | os.PathLike[str]) -> dict[str, Any]:
-    """What kind of store this package wrote at `path`, in which format; empty for others'."""
-    try:
-        stamp = zarr.open(readable(path), mode="r").attrs.get(STAMP)
-    except FileNotFoundError:
-        raise FileNotFoundError(f"there is no Zarr store at {redacted(path)}") from None
-    return stamp if isinstance(stamp, dict) else {}
+def _imputed(scorer: Scorer, columns: Array | None, rows: Array) -> Array:
+    filled, at = rows.copy(), slice(None) if columns is None else columns
+    filled[:, at] = scorer.imputed(rows[:, at])
+    return filled
 
 
-def load(path: str | os.PathLike[str]) -> FitResult:
+def load(
+    path: str | os.PathLike[str], *, storage_options: Mapping[str, Any] | None = None
+) -> FitResult:
     """The result that `FitResult.save` wrote at a path or URL. Nothing is unpickled."""
-    stamp, shown = stamp_of(path), redacted(path)
-    if stamp.get("kind") != "model":
-        raise DataError(f"{shown} is a Zarr store, but not a model that dgmm-dask saved")
-    if stamp["format_version"] > record.FORMAT_VERSION:
-        raise DataError(
-            f"{shown} has model format {stamp['format_version']}, and this release reads up to "
-            f"{record.FORMAT_VERSION}; upgrade dgmm-dask"
-        )
-    try:
-        with xr.open_zarr(readable(path), chunks=None, consolidated=False) as dataset:
-            return FitResult(**record.fields_of(dataset))
-    except (KeyError, ValueError, RuntimeError) as error:
-        raise DataError(
-            f"the model at {shown} is damaged ({error}); restore or refit it"
-        ) from error
+    return FitResult(**read_model(path, storage_options))

@@ -1,5 +1,6 @@
 """All that is known of a fit, and its form as an xarray Dataset: the saved model."""
 
+import json
 from dataclasses import dataclass
 from typing import Any
 
@@ -8,11 +9,14 @@ import xarray as xr
 
 from dgmm_dask._version import __version__
 from dgmm_dask.blocks import Array
+from dgmm_dask.data.names import as_names
+from dgmm_dask.data.rows.features import Features
 from dgmm_dask.mixture import Mixture
+from dgmm_dask.result.portrait import Portrait
 from dgmm_dask.solvers.units import Frame
 from dgmm_dask.write.storage import STAMP
 
-# Format 2 adds the attributes "reason" and "notes", noise for each feature, and NaN moment weights.
+# Format 2 adds noise for each feature, NaN moment weights, and the attributes that may be absent.
 FORMAT_VERSION = 2
 _FACTS = ("method", "converged", "stop_reason", "n_samples", "n_passes", "diagnostics")
 
@@ -32,6 +36,7 @@ class Record:
     diagnostics: dict[str, float]
     feature_names: tuple[str, ...] | None
     scoring_noise: Array
+    _features: Features  # as the source had them
     _frame: Frame  # the units that `moment_weights` belong to
     _total_weight: float
     _warnings: tuple[str, ...]
@@ -39,6 +44,11 @@ class Record:
     _size_scores: dict[int, float]  # the start's score at each number of components
     _reason: str = ""  # why `method`, if it was chosen
     _notes: tuple[str, ...] = ()  # on what all rows added to the sample's answer
+    _readings: tuple[str, ...] = ()  # notes on how the source was read
+    _marginalizes: bool = False
+    _tied: bool = False
+    _fixed: tuple[int, ...] = ()
+    _portrait: Portrait | None = None
 
 
 def to_dataset(fit: Record) -> xr.Dataset:
@@ -68,6 +78,12 @@ def to_dataset(fit: Record) -> xr.Dataset:
         "warnings": list(fit._warnings),
         "reason": fit._reason,
         "notes": list(fit._notes),
+        "readings": list(fit._readings),
+        "features": json.dumps(fit._features.as_dict()),
+        "marginalizes": int(fit._marginalizes),
+        "tied": int(fit._tied),
+        "fixed": list(fit._fixed),
+        "portrait": json.dumps(fit._portrait and fit._portrait._asdict()),
         "chosen": list(fit._chosen),
         "size_scores": [list(pair) for pair in fit._size_scores.items()],
     }
@@ -85,7 +101,11 @@ def fields_of(dataset: xr.Dataset) -> dict[str, Any]:
         for name, column in dataset.items()
         if str(name).startswith("history_")
     }
-    names = dataset.coords["feature"].values if "feature" in dataset.coords else None
+    names = as_names(dataset["feature"].values) if "feature" in dataset.coords else None
+    features = Features.named(dataset.sizes["feature"], names)
+    if "features" in attributes:
+        features = Features.from_dict(json.loads(attributes["features"]))
+    portrait = json.loads(attributes.get("portrait", "null"))
     return {name: attributes[name] for name in _FACTS} | {
         "model": Mixture(
             *(dataset[part].values for part in ("weights", "means", "factors", "noise"))
@@ -94,13 +114,19 @@ def fields_of(dataset: xr.Dataset) -> dict[str, Any]:
         "history": [
             dict(zip(columns, row, strict=True)) for row in zip(*columns.values(), strict=True)
         ],
-        "feature_names": None if names is None else tuple(map(str, names)),
+        "feature_names": names,
+        "_features": features,
+        "_readings": tuple(attributes.get("readings", ())),
         "scoring_noise": dataset["scoring_noise"].values,
         "_frame": Frame(dataset["centre"].values, float(dataset["scale"])),
         "_total_weight": attributes["total_weight"],
         "_warnings": tuple(attributes["warnings"]),
         "_reason": attributes.get("reason", ""),
         "_notes": tuple(attributes.get("notes", ())),
+        "_marginalizes": bool(attributes.get("marginalizes")),
+        "_tied": bool(attributes.get("tied")),
+        "_fixed": tuple(attributes.get("fixed", ())),
+        "_portrait": portrait and Portrait(**portrait),
         "_chosen": tuple(attributes["chosen"]),
         "_size_scores": dict(attributes["size_scores"]),
     }

@@ -1,44 +1,64 @@
-"""A fit in words and one table, as plain text or HTML."""
+"""A fit in words and tables, as plain text or HTML."""
 
+import math
 import textwrap
 from html import escape
 
 import numpy as np
 
 from dgmm_dask.blocks import Array
+from dgmm_dask.result import traits
+from dgmm_dask.result.portrait import Portrait
 from dgmm_dask.result.record import Record
 from dgmm_dask.result.uncertainty import StandardErrors
 
-EIGENVALUES_SHOWN = 5
+Table = list[list[str]]
+
+EIGENVALUES_SHOWN, ROWS_SHOWN = 5, 5
+COMPONENTS_SHOWN, MEANS_SHOWN = 20, 6
 LINE_WIDTH = 100
 
 
-def as_text(fit: Record, errors: StandardErrors | None) -> str:
-    table = _table(fit, errors)
-    widths = [max(map(len, column)) for column in zip(*table, strict=True)]
-    rows = ["  ".join(map(str.ljust, row, widths)).rstrip() for row in table]
-    notes = [textwrap.fill(note, LINE_WIDTH, subsequent_indent="  ") for note in _notes(fit)]
-    return "\n".join([*_headlines(fit), "", *rows, *([""] if notes else []), *notes])
+def as_text(fit: Record, errors: StandardErrors | None, remarks: bool = True) -> str:
+    """`remarks` are the warnings and notes that were also given while it was being made."""
+    blocks = ["\n".join(headlines(fit))]
+    for table in _tables(fit, errors):
+        widths = [max(map(len, column)) for column in zip(*table, strict=True)]
+        blocks.append("\n".join("  ".join(map(str.ljust, row, widths)).rstrip() for row in table))
+    lines = _asides(fit) + notes(fit, remarks)
+    blocks.append("\n".join(textwrap.fill(n, LINE_WIDTH, subsequent_indent="  ") for n in lines))
+    return "\n\n".join(filter(None, blocks))
 
 
 def as_html(fit: Record) -> str:
-    header, *rows = _table(fit, None)
-    cells = ["".join(f"<th>{escape(cell)}</th>" for cell in header)]
-    cells += ["".join(f"<td>{escape(cell)}</td>" for cell in row) for row in rows]
-    title, *lines = map(escape, _headlines(fit))
-    return (
-        f"<div><p><strong>{title}</strong><br>{'<br>'.join(lines)}</p>"
-        f"<table>{''.join(f'<tr>{row}</tr>' for row in cells)}</table>"
-        + "".join(f"<p>{escape(n)}</p>" for n in _notes(fit)).replace("Warning:", "<b>Warning:</b>")
-        + "</div>"
+    tables = "".join(map(html_table, _tables(fit, None)))
+    return f"<div>{html_headlines(fit)}{tables}{html_notes(_asides(fit) + notes(fit))}</div>"
+
+
+def html_headlines(fit: Record) -> str:
+    title, *lines = map(escape, headlines(fit))
+    return f"<p><strong>{title}</strong><br>{'<br>'.join(lines)}</p>"
+
+
+def html_table(table: Table) -> str:
+    # <bdi> keeps a right-to-left name from reordering its neighbours.
+    header, *rows = ([f"<bdi>{escape(cell)}</bdi>" for cell in row] for row in table)
+    lines = ["".join(f"<th>{cell}</th>" for cell in header)]
+    lines += ["".join(f"<td>{cell}</td>" for cell in row) for row in rows]
+    return f"<table>{''.join(f'<tr>{line}</tr>' for line in lines)}</table>"
+
+
+def html_notes(lines: list[str]) -> str:
+    return "".join(f"<p>{escape(n)}</p>" for n in lines).replace(
+        "<p>Warning:", "<p><b>Warning:</b>"
     )
 
 
-def _headlines(fit: Record) -> list[str]:
+def headlines(fit: Record) -> list[str]:
     n_components, d, rank = fit.model.factors.shape
     order = f" of order {len(fit.moment_weights)}" if fit.method != "em" else ""
     shape = f"rank up to {rank}" if rank < d else "full rank"
-    shape += " with diagonal noise" * (fit.model.noise.ndim == 2)
+    shape += " with diagonal noise" * (fit.model.noise.ndim == 2) + ", tied" * fit._tied
     lines = [
         f"{fit.method.upper()} fit{order}: {n_components} component{'s' * (n_components > 1)} of "
         f"{shape}, from {fit.n_samples:,} rows of {d:,} feature{'s' * (d > 1)}",
@@ -51,20 +71,54 @@ def _headlines(fit: Record) -> list[str]:
         sizes = {"n_components": n_components, "rank": rank}
         where = "from the rows" if fit._notes else "on the sample"
         lines.append(f"Chosen {where}: " + ", ".join(f"{n}={sizes[n]}" for n in fit._chosen))
+    if fit._fixed:
+        lines.append(f"Held as given: component {', '.join(map(str, fit._fixed))}")
     return [*lines, *fit._notes]
 
 
-def _table(fit: Record, errors: StandardErrors | None) -> list[list[str]]:
+def notes(fit: Record, remarks: bool = True) -> list[str]:
+    lines = []
+    if (fit.scoring_noise != fit.model.noise).any():
+        variances = _numbers(fit.scoring_noise.ravel()[:COMPONENTS_SHOWN], None)
+        lines.append(f"Densities use the noise variances {variances}, measured on the sample.")
+    if fit.diagnostics:
+        figures = ", ".join(f"{name} {value:.3g}" for name, value in fit.diagnostics.items())
+        lines.append(f"Diagnostics: {figures}")
+    return lines + [*fit._readings, *(f"Warning: {text}" for text in fit._warnings)] * remarks
+
+
+def clusters(fit: Record, portrait: Portrait | None, errors: StandardErrors | None = None) -> Table:
+    """What each component is: its size, how sure its rows are, and what sets it apart."""
+    model, table = fit.model, [["component", "weight", "rows", "sure", "stands out in"]]
+    counted = portrait if portrait and portrait is not fit._portrait else None
+    for j, own in enumerate(traits.traits(model, traits.feature_labels(fit))):
+        weight = _numbers(model.weights[[j]], errors.weights[[j]] if errors else None)
+        size = counted.counts[j] if counted else model.weights[j] * fit.n_samples
+        sure = f"{portrait.sureness[j]:.1%}" if portrait and portrait.counts[j] else "-"
+        apart = ", ".join(map(" ".join, own)) or "-"
+        table.append([str(j), weight, f"{size:,.0f}", sure, apart])
+    return table
+
+
+def means(fit: Record, count: int) -> Table:
+    """In the data's own units, for up to `count` features; and last those of all rows."""
+    model, names = fit.model, traits.feature_labels(fit)
+    shown, (mean, spread) = traits.telling(model, count), traits.overall(model)
+    rows = [*enumerate(model.means), ("all", mean)]
+    body = [[str(j), *(_rounded(own[i], spread[i]) for i in shown)] for j, own in rows]
+    return [["mean of", *(names[i] for i in shown)], *body]
+
+
+def shapes(fit: Record, errors: StandardErrors | None = None) -> Table:
     model = fit.model
-    table = [["component", "weight", "rank", "noise", "eigenvalues"]]
+    table = [["shape of", "rank", "noise", "eigenvalues"]]
     for j, (rank, eigenvalues) in enumerate(zip(model.ranks, model.eigenvalues, strict=True)):
         shown = min(rank, EIGENVALUES_SHOWN)
-        weight = _numbers(model.weights[[j]], errors.weights[[j]] if errors else None)
         spectrum = _numbers(eigenvalues[:shown], errors.eigenvalues[j] if errors else None)
         spectrum += ", ..." * bool(rank > shown)
         extremes = np.unique([model.noise[j].min(), model.noise[j].max()])
         noise = " to ".join(f"{variance:.4g}" for variance in extremes)
-        table.append([str(j), weight, str(rank), noise, spectrum])
+        table.append([str(j), str(rank), noise, spectrum])
     if errors:
         for row, error in zip(table[1:], errors.means.max(axis=1), strict=True):
             row.append(f"+/- {error:.2g} at most")
@@ -72,17 +126,40 @@ def _table(fit: Record, errors: StandardErrors | None) -> list[list[str]]:
     return table
 
 
+def _tables(fit: Record, errors: StandardErrors | None) -> list[Table]:
+    *own, everyone = means(fit, MEANS_SHOWN)
+    tables = [clusters(fit, fit._portrait, errors), own, shapes(fit, errors)]
+    tables = [table[: 1 + COMPONENTS_SHOWN] for table in tables]
+    tables[1].append(everyone)
+    return tables
+
+
+def _asides(fit: Record) -> list[str]:
+    (k, d), lines = fit.model.means.shape, []
+    if k > COMPONENTS_SHOWN:
+        lines.append(f"These are {COMPONENTS_SHOWN} of the {k:,} components; the report has all.")
+    if d > MEANS_SHOWN:
+        lines.append(f"Means are shown for the {MEANS_SHOWN} features in which they differ most.")
+    if portrait := fit._portrait:
+        among = "" if portrait.n_rows == fit.n_samples else f" of {portrait.n_rows:,} sampled"
+        worst = [f"{row:.0f} ({value:.1f})" for row, _, value in portrait.worst[:ROWS_SHOWN]]
+        lines.append(
+            f"Least likely rows{among}, counted from 0, with their log-density (the mean is "
+            f"{portrait.typical:.1f}): {', '.join(worst)}."
+        )
+    return lines
+
+
+def _rounded(value: float, spread: float) -> str:
+    """To about a hundredth of the feature's spread, however large the value."""
+    if not (spread > 0 and value):
+        return f"{value:.6g}"
+    places = 2 - math.floor(math.log10(spread))
+    if -6 < places < 8:
+        return f"{value:z,.{max(places, 0)}f}"
+    return f"{value:.{int(np.clip(places + math.log10(abs(value)), 2, 15))}e}"
+
+
 def _numbers(values: Array, errors: Array | None) -> str:
     margins = [""] * len(values) if errors is None else [f" +/- {error:.2g}" for error in errors]
     return ", ".join(f"{value:.4g}{margin}" for value, margin in zip(values, margins, strict=False))
-
-
-def _notes(fit: Record) -> list[str]:
-    notes = []
-    if (fit.scoring_noise != fit.model.noise).any():
-        variances = _numbers(fit.scoring_noise, None)
-        notes.append(f"Densities use the noise variances {variances}, measured on the sample.")
-    if fit.diagnostics:
-        figures = ", ".join(f"{name} {value:.3g}" for name, value in fit.diagnostics.items())
-        notes.append(f"Diagnostics: {figures}")
-    return notes + [f"Warning: {message}" for message in fit._warnings]

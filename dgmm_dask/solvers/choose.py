@@ -10,11 +10,15 @@ import numpy as np
 from dgmm_dask.blocks import Array, Block
 from dgmm_dask.likelihood.checks import MISFIT_KURTOSIS, anisotropy
 from dgmm_dask.likelihood.spectral import NOISE_FLOOR
+from dgmm_dask.mixture import Mixture, canonical, feature_noise, with_columns
 from dgmm_dask.settings import MAX_COLUMNS, Settings
 from dgmm_dask.solvers.column_warnings import n_values, noise_shares, some_of
 from dgmm_dask.solvers.data import Data
 from dgmm_dask.solvers.low_rank import LowRankFit
+from dgmm_dask.solvers.scoring import Scorer, Scores
+from dgmm_dask.solvers.solution import Solution
 from dgmm_dask.solvers.start.sizes import Start, find_start, is_crowded
+from dgmm_dask.solvers.terms import Solver, on_terms
 from dgmm_dask.solvers.unit_free import UnitFreeFit
 from dgmm_dask.solvers.verdict import unidentified
 
@@ -27,13 +31,37 @@ FLOOR_SHARE = 1 / 3  # of the smallest eigenvalues must be alike, for a noise fl
 PLAUSIBLE_SHARE = 0.5  # of the rows must be in components that could be the paper's
 BORNE_OUT = "the sample bears out Gaussian components of low rank, with isotropic noise or none"
 TOO_MANY = "there are too many components for moments"
+START_KEPT = "The start is returned, as no step improved on its likelihood."
 NO_FLOOR = "the sample's components are not Gaussians of low rank over a noise floor"
 
 
-def choose(data: Data) -> LowRankFit | UnitFreeFit:
+def solve(data: Data) -> Solution:
+    """By whichever method suits. The default never ends with a lower likelihood than its start."""
+    settings, solution = data.settings, choose(data).solve()
+    start, outcome = settings.init, solution.outcome
+    comparable = solution.method == "em" and not settings.tied and data.passes_left > 0
+    if not (isinstance(start, Mixture) and settings.method == "auto" and comparable):
+        return solution
+    found = outcome.model
+    rivals = (start, Mixture(found.weights, found.means, found.factors, solution.scoring_noise))
+    (before, after), _ = data.run(Scores(tuple(map(Scorer.of, rivals)), data.missing or "raise"))
+    if not before > after:
+        return solution
+    # It maximises a likelihood with penalties, so a start that ignored them can be a little ahead.
+    start = with_columns(start if settings.keep_order else canonical(start), found.factors.shape[2])
+    noise = feature_noise(start) if found.noise.ndim == 2 else start.noise
+    outcome = outcome._replace(model=Mixture(start.weights, start.means, start.factors, noise))
+    return solution._replace(outcome=outcome, scoring_noise=noise, notes=(START_KEPT,))
+
+
+def choose(data: Data) -> Solver:
     """The kind of model and the method, started on the sample."""
     settings, sample = data.settings, data.survey.sample
     d = sample.rows.shape[1]
+    unit_free = settings.noise == "diagonal" or settings.may_be_full(d)
+    given = isinstance(settings.init, Mixture)
+    if data.survey.gaps or settings.tied or settings.fixed or (given and unit_free):
+        return on_terms(data, choose)
     if settings.noise == "diagonal":
         return UnitFreeFit.started(data, "only the likelihood fits diagonal noise")
     if not settings.may_be_full(d):
@@ -69,6 +97,8 @@ def _low_rank(data: Data, start: Start, objection: str | None) -> LowRankFit:
     affordable = settings.low_rank_columns(start.model.means.shape[1]) <= MAX_COLUMNS
     if settings.noise == "none" and objection and affordable and not start.model.flat.all():
         return LowRankFit(data, start, "dgmm", "rows off a model without noise have no likelihood")
+    if isinstance(settings.init, Mixture) and (settings.noise != "none" or start.model.flat.all()):
+        return LowRankFit(data, start, "em", "it cannot end below its start")
     model = start.mixture(start.model, start.free_noise(settings.noise))
     if not affordable:
         objection = objection or TOO_MANY

@@ -45,7 +45,7 @@ def driving_columns(rows: Array, labels: Array, names: Sequence[str] | None) -> 
     if not (culprits := np.where(distinct <= FEW_VALUES, stepped, spiked) & (distinct > 1)).any():
         return None
     return DataWarning(
-        f"the clusters follow the single values of {_named(culprits, names)}: within a component, "
+        f"the clusters follow the single values of {named_columns(culprits, names)}: within a component, "
         "such a column hardly varies. If these are indicators, codes or counts that should not "
         "decide the clusters, leave them out, or fit the rows of each value apart"
     )
@@ -69,14 +69,14 @@ def drowned_columns(
     if not hidden.any() or len(sample) < FEW_VALUES:  # a few rows are alike by chance
         return None
     return DataWarning(
-        f"the noise is taken to be the same in every feature, but {_named(hidden, names)} "
+        f"the noise is taken to be the same in every feature, but {named_columns(hidden, names)} "
         f"var{'ies' if hidden.sum() == 1 else 'y'} on so small a scale that the fit is blind to "
         f"{'it' if hidden.sum() == 1 else 'them'}: the widest feature's spread is "
         f"{np.sqrt(variances.max() / variances[hidden].min()):.3g} times the narrowest's. {remedy}"
     )
 
 
-def _named(which: Array, names: Sequence[str] | None) -> str:
+def named_columns(which: Array, names: Sequence[str] | None) -> str:
     places = np.flatnonzero(which).tolist()
     shown = ", ".join(repr(names[i]) if names else str(i) for i in places[:NAMES_SHOWN])
     more = f" and {len(places) - NAMES_SHOWN} more" if len(places) > NAMES_SHOWN else ""

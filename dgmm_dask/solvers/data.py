@@ -7,7 +7,7 @@ from typing import NamedTuple, TypeVar
 import numpy as np
 
 from dgmm_dask.blocks import Beside, Block, Run
-from dgmm_dask.errors import warn
+from dgmm_dask.errors import DataError, warn
 from dgmm_dask.settings import Settings
 from dgmm_dask.solvers.start.glimpse import Reader, Refuted, Surveying, glimpsed, is_large
 from dgmm_dask.solvers.start.survey import Survey, SurveyPass, check_variety, outliers, take_survey
@@ -29,6 +29,7 @@ class Rows(NamedTuple):
     shape: tuple[int, int]  # missing rows included
     missing: str
     feature_names: tuple[str, ...] | None
+    quiet: bool = False  # whether warnings are only collected
 
 
 @dataclass
@@ -42,12 +43,20 @@ class Data:
     route: Run | None = None  # that the solver's passes take, if not `run` itself
     large: bool = False  # whether a pass is dear
     drawn: Block | None = None  # the pool, if the survey has brought it
+    quiet: bool = False
 
     @classmethod
     def of(cls, rows: Rows, survey: Survey, settings: Settings) -> "Data":
         skipping = "drop" if survey.n_rows < rows.shape[0] else None
         large = is_large(rows.shape, settings.options.sample_rows)
-        data = cls(rows.run, survey, settings, skipping, rows.feature_names, large=large)
+        missing = "marginalize" if survey.gaps else skipping
+        data = cls(rows.run, survey, settings, missing, rows.feature_names)
+        data.large, data.quiet = large, rows.quiet
+        if survey.gaps and not settings.likelihood_allowed:
+            raise DataError(
+                f"{survey.n_gappy:,} rows have gaps, which only the likelihood can marginalise. "
+                'Leave out method, order and noise, or pass open_samples(source, missing="drop")'
+            )
         data.warn([outliers(survey)])
         check_variety(survey, settings.n_components or 1)
         return data
@@ -57,6 +66,7 @@ class Data:
         """After the first pass, unless that has been made. On large data it brings the pool."""
         first, drawn = _first_pass(rows, settings), None
         unit_free = settings.may_be_full(rows.shape[1]) or settings.noise == "diagonal"
+        unit_free &= rows.missing != "marginalize" and not settings.tied and settings.init == "auto"
         if not survey and unit_free and is_large(rows.shape, settings.options.sample_rows):
             survey, pool = rows.run(Beside(first, _pool_pass(rows.shape, settings)))
             whole = pool and WORTHWHILE_DRAW * pool.n_rows >= rows.shape[0]
@@ -92,13 +102,15 @@ class Data:
             if isinstance(self.run, Surveying) and not self.run.survey:
                 raise Refuted
             self.warnings.append(warning)
-            warn(warning)
+            if not self.quiet:
+                warn(warning)
 
 
 def solved(rows: Rows, settings: Settings, solve: Callable[[Data], T]) -> T:
     """`solve` the data: from a glimpse if they are large and bear it out, else from the survey."""
     first, survey = _first_pass(rows, settings), None
     hasty = settings.init == settings.solver == "auto" and settings.max_passes > 2
+    hasty &= rows.missing != "marginalize" and not settings.tied
     hasty &= is_large(rows.shape, settings.options.sample_rows)
     if hasty and (hunch := glimpsed(rows.run, rows.shape[0], first)):
         try:

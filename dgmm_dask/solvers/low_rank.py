@@ -128,7 +128,7 @@ class LowRankFit:
 
     def conclude(self, outcome: Outcome[Mixture]) -> Solution:
         """In the data's own units, after warning of all that is wrong with it."""
-        model = canonical(self.frame.out_of(outcome.model))
+        model = canonical(self.frame.out_of(outcome.model), self.settings.keep_order)
         verdict, noise = self.judge.verdict(model, outcome), self.judge.scoring_noise(model)
         self.data.warn(verdict.warnings)
         if self.settings.method == "auto" and self.free_noise.all():

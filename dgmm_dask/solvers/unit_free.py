@@ -11,14 +11,15 @@ from dgmm_dask.likelihood.checks import has_gaussian_tails
 from dgmm_dask.likelihood.em import EMStep
 from dgmm_dask.likelihood.factored import Factored
 from dgmm_dask.likelihood.full import Full
+from dgmm_dask.likelihood.gaussians import Gaussians
 from dgmm_dask.likelihood.grain import Grain
-from dgmm_dask.likelihood.screen import Screen
-from dgmm_dask.mixture import Mixture, canonical, with_columns
+from dgmm_dask.likelihood.screen import FEW_COMPONENTS, Screen
+from dgmm_dask.mixture import canonical, with_columns
 from dgmm_dask.options import Options
 from dgmm_dask.settings import Settings
 from dgmm_dask.solvers.column_warnings import driving_columns, some_of
 from dgmm_dask.solvers.data import Data
-from dgmm_dask.solvers.likelihood.batches import Batches, living, revived, thawed
+from dgmm_dask.solvers.likelihood.batches import STARVED, Batches, living, revived, thawed
 from dgmm_dask.solvers.likelihood.em import expectation_maximisation, least_gain
 from dgmm_dask.solvers.solution import Solution
 from dgmm_dask.solvers.start.columns import Columns
@@ -50,6 +51,7 @@ COARSEST, SINGLE_REACH = 1e3, 1e11
 LIFTED_VALUES = 4_000_000  # of the rows that first take a sketch's components to all features
 # Real rows repay ever more components. The larger sample adds those that gain this for each row.
 PLAIN_GAIN = 0.02
+SCREENED_ROWS = 10.0  # of the pool: among many, a component with fewer tends to lose even those
 POLISH_STEPS = 100
 POLISH_SHARE = 0.2  # steps on the driver cost no pass, so they go on to this share of the gain
 PATIENT_PASSES = 20  # for a model that fits, before it too may stop for creeping
@@ -76,9 +78,6 @@ class UnitFreeFit:
         blur = np.maximum(columns.blur, SINGLE_BLUR * single)
         unit = _unit(settings, Grain(blur, single=single), rng)
         whole, sample = Sketch(frame, unit), as_evidence(data.survey.sample)
-        if isinstance(settings.init, Mixture):
-            model = unit.like(frame.into(with_columns(settings.init, settings.rank or 0)))
-            return cls(data, reason, whole, whole, model, {len(model): 0.0})
         sketch = whole.narrowed(sample)
         least = min(settings.n_components or 1, SAMPLE_COMPONENTS)
         most = least if settings.n_components else _most_components(settings, unit)
@@ -126,18 +125,18 @@ class UnitFreeFit:
         pool = as_evidence(self.data.pool())
         larger, lifted = len(pool) > len(survey.sample), self.sketch.basis is not None
         some, rng = self.sketch.block(pool), np.random.default_rng([settings.seed, 1])
-        searched = settings.init == "auto"
-        model = self._searched(some, larger and not lifted, rng) if searched else self.model
+        model = self._searched(some, larger and not lifted, rng)
         run = run_on(some)
         if lifted:
             run, every = self.frame.over(run_on(pool)), pool.rows.size // LIFTED_VALUES + 1
             shares, some = model.shares(some.rows[::every]), self.whole.block(pool[::every])
             model = thawed(pool, self.frame, self.whole.unit.regrouped(some, shares, rng), rng)
-        model = revived(some, model, rng)
+        share = pool.counts.sum() / len(model) if len(model) > FEW_COMPONENTS else 0
+        model = revived(some, model, rng, max(STARVED, min(SCREENED_ROWS, share / 10)))
         fits = has_gaussian_tails(model, some_of(some))
         if lifted and len(pool) < survey.n_rows:
             return model, fits, None  # a step on so wide a sample costs as much as a pass saves
-        if searched and larger and model.kernel and not (fits or lifted):
+        if larger and model.kernel and not (fits or lifted):
             with in_place_of_blas() as each:  # more steps would only creep
                 return model, fits, Screen.learnt(model, some.rows, each)
         n_rows, tolerance = pool.counts.sum(), settings.options.tolerance
@@ -164,7 +163,7 @@ class UnitFreeFit:
     ) -> tuple[Outcome[UnitFree], tuple[str, ...]]:
         """The optimum for all rows, and notes on what they added."""
         data, settings = self.data, self.data.settings
-        unseen = len(data.survey.sample) < data.survey.n_rows and settings.init == "auto"
+        unseen = len(data.survey.sample) < data.survey.n_rows
         data.keep_only(some_of(data.survey.sample))
         survey, tolerance = data.survey, settings.options.tolerance
         n_rows, worth = survey.n_rows, max(1.0, survey.n_rows / survey.weight)
@@ -203,23 +202,24 @@ class UnitFreeFit:
             most = _most_factors(settings.options, rows.shape[1])
             if ranks.max() == most < rows.shape[1] - 1:
                 doubts.append(bound_warning("rank", "max_rank", most))
-        if (fewest := survey.n_rows * model.weights.min()) < 0.5 * min(
-            1, survey.n_rows / len(model)
-        ):
-            doubts.append(
-                ConvergenceWarning(
-                    f"a component is left with {fewest:.2g} rows, so the data hold fewer than "
-                    f"{len(model)} that can be told apart. Lower n_components"
-                )
-            )
+        doubts.append(starved(model, survey.n_rows))
         if not outcome.converged:
             doubts.append(ConvergenceWarning(f"the fit did not converge: {outcome.stop_reason}"))
         return doubts
 
 
+def starved(model: Gaussians, n_rows: float) -> ConvergenceWarning | None:
+    if (fewest := n_rows * model.weights.min()) >= 0.5 * min(1, n_rows / len(model)):
+        return None
+    return ConvergenceWarning(
+        f"a component is left with {fewest:.2g} rows, so the data hold fewer than {len(model)} "
+        "that can be told apart. Lower n_components"
+    )
+
+
 def _unit(settings: Settings, grain: Grain, rng: np.random.Generator) -> UnitFree:
     if settings.noise != "diagonal":
-        return Full.unit(grain, pooled=not settings.full or isinstance(settings.init, Mixture))
+        return Full.unit(grain, pooled=not settings.full)
     most = _most_factors(settings.options, len(grain.blur))
     return Factored.unit(grain, most if settings.rank is None else settings.rank, rng)
 

@@ -5,7 +5,7 @@ from typing import Generic
 
 import numpy as np
 
-from dgmm_dask.blocks import Array, Block, Result, Run, Statistic, Sums, screened, tile_rows
+from dgmm_dask.blocks import Array, Block, Result, Run, Sums, Wrapper, screened, tile_rows
 from dgmm_dask.errors import DataError
 from dgmm_dask.mixture import Mixture, feature_variances, rescaled
 
@@ -28,7 +28,8 @@ class Frame:
     @classmethod
     def around_features(cls, model: Mixture) -> "Frame":
         """Units in which each feature is of a spread near one, in a typical component."""
-        typical = np.exp(model.weights @ np.log(feature_variances(model)) / 2)
+        variances = feature_variances(model)
+        typical = np.exp(model.weights @ np.log(np.where(variances > 0, variances, 1)) / 2)
         return cls(model.means[model.weights.argmax()], typical)
 
     def rows(self, rows: Array) -> Array:
@@ -53,10 +54,9 @@ class Frame:
 
 
 @dataclass(frozen=True)
-class Framed(Statistic[Result], Generic[Result]):
+class Framed(Wrapper[Result], Generic[Result]):
     """A statistic of the usable rows in a frame's units, taken tile by tile while in cache."""
 
-    statistic: Statistic[Result]
     frame: Frame
     missing: str | None
 
@@ -69,12 +69,6 @@ class Framed(Statistic[Result], Generic[Result]):
     def _tile(self, tile: Block) -> Sums:
         tile = screened(tile, self.missing) if self.missing else tile
         return self.statistic.block(self.frame.block(tile)) if len(tile) else {}
-
-    def combine(self, a: Sums, b: Sums) -> Sums:
-        return self.statistic.combine(a, b)
-
-    def result_bytes(self) -> int:
-        return self.statistic.result_bytes()
 
     def finish(self, total: Sums) -> Result:
         if not total:

@@ -1,8 +1,9 @@
 """Draw rows from a mixture into a Zarr store, with their labels and the true parameters."""
 
 import math
+from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import dask
 import numpy as np
@@ -14,7 +15,7 @@ from dgmm_dask.data.address.locations import redacted
 from dgmm_dask.data.address.places import readable
 from dgmm_dask.errors import DataError, check_choice, check_count
 from dgmm_dask.mixture import Mixture, draw, random_mixture
-from dgmm_dask.write import storage
+from dgmm_dask.write import arrays, storage
 
 if TYPE_CHECKING:
     from distributed import Client
@@ -50,6 +51,7 @@ def simulate(
     chunk_rows: int | None = None,
     overwrite: bool = False,
     client: "Client | None" = None,
+    storage_options: Mapping[str, Any] | None = None,
 ) -> Mixture:
     """Write rows drawn from a mixture to a Zarr store, in parallel, and return that mixture.
 
@@ -70,6 +72,7 @@ def simulate(
     chunk_rows : rows in a stored chunk; by default, about 20 MB of them.
     overwrite : whether to replace a Zarr store at `path`.
     client : the Dask client; by default the current one, or local threads if there is none.
+    storage_options : for fsspec, to reach a URL.
     """
     check_count("n_samples", n_samples)
     check_count("seed", seed, least=0)
@@ -88,24 +91,25 @@ def simulate(
     n, d = int(n_samples), model.means.shape[1]
     row_bytes = d * dtype.itemsize
     if chunk_rows is None:
-        chunk_rows = storage.rows_per_chunk(row_bytes)
+        chunk_rows = arrays.rows_per_chunk(row_bytes)
     check_count("chunk_rows", chunk_rows)
     chunk_rows = min(int(chunk_rows), n)
-    storage.check_writable(path, kind="samples", overwrite=overwrite, n_bytes=n * row_bytes)
+    target = storage.Target(path, "samples", overwrite, storage_options)
+    target.check(n * row_bytes)
 
     # A batch is what a task holds in memory. It is whole chunks, so that no two tasks share one.
-    batch_rows = chunk_rows * max(1, storage.rows_per_chunk(row_bytes) // chunk_rows)
+    batch_rows = chunk_rows * max(1, arrays.rows_per_chunk(row_bytes) // chunk_rows)
     starts = range(0, n, batch_rows)
     n_tasks = min(len(starts), MAX_TASKS)
-    with storage.staged(path, kind="samples", overwrite=overwrite, root_last=True) as location:
-        samples = storage.create_array(f"{location}/samples", (n, d), chunk_rows, dtype)
-        labels = storage.create_array(f"{location}/labels", (n,), chunk_rows, np.dtype(np.int32))
+    with target.staged(root_last=True) as draft:
+        samples = arrays.create_array(draft / "samples", (n, d), chunk_rows, dtype)
+        labels = arrays.create_array(draft / "labels", (n,), chunk_rows, np.dtype(np.int32))
         # As a node of its own, the model is in the graph once and not in every task.
         writer = dask.delayed(_Writer(model, seed, samples, labels, batch_rows), traverse=False)
-        storage.run([writer.write(starts[i::n_tasks]) for i in range(n_tasks)], client)
-        storage.check_chunks(f"{location}/samples")
+        arrays.run([writer.write(starts[i::n_tasks]) for i in range(n_tasks)], client)
+        arrays.check_chunks(draft / "samples")
         truth = {name: (TRUTH_DIMS[name][: part.ndim], part) for name, part in vars(model).items()}
-        xr.Dataset(truth).to_zarr(f"{location}/truth", zarr_format=3, consolidated=False)
+        xr.Dataset(truth).to_zarr((draft / "truth").store, zarr_format=3, consolidated=False)
     return model
 
 

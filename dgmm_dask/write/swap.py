@@ -2,7 +2,8 @@
 
 A swap is two moves: the earlier store into a workspace beside it, then the new store into its
 place. On a local disk a move is a rename. An object store has none, so there a move is a copy and
-a removal, ordered so that a store has its root metadata only while it has everything else.
+a removal. The copy is marked as unfinished until it is whole, and taking that mark off is the one
+step at which a write happens.
 """
 
 import os
@@ -15,13 +16,32 @@ from dgmm_dask.data.address.places import ROOT_METADATA, UNFINISHED, Place
 CONCURRENT_REQUESTS = 10
 
 
+def put(place: Place, content: bytes = b"") -> None:
+    if place.is_local:
+        os.makedirs(os.path.dirname(place.path), exist_ok=True)
+    place.fs.pipe_file(place.path, content)
+
+
+def unlink(place: Place) -> None:
+    if place.kind() == "file":
+        place.fs.rm_file(place.path)
+
+
 def clear(place: Place) -> None:
     """Empty a folder on an object store, and leave it marked as unfinished."""
-    (place / UNFINISHED).touch()
-    for name in ROOT_METADATA:
-        (place / name).unlink()
-    contents = [name for name in place.files() if name != UNFINISHED]
-    _for_each(contents, lambda name: place.fs.rm_file((place / name).path))
+    put(place / UNFINISHED)
+    names = set(place.files()) - {UNFINISHED}
+    for batch in (names & set(ROOT_METADATA), names - set(ROOT_METADATA)):
+        _for_each(batch, lambda name: place.fs.rm_file((place / name).path))
+
+
+def finish(place: Place) -> None:
+    """Take the mark off. If this raises, the mark is still there."""
+    try:
+        place.fs.rm_file((place / UNFINISHED).path)
+    except Exception:
+        if place.is_unfinished():  # or else only the answer was lost
+            raise
 
 
 def remove(place: Place) -> None:
@@ -30,43 +50,48 @@ def remove(place: Place) -> None:
         return
     if place.is_local:
         for name in ROOT_METADATA:
-            (place / name).unlink()
+            unlink(place / name)
         place.fs.rm(place.path, recursive=True)
     else:
         clear(place)
-        (place / UNFINISHED).unlink()
+        finish(place)
 
 
 def move(source: Place, target: Place) -> None:
     """Move a whole store to a vacant place. At every moment one of the two is whole."""
-    if source.is_local:
-        remove(target)
-        os.rename(source.path, target.path)
-        return
-    clear(target)
-    names = source.files()
-    for last in (False, True):
-        batch = [name for name in names if (name in ROOT_METADATA) == last]
-        _for_each(batch, lambda name: source.fs.cp_file((source / name).path, (target / name).path))
-    (target / UNFINISHED).unlink()
+    _bring(source, target)
     remove(source)
 
 
 def swap(new: Place, place: Place) -> None:
-    """Put `new` at `place`. Follow with `settle`, whether or not this succeeds."""
+    """Put `new` at `place`, or raise. In either case, follow with `settle` and remove `new`."""
     if place.is_whole():
         move(place, place.earlier)
-    move(new, place)
+    _bring(new, place)
 
 
 def settle(place: Place) -> None:
     """Finish a swap that got the new store in place, or undo one that did not."""
     if place.earlier.is_whole() and place.is_vacant():
-        move(place.earlier, place)
+        _bring(place.earlier, place)
     remove(place.earlier)
 
 
-def _for_each(names: list[str], request: Callable[[str], object]) -> None:
+def _bring(source: Place, target: Place) -> None:
+    if source.is_local:
+        remove(target)
+        os.rename(source.path, target.path)
+        return
+    clear(target)
+    names = set(source.files())
+    if not names & set(ROOT_METADATA):
+        raise FileNotFoundError("a store vanished while it was being moved; write it again")
+    for batch in (names - set(ROOT_METADATA), names & set(ROOT_METADATA)):
+        _for_each(batch, lambda name: source.fs.cp_file((source / name).path, (target / name).path))
+    finish(target)
+
+
+def _for_each(names: set[str], request: Callable[[str], object]) -> None:
     """Make many requests at once. The bulk methods of fsspec would read names as patterns."""
     with ThreadPoolExecutor(CONCURRENT_REQUESTS) as pool:
-        list(pool.map(request, names))
+        list(pool.map(request, sorted(names)))

@@ -1,33 +1,12 @@
 import json
-import logging
 import subprocess
 import sys
-import warnings
 
 import numpy as np
 import pytest
 import xarray as xr
 
 import dgmm_dask
-from dgmm_dask import cli
-
-
-@pytest.fixture
-def run(tmp_path, monkeypatch, capsys):
-    """Call the command in this process. Gives its exit code, standard output and standard error."""
-    monkeypatch.chdir(tmp_path)
-    logger = logging.getLogger("dgmm_dask")
-    monkeypatch.setattr(logger, "level", logger.level)
-
-    def call(line):
-        monkeypatch.setattr(sys, "argv", ["dgmm-dask", *line.split()])
-        monkeypatch.setattr(logger, "handlers", [])
-        with warnings.catch_warnings(), pytest.raises(SystemExit) as stop:  # noqa: PT012
-            warnings.simplefilter("default", UserWarning)
-            cli.main()
-        return stop.value.code, *capsys.readouterr()
-
-    return call
 
 
 @pytest.fixture
@@ -83,7 +62,7 @@ def test_an_unconverged_fit_is_saved_with_its_own_exit_code(run, store):
     ("line", "message"),
     [
         ("fit absent.zarr -o m.zarr", "absent.zarr"),
-        ("fit s.zarr -o m.zarr -k 0", "n_components"),
+        ("fit s.zarr -o m.zarr -k 0", "--n-components"),
         ("fit s.zarr -o s.zarr --overwrite", "overlaps"),
         ("fit s.zarr -o m.zarr --method kmeans", "dgmm"),
         ("predict s.zarr s.zarr -o l.zarr", "not a model"),

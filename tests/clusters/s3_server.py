@@ -3,6 +3,7 @@
 import logging
 import os
 import threading
+import time
 from collections.abc import Callable, Iterable
 from contextlib import ExitStack
 from typing import Any, Self
@@ -16,7 +17,11 @@ CREDENTIALS = {
     "AWS_SECRET_ACCESS_KEY": "dummy-secret-for-tests",
     "AWS_SESSION_TOKEN": "dummy-token-for-tests",
 }
-ERRORS = {"InternalError": "500 Internal Server Error", "SlowDown": "503 Slow Down"}
+ERRORS = {
+    "InternalError": "500 Internal Server Error",
+    "SlowDown": "503 Slow Down",
+    "AccessDenied": "403 Forbidden",
+}
 
 
 class S3Server:
@@ -35,8 +40,9 @@ class S3Server:
         logging.getLogger("werkzeug").setLevel(logging.ERROR)
         self._moto = create_backend_app("s3")
         server = make_server("127.0.0.1", 0, self._serve, threaded=True)
+        self.url = f"http://127.0.0.1:{server.port}"
         settings = CREDENTIALS | {
-            "AWS_ENDPOINT_URL": f"http://127.0.0.1:{server.port}",
+            "AWS_ENDPOINT_URL": self.url,
             "AWS_DEFAULT_REGION": "us-east-1",
             "AWS_EC2_METADATA_DISABLED": "true",
             "AWS_CONFIG_FILE": os.devnull,
@@ -60,6 +66,21 @@ class S3Server:
     def reconnect(self) -> None:
         """Have this process read the environment again."""
         fsspec.get_filesystem_class("s3").clear_instance_cache()
+
+    def quieten(self) -> None:
+        """Fail no more, and wait for the requests that were sent beside one that failed."""
+        self.fault, seen = lambda request: None, -1
+        while seen < (seen := len(self.requests)):
+            time.sleep(0.05)
+
+    def snapshot(self, folder: str) -> dict[str, bytes]:
+        return {name: self.fs.cat_file(name) for name in self.fs.find(folder)}
+
+    def restore(self, folder: str, files: dict[str, bytes]) -> None:
+        if found := self.fs.find(folder):
+            self.fs.rm(found)
+        if files:
+            self.fs.pipe(files)
 
     def _serve(self, environ: dict[str, Any], respond: Callable[..., Any]) -> Iterable[bytes]:
         request = f"{environ['REQUEST_METHOD']} {environ['PATH_INFO']}"

@@ -13,7 +13,7 @@ from dgmm_dask.cli.convert import convert as command
 from dgmm_dask.conversion import convert
 from dgmm_dask.data.rows.samples import open_samples
 from dgmm_dask.errors import DataError
-from dgmm_dask.write import storage
+from dgmm_dask.write import arrays
 
 FORMATS = Path(__file__).parents[1] / "formats"
 ROWS = np.arange(60.0).reshape(20, 3)
@@ -22,7 +22,7 @@ ROWS = np.arange(60.0).reshape(20, 3)
 @pytest.fixture(autouse=True)
 def small_chunks_in_a_scratch_folder(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr(storage, "CHUNK_BYTES", 200)
+    monkeypatch.setattr(arrays, "CHUNK_BYTES", 200)
 
 
 def converted(inputs, **settings):
@@ -69,9 +69,7 @@ def test_parquet_keeps_names_and_nulls_and_drops_the_index():
     frame = pd.DataFrame(ROWS, columns=["a", "b.c", "n"], index=list(range(40, 0, -2)))
     frame["n"] = frame["n"].astype("Int64").mask(frame["a"] == 3)
     frame.assign(who="x").to_parquet("a.parquet", row_group_size=7)
-    with pytest.raises(DataError, match=r"'who' holds .*string"):
-        converted("a.parquet")
-    samples = converted("a.parquet", exclude="who")
+    samples = converted("a.parquet")
     assert samples["feature"].values.tolist() == ["a", "b.c", "n"]
     assert samples.chunks == ((8, 8, 4), (3,))
     np.testing.assert_array_equal(samples, frame.astype(float))

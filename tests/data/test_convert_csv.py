@@ -4,9 +4,10 @@ import numpy as np
 import pytest
 import zarr
 
-from dgmm_dask.conversion import convert, delimited
+from dgmm_dask.conversion import convert
+from dgmm_dask.data.tables import parsing, pieces
 from dgmm_dask.errors import DataError
-from dgmm_dask.write import storage
+from dgmm_dask.write import arrays
 
 CLEAN = "größe,b\n1.5,-2\n1234.25,4\n0.1,6\n"
 GERMAN = CLEAN.replace(",", ";").replace(".", ",")
@@ -43,7 +44,7 @@ SAME_AS_CLEAN = {
     "empty columns": (CLEAN.replace("\n", ",,\n"), {}),
     "aligned with spaces": ("# " + CLEAN.replace(",", "   "), {}),
     "typeset minus": (CLEAN.replace("-", "\N{MINUS SIGN}"), {}),
-    "units": (CLEAN.replace("b\n", "b\ncm,kg\n"), {"header": 1}),
+    "units": (CLEAN.replace("b\n", "b\ncm,kg\n"), {}),
     "repeated header": (CLEAN.replace("0.1", "größe,b\n0.1"), {}),
     "unnamed index": (",größe,b\n0,1.5,-2\n1,1234.25,4\n2,0.1,6\n", {}),
     "text left out": (
@@ -66,20 +67,16 @@ def test_a_file_as_people_save_it_gives_the_same_store(converted, content, setti
         ("a;b\n1.234;5\n", r"line 2.*'1\.234'.*decimal="),
         ("a;b\n1,5;2\n2.5;3\n", r"line 3: '2\.5'.*decimal mark"),
         ("a\n1,5\n2,25\n", "decimal commas"),
-        ("a,b\ncm,kg\n1,2\n3,4\n5,6\n", "line 1.*line 2.*header="),
-        ("a,b\n-,-\n1,2\n3,4\n5,6\n", "header="),
-        ("0,1,2\n0.5,0.1,0.7\n0.9,0.3,0.2\n", "names or data"),
-        ("site,400,410\nx,0.1,0.7\ny,0.3,0.2\n", "names or data"),
+        ("a,b\nleft,right\n1,2\n3,4\n5,6\n", "line 1.*line 2.*header="),
+        ("1,2,3\n0.5,0.1,0.7\n0.9,2.3,0.2\n", "names or data"),
+        ("site,400,410\nx,401,0.7\ny,0.3,520\nz,7,3\n", "names or data"),
         ("a,b\n1,2\n3,4\n5,6\n7", "line 5: 1 fields"),
         ("a,b\n1,2\n3,4,5\n6,7\n8,9\n", "line 3: 3 fields"),
         ("a,b\n1,2\n3,1_2\n5,6\n", "line 3: '1_2' in column 'b'"),
-        ("a,b\n1,2\n3,4\nTotal,6\n", "line 4.*'Total'"),
+        ("a,b\n1,2\nTotal,6\n3,4\n", "line 3.*'Total'"),
         ("a,a\n1,2\n", "more than one column.*'a'"),
-        (
-            "user_id,day,who,x\n1,2024-01-31,Ann,2\n",
-            "'user_id' is named like an id.*'day' holds dates.*'who' holds text.*"
-            "--exclude user_id,day,who",
-        ),
+        ("day,who\n2024-01-31,Ann\n2024-02-01,Bo\n", r"'day' \(dates.*'who' \(text"),
+        ('a,b\n1,2\n3,"4\n5,6\n', "line 3: a quote is left open"),
         ("a,b\n", "no rows"),
         ("\n", "empty"),
         (gzip.compress(CLEAN.encode(), mtime=0)[:-12], "cut short"),
@@ -108,7 +105,7 @@ def test_missing_values_become_nan(converted):
 
 
 def test_files_are_joined_in_natural_order_with_columns_matched_by_name(converted, monkeypatch):
-    monkeypatch.setattr(storage, "CHUNK_BYTES", 32)
+    monkeypatch.setattr(arrays, "CHUNK_BYTES", 32)
     assert converted(CLEAN, "b;größe\n7;8,5\n9;10\n") == (
         ["größe", "b"],
         [*ROWS, [8.5, 7], [10, 9]],
@@ -118,13 +115,15 @@ def test_files_are_joined_in_natural_order_with_columns_matched_by_name(converte
 
 
 def test_a_decimal_mark_first_met_far_down_is_understood(converted, monkeypatch):
-    monkeypatch.setattr(delimited, "BATCH_CELLS", 100)
+    monkeypatch.setattr(parsing, "BATCH_CELLS", 100)
+    monkeypatch.setattr(pieces, "PIECE_BYTES", 500)
     assert converted("a;b\n" + "1;2\n" * 500 + "3,5;4\n")[1][-1] == [3.5, 4]
 
 
 def test_a_bad_value_far_down_is_named_and_leaves_no_store(converted, tmp_path, monkeypatch):
-    monkeypatch.setattr(storage, "CHUNK_BYTES", 4_000)
-    monkeypatch.setattr(delimited, "BATCH_CELLS", 100)
+    monkeypatch.setattr(arrays, "CHUNK_BYTES", 4_000)
+    monkeypatch.setattr(parsing, "BATCH_CELLS", 100)
+    monkeypatch.setattr(pieces, "PIECE_BYTES", 500)
     with pytest.raises(DataError, match="line 1,202: '#DIV/0!' in column 'b'"):
         converted("a,b\n" + "1,2\n\n" * 600 + "3,#DIV/0!\n")
     assert [path.name for path in tmp_path.iterdir()] == ["part-9.csv"]

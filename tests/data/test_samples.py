@@ -17,7 +17,8 @@ from distributed import Client
 from numpy.testing import assert_array_equal
 
 from dgmm_dask.data import layout
-from dgmm_dask.data.rows.samples import aligned, open_samples, source_of
+from dgmm_dask.data.rows.features import Features
+from dgmm_dask.data.rows.samples import Samples, open_samples, source_of
 from dgmm_dask.errors import DataError
 
 X = np.random.default_rng(0).normal(size=(101, 4))
@@ -76,6 +77,7 @@ MATRICES = {
     "empty chunks": lambda: da.from_array(X, ((0, 60, 0, 41, 0), (4,))),
     "split features": lambda: da.from_array(X, (30, 3)),
     "tiny chunks": lambda: da.from_array(X, (1, 4)),
+    "sparse": lambda: scipy.sparse.csr_array(X),
     "pandas": lambda: FRAME,
     "dask frame": lambda: dd.from_pandas(FRAME, npartitions=3),
     "dask frame values": lambda: dd.from_pandas(FRAME, npartitions=3).values,
@@ -256,6 +258,10 @@ def test_parts_and_outputs_work_on_a_cluster():
         assert_array_equal(client.compute(totals(samples)).result(), X.sum(1))
 
 
+def aligned(samples, count, names):
+    return Samples(source_of(samples).matching(Features.named(count, names)))
+
+
 def test_named_features_are_put_in_the_order_of_the_model():
     shuffled = open_samples(FRAME[["c", "a", "d", "b"]])
     check(aligned(shuffled, 4, NAMES), X)
@@ -289,8 +295,7 @@ BAND = {"feature_dims": "band"}
         (X.astype(object), {}, "astype"),
         (X * 1j, {}, "complex"),
         (np.zeros((3, 2), "M8[s]"), {}, "dates"),
-        (FRAME.assign(id="x", day=pd.Timestamp(0)), {}, "'id' .*'day'"),
-        (scipy.sparse.csr_array(X), {}, "sparse"),
+        (FRAME.assign(id="x", day=pd.Timestamp(0)), {"columns": ["id", "day"]}, "'id' .*'day'"),
         ({"a": X}, {}, "from a dict"),
         ([[1, 2], [3]], {}, "same length"),
         (X[:0], {}, "no rows"),

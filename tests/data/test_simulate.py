@@ -4,8 +4,8 @@ import xarray as xr
 from distributed import Client
 
 from dgmm_dask.mixture import Mixture
+from dgmm_dask.write import arrays
 from dgmm_dask.write import simulate as simulation
-from dgmm_dask.write import storage
 from dgmm_dask.write.simulate import read_truth, simulate
 
 MODEL = Mixture([0.25, 0.75], [[0, 0], [9, -9]], [[[2], [1]], [[0], [3]]], [0.5, 0])
@@ -42,7 +42,7 @@ def test_only_the_seed_decides_the_rows(tmp_path, monkeypatch):
     expected = rows()
     assert not rows(seed=1).equals(expected)
     assert rows(10).equals(expected.head(sample=10))
-    monkeypatch.setattr(storage, "CHUNK_BYTES", 200_000)
+    monkeypatch.setattr(arrays, "CHUNK_BYTES", 200_000)
     monkeypatch.setattr(simulation, "MAX_TASKS", 3)
     assert rows(chunk_rows=211).equals(expected)
     loopback = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}

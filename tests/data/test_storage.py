@@ -16,8 +16,8 @@ from fsspec.implementations.memory import MemoryFileSystem
 
 from dgmm_dask.data.address.places import readable
 from dgmm_dask.errors import ClusterError, DataError
-from dgmm_dask.write import storage
-from dgmm_dask.write.storage import check_writable, staged, write_rows
+from dgmm_dask.write import arrays, storage
+from dgmm_dask.write.storage import Target
 
 FORMATS = Path(__file__).parents[1] / "formats"
 
@@ -35,8 +35,12 @@ def folder(request, tmp_path):
 
 
 def save(path, value, overwrite=True, kind="model"):
-    with staged(path, kind=kind, overwrite=overwrite) as location:
-        zarr.create_group(location).create_array("x", data=np.full(2, value), chunks=(1,))
+    with Target(path, kind, overwrite).staged() as location:
+        zarr.create_group(location.store).create_array("x", data=np.full(2, value), chunks=(1,))
+
+
+def write_rows(array, path, name, overwrite):
+    arrays.write_rows({name: array}, Target(path, "labels", overwrite))
 
 
 def load(path):
@@ -135,8 +139,10 @@ def test_a_kill_at_any_step_of_the_swap_leaves_a_whole_store(folder, monkeypatch
         assert entries(folder) == ["a.zarr"]
         with monkeypatch.context() as patch:
             try:
-                with staged(path, kind="model", overwrite=True) as location:
-                    zarr.create_group(location).create_array("x", data=np.full(2, 2), chunks=(1,))
+                with Target(path, "model", True).staged() as location:
+                    zarr.create_group(location.store).create_array(
+                        "x", data=np.full(2, 2), chunks=(1,)
+                    )
                     patch.setattr(storage, "_seal", lambda *_: None)  # Zarr's own writes may live
                     kill_after(patch, n_changes)
                 break
@@ -145,7 +151,7 @@ def test_a_kill_at_any_step_of_the_swap_leaves_a_whole_store(folder, monkeypatch
         assert load(path) in ([1, 1], [2, 2])
         seen.add((load(path)[0], readable(path) == path))
         with pytest.raises(FileExistsError):
-            check_writable(path, kind="model", overwrite=False)
+            Target(path, "model", False).check()
     assert seen == {(1, True), (1, False), (2, True)}
 
 
@@ -173,26 +179,26 @@ def test_of_two_writers_at_once_the_later_wins(folder):
     path = f"{folder}/a.zarr"
     with (
         pytest.raises(FileExistsError, match="another process"),
-        staged(path, kind="model", overwrite=True),
+        Target(path, "model", True).staged(),
     ):
         save(path, 2)
     assert load(path) == [2, 2]
 
 
 def test_the_check_finds_trouble_early_and_creates_nothing(tmp_path):
-    check_writable(tmp_path / "a/b/c.zarr", kind="model", overwrite=False)
+    Target(tmp_path / "a/b/c.zarr", "model", False).check()
     too_many = 2 * shutil.disk_usage(tmp_path).total
     with pytest.raises(OSError, match=r"needs about .* free"):
-        check_writable(tmp_path / "c.zarr", kind="model", overwrite=False, n_bytes=too_many)
+        Target(tmp_path / "c.zarr", "model", False).check(too_many)
     assert not list(tmp_path.iterdir())
     (tmp_path / "file").touch()
     with pytest.raises(OSError, match="cannot write"):
-        check_writable(tmp_path / "file/c.zarr", kind="model", overwrite=False)
+        Target(tmp_path / "file/c.zarr", "model", False).check()
 
 
 def test_credentials_in_a_url_are_refused_and_not_shown():
     with pytest.raises(ValueError, match="environment") as caught:
-        check_writable("memory://me:hunter2@bucket/a.zarr", kind="model", overwrite=False)
+        Target("memory://me:hunter2@bucket/a.zarr", "model", False).check()
     assert "hunter2" not in str(caught.value)
 
 
@@ -207,10 +213,10 @@ def test_credentials_in_a_url_are_refused_and_not_shown():
 )
 def test_every_row_is_written(tmp_path, lazy):
     rows = np.arange(150.0).reshape(50, 3)
-    write_rows(lazy(rows), tmp_path / "p.zarr", name="p", overwrite=False)
+    write_rows(lazy(rows), tmp_path / "p.zarr", name="probabilities", overwrite=False)
     stored = xr.open_zarr(tmp_path / "p.zarr")
     assert stored.attrs == {"dgmm_dask": {"kind": "labels", "format_version": 1}}
-    np.testing.assert_array_equal(stored["p"].transpose("sample", "component"), rows)
+    np.testing.assert_array_equal(stored["probabilities"].transpose("sample", "component"), rows)
 
 
 @pytest.mark.filterwarnings("error")
@@ -232,7 +238,7 @@ def test_coordinates_are_kept(tmp_path):
 
 
 def test_chunks_written_to_another_machines_disk_are_missed(tmp_path, monkeypatch):
-    monkeypatch.setattr(storage, "run", lambda *_: None)
+    monkeypatch.setattr(arrays, "run", lambda *_: None)
     with pytest.raises(ClusterError, match="0 of the 3 chunks"):
         write_rows(da.zeros(9, chunks=3), tmp_path / "a.zarr", name="x", overwrite=False)
     assert not list(tmp_path.iterdir())

@@ -273,13 +273,6 @@ def test_another_kind_of_file_points_to_convert(tmp_path):
         open_samples(tmp_path / "x.npy")
 
 
-def test_a_sparse_anndata_matrix_is_refused(path):
-    zarr.create_group(path).create_group("X", attributes={"encoding-type": "csr_matrix"})
-    for source in (path, path / "X"):
-        with pytest.raises(DataError, match="sparse anndata"):
-            open_samples(source)
-
-
 @pytest.mark.parametrize(
     ("change", "message"),
     [

@@ -11,7 +11,7 @@ from typer.testing import CliRunner
 
 from dgmm_dask.cli import app
 from dgmm_dask.report import page, write_report
-from dgmm_dask.report.features import feature_table
+from dgmm_dask.report.tables import cluster_table
 
 
 @pytest.fixture
@@ -34,8 +34,16 @@ def test_names_and_warnings_are_escaped(fitted, tmp_path):
 
 
 def test_the_table_leads_with_the_features_that_matter(fitted):
-    cells = re.findall(r"<td><bdi>(.*?)</bdi>", feature_table(fitted))
-    assert cells == ["&lt;script&gt;", "a &amp; b"] * 2
+    cells = re.findall(r"%</bdi></td><td><bdi>(.*?) [-+]", cluster_table(fitted, fitted._portrait))
+    assert cells == ["&lt;script&gt;"] * 2
+
+
+@pytest.mark.usefixtures("no_pictures")
+def test_the_least_likely_rows_are_those_of_all_the_rows_given(fitted, frame, tmp_path):
+    write_report(fitted, tmp_path / "report.html", frame)
+    section = (tmp_path / "report.html").read_text().split("Least likely rows")[1]
+    rows = re.findall(r"<tr><td><bdi>(\d+)</bdi>", section)
+    assert list(map(int, rows)) == fitted.score_samples(frame).argsort()[:10].tolist()
 
 
 @pytest.mark.usefixtures("no_pictures")

@@ -1,13 +1,15 @@
 """Where a store of ours is or may be, and whether it is whole. See `write.swap`."""
 
 import os
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
+from typing import Any
 
 from fsspec import AbstractFileSystem, url_to_fs
 from fsspec.implementations.local import LocalFileSystem
+from zarr.storage import FsspecStore
 
-from dgmm_dask.data.address.locations import absolute, redacted
-from dgmm_dask.errors import DataError
+from dgmm_dask.data.address.locations import StorageOptions, absolute, is_url, redacted
+from dgmm_dask.errors import DataError, require
 
 # The files that make a folder a Zarr store, in format 3 and in format 2.
 ROOT_METADATA = ("zarr.json", ".zgroup", ".zarray", ".zmetadata")
@@ -16,28 +18,51 @@ UNFINISHED = "dgmm-dask-unfinished"
 WORKSPACE_SUFFIX = ".dgmm-dask-work"
 
 
+def file_system(location: str, options: StorageOptions) -> tuple[AbstractFileSystem, str]:
+    """For an absolute path or a URL, and the path in it."""
+    if not is_url(location):
+        return LocalFileSystem(), location
+    if location.startswith("s3://"):
+        require("s3fs", "s3")
+    # Zarr and the workers write through other connections, so a cached listing would be stale.
+    return url_to_fs(location, **{**(options or {}), "use_listings_cache": False})
+
+
 @dataclass(frozen=True)
 class Place:
-    """Where a store is or may be: `url` as Zarr takes it, `path` as `fs` does."""
+    """`url` is as Zarr takes it, and `path` as `fs` does.
 
-    url: str
-    fs: AbstractFileSystem
+    Every question is answered truly, or raises. fsspec's own `exists` and `isfile` take any error
+    for a no, and a write that believed them could undo itself.
+    """
+
+    url: str = field(repr=False)
+    fs: AbstractFileSystem = field(repr=False)
     path: str
+    options: StorageOptions = field(default=None, repr=False, compare=False)
 
     @classmethod
-    def at(cls, url: str) -> "Place":
-        # Zarr and the workers write through other connections, so a cached listing would be stale.
-        fs, path = url_to_fs(url, use_listings_cache=False)
-        if isinstance(fs, LocalFileSystem):
-            url = path = os.path.realpath(path)  # replace what a link points to, not the link
-        return cls(url.rstrip("/"), fs, path.rstrip("/"))
+    def at(cls, path: str | os.PathLike[str], options: StorageOptions = None) -> "Place":
+        fs, inside = file_system(url := absolute(path), options)
+        if isinstance(fs, LocalFileSystem):  # replace what a link points to, not the link
+            url = inside = os.path.realpath(inside).replace(os.sep, "/")
+            options = None
+        return cls(url.rstrip("/"), fs, inside.rstrip("/"), options)
 
     def __truediv__(self, name: str) -> "Place":
-        return Place(f"{self.url}/{name}", self.fs, f"{self.path}/{name}")
+        return self._with(f"/{name}")
+
+    def _with(self, ending: str) -> "Place":
+        return replace(self, url=self.url + ending, path=self.path + ending)
+
+    @property
+    def store(self) -> Any:
+        """For Zarr and xarray to open."""
+        return FsspecStore.from_url(self.url, dict(self.options)) if self.options else self.url
 
     @property
     def workspace(self) -> "Place":
-        return Place(self.url + WORKSPACE_SUFFIX, self.fs, self.path + WORKSPACE_SUFFIX)
+        return self._with(WORKSPACE_SUFFIX)
 
     @property
     def earlier(self) -> "Place":
@@ -48,8 +73,15 @@ class Place:
     def is_local(self) -> bool:
         return isinstance(self.fs, LocalFileSystem)
 
+    def kind(self) -> str | None:
+        """ "file" or "directory"; None if nothing is here."""
+        try:
+            return self.fs.info(self.path)["type"]
+        except (FileNotFoundError, NotADirectoryError):
+            return None
+
     def exists(self) -> bool:
-        return self.fs.exists(self.path)
+        return self.kind() is not None
 
     def is_unfinished(self) -> bool:
         return (self / UNFINISHED).exists()
@@ -59,38 +91,39 @@ class Place:
 
     def is_vacant(self) -> bool:
         """Whether nothing of value is here: no file, an empty folder, or an unfinished write."""
-        if self.fs.isfile(self.path):
-            return False
-        if not self.exists() or self.is_unfinished():
-            return True
+        kind = self.kind()
+        return kind is None or (kind == "directory" and (self.is_unfinished() or not self.names()))
+
+    def names(self) -> set[str]:
+        """Of what is directly in this folder."""
         # Some S3 tools stand for an empty folder with an object that has the folder's own name.
-        return all(entry.rstrip("/") == self.path for entry in self.fs.ls(self.path, detail=False))
+        entries = {entry.rstrip("/") for entry in self.fs.ls(self.path, detail=False)}
+        return {entry.rsplit("/", 1)[-1] for entry in entries - {self.path}}
 
     def files(self) -> list[str]:
         """The names of all files below here, relative to here."""
-        prefix = f"{self.path}/"
-        found = self.fs.find(self.path)
-        return [name.removeprefix(prefix) for name in found if not name.endswith("/")]
+        try:
+            found = self.fs.find(self.path, on_error="raise")
+        except FileNotFoundError:
+            return []
+        return [name.removeprefix(f"{self.path}/") for name in found if not name.endswith("/")]
 
-    def touch(self) -> None:
-        if self.is_local:
-            os.makedirs(os.path.dirname(self.path), exist_ok=True)
-        self.fs.pipe_file(self.path, b"")
-
-    def unlink(self) -> None:
-        if self.fs.isfile(self.path):
-            self.fs.rm_file(self.path)
+    def read(self) -> bytes:
+        return self.fs.cat_file(self.path)
 
 
-def readable(path: str | os.PathLike[str]) -> str:
+def readable(path: str | os.PathLike[str], options: StorageOptions = None) -> str:
     """The location to open for `path`: itself, or the earlier store if a swap was cut short."""
-    place = Place.at(absolute(path))
-    if not place.is_whole():
-        if place.earlier.is_whole() and place.is_vacant():
-            return place.earlier.url
-        if place.is_unfinished():
-            raise DataError(
-                f"{redacted(path)} is incomplete: it is being written, or its writer was stopped; "
-                "wait for it, or write it again"
-            )
+    place = Place.at(path, options)
+    try:
+        if not place.is_whole():
+            if place.earlier.is_whole() and place.is_vacant():
+                return place.earlier.url
+            if place.is_unfinished():
+                raise DataError(
+                    f"{redacted(path)} is incomplete: it is being written, or its writer was "
+                    "stopped; wait for it, or write it again"
+                )
+    except PermissionError:
+        pass  # what S3 says of any absent key to those who may not list; opening will tell
     return absolute(path)

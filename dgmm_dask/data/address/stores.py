@@ -1,30 +1,43 @@
 """Where a Zarr array or group is, in a form that can travel to a worker and be opened afresh."""
 
+import asyncio
 import os
 import posixpath
 import re
+import threading
 import zipfile
+from collections.abc import Callable, Coroutine
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
-from typing import Any, Literal
+from typing import Any, Literal, TypeVar
 
 import zarr
+from fsspec import AbstractFileSystem
 from zarr.abc.store import Store
-from zarr.core.sync import sync
 from zarr.errors import NodeTypeValidationError
 from zarr.storage import FsspecStore, LocalStore, ZipStore
 
-from dgmm_dask.data.address.locations import absolute, described, is_url, redacted, safe_cause
+from dgmm_dask.data.address.locations import (
+    StorageOptions,
+    absolute,
+    described,
+    is_url,
+    redacted,
+    safe_cause,
+)
 from dgmm_dask.data.address.places import readable
-from dgmm_dask.data.address.retries import UnreachableError, patiently
+from dgmm_dask.data.address.retries import UnreachableError, patiently, status_of, storage_fault
 from dgmm_dask.errors import DataError, require
 
+T = TypeVar("T")
 Node = zarr.Array | zarr.Group
 
 _FORMATS: tuple[Literal[2, 3], ...] = (3, 2)
 _METADATA_FILES = ("zarr.json", ".zarray", ".zgroup")
 # A wrong path is answered with this many of the stores next to it.
 _NEIGHBOURS_SHOWN = 8
+_RECTILINEAR, _configuring = "array.rectilinear_chunks", threading.Lock()
 
 
 @dataclass(frozen=True, repr=False)
@@ -34,32 +47,31 @@ class Address:
     root: str | Store  # an absolute path or URL; a store object only if there is no such thing
     path: str = ""
     zarr_format: Literal[2, 3] | None = field(default=None, compare=False)
+    options: StorageOptions = field(default=None, compare=False)
 
     @classmethod
-    def of(cls, source: Any) -> "Address":
-        """The address of a path, URL, store, array or group."""
-        if isinstance(source, Node):
-            root = cls.of(source.store).root
-            return cls(root, source.path, source.metadata.zarr_format)
-        if type(source) is LocalStore:
-            return cls(absolute(source.root))
-        if isinstance(source, ZipStore):
-            # Pickled as it is, a zip store in mode "w" would be emptied by the worker.
-            if source._is_open and not zipfile.is_zipfile(source.path):
-                raise DataError(f"{source.path} is still being written; close the ZipStore first")
-            return cls(absolute(source.path))
-        if isinstance(source, Store):
-            return cls(source)
-        location = absolute(source)
+    def at(cls, path: str | os.PathLike[str], options: StorageOptions = None) -> "Address":
+        location = absolute(path)
         if is_url(location) and "?" in location:
             raise DataError(
                 f"the URL of {redacted(location)} has a query string, which cannot be carried over "
-                "to the files of a store; give credentials through the environment instead"
+                "to the files of a store; give credentials in storage_options or the environment"
             )
-        inside = re.fullmatch(r"(.*?\.zip)/(.+)", location)
+        inside = re.fullmatch(rf"(.*?\.zip)[/{re.escape(os.sep)}](.+)", location)
         if inside and (is_url(location) or os.path.isfile(inside[1])):
-            return cls(inside[1], inside[2].strip("/"))
-        return cls(location.rstrip("/") or location)
+            return cls(inside[1], inside[2].replace(os.sep, "/").strip("/"), options=options)
+        return cls(location.rstrip("/") or location, options=options)
+
+    @classmethod
+    def of_store(cls, store: Store) -> "Address":
+        if type(store) is LocalStore:
+            return cls(absolute(store.root))
+        # Pickled as it is, a zip store in mode "w" would be emptied by the worker.
+        return cls(absolute(store.path) if isinstance(store, ZipStore) else store)
+
+    @classmethod
+    def of_node(cls, node: Node) -> "Address":
+        return cls(cls.of_store(node.store).root, node.path, node.metadata.zarr_format)
 
     @property
     def location(self) -> str:
@@ -83,29 +95,46 @@ class Address:
             return replace(self, path=posixpath.dirname(self.path))
         if not isinstance(self.root, str) or self.root.endswith(".zip"):
             return None
-        above = posixpath.dirname(self.root)
+        above = (posixpath if is_url(self.root) else os.path).dirname(self.root)
         return replace(self, root=above) if is_url(above) == is_url(self.root) else None
+
+    def patiently(self, read: Callable[[], T]) -> T:
+        return patiently(read, self.location, self.options)
+
+    def failure(self, doing: str, error: Exception, remedy: str) -> DataError:
+        """To raise from None. The `remedy` is for when the storage itself is not at fault."""
+        cause = described(error, self.location, self.options)
+        failure = DataError(f"cannot {doing} ({cause}); {storage_fault(error) or remedy}")
+        failure.__cause__ = safe_cause(error, self.location, self.options)
+        return failure
 
     def find(self) -> Node | None:
         """Read the metadata as it is now, not as it was consolidated. None if nothing is there."""
         try:
-            return patiently(self._open, self.location)
+            return self.patiently(self._open)
         except (FileNotFoundError, NotADirectoryError):
             return None
         except (DataError, ImportError, UnreachableError):
             raise
         except Exception as error:  # Zarr, its codecs and each file system have their own errors.
-            cause = described(error, self.location)
-            raise DataError(f"cannot open {self} as Zarr ({cause}); {_remedy(cause)}") from (
-                safe_cause(error, self.location)
-            )
+            failure = self.failure(f"open {self} as Zarr", error, _remedy(str(error)))
+        raise failure
 
     def settled(self) -> "Address":
-        """Itself, unless a write of ours was cut short here: see `swap.readable`."""
+        """Itself, unless a write of ours was cut short here: see `places.readable`."""
         if isinstance(self.root, str) and not self.path and self.find() is None:
             with suppress(OSError):  # a server that cannot list holds no write of ours
-                return Address(readable(self.root))
+                return replace(self, root=readable(self.root, self.options))
         return self
+
+    def listing(self, deep: bool) -> set[str] | None:
+        """The names just below here, or if `deep` all keys. None if the storage will not say."""
+        store = self.store()
+        try:
+            names = self.patiently(lambda: _listed(store, self.path, deep))
+        except Exception:  # Web servers and public buckets often allow reading but not listing.
+            return None
+        return {name.strip("/") for name in names}
 
     def open(self) -> Node:
         """As `find`, but there must be something."""
@@ -115,23 +144,32 @@ class Address:
         return node
 
     def _open(self) -> Node | None:
-        store = self._store()
+        store, refusals = self.store(), []
         # One format at a time: if Zarr finds both, it warns with the whole URL.
         for zarr_format in (self.zarr_format,) if self.zarr_format else _FORMATS:
             where: dict[str, Any] = {"path": self.path, "zarr_format": zarr_format, "mode": "r"}
-            with suppress(FileNotFoundError, NodeTypeValidationError):
-                return _without_pickle(zarr.open_array(store, **where), str(self))
-            with suppress(FileNotFoundError):
-                return zarr.open_group(store, use_consolidated=False, **where)
+            try:
+                with suppress(FileNotFoundError, NodeTypeValidationError):
+                    return _without_pickle(_open_array(store, where), str(self))
+                with suppress(FileNotFoundError):
+                    return zarr.open_group(store, use_consolidated=False, **where)
+            except Exception as error:
+                if status_of(error) != 403:  # which some servers say of any absent file
+                    raise
+                refusals.append(error)
+        if refusals:
+            raise refusals[0]
         return None
 
-    def _store(self) -> Store:
+    def store(self) -> Store:
         store = self.root
         if isinstance(store, str) and is_url(store):
             if store.startswith("s3://"):
                 require("s3fs", "s3")
-            url = f"zip::{store}" if store.endswith(".zip") and "::" not in store else store
-            store = FsspecStore.from_url(url, read_only=True)
+            options = dict(self.options or {})
+            if store.endswith(".zip") and "::" not in store:
+                store, options = f"zip::{store}", {store.split("://")[0]: options}
+            store = FsspecStore.from_url(store, options, read_only=True)
         if isinstance(store, FsspecStore):
             store.fs.invalidate_cache()
         if isinstance(store, Store):
@@ -140,10 +178,10 @@ class Address:
             return LocalStore(store, read_only=True)
         if not zipfile.is_zipfile(store):
             raise DataError(
-                f"{store} is a file, not a Zarr store or a whole zip of one; to read .npy, CSV, "
-                f"Parquet, netCDF or HDF5, first run: dgmm-dask convert {store} samples.zarr"
+                f"{store} is not a whole zip of a Zarr store; if it is still being written, "
+                "close the ZipStore first"
             )
-        return sync(ZipStore.open(store, mode="r"))
+        return ZipStore(store, mode="r")
 
     def _choices(self) -> str:
         if not isinstance(self.root, str) or is_url(self.root):
@@ -155,15 +193,55 @@ class Address:
             found = [f"{self.root}/{path}" for path in inside if path.count("/") == 0]
         else:
             folder = self.location
-            while not os.path.isdir(folder):
+            while not os.path.isdir(folder) and folder != os.path.dirname(folder):
                 folder = os.path.dirname(folder)
             found = [
                 entry.path
-                for entry in os.scandir(folder)
+                for entry in (os.scandir(folder) if os.path.isdir(folder) else ())
                 if any(os.path.isfile(os.path.join(entry, name)) for name in _METADATA_FILES)
             ]
         nearby = ", ".join(sorted(found)[:_NEIGHBOURS_SHOWN])
         return f"these are nearby: {nearby}" if found else "check the path"
+
+
+def finished(request: Coroutine[Any, Any, T]) -> T:
+    """The result of a store's own method. On another thread, as a notebook's has a loop running."""
+    with ThreadPoolExecutor(1) as thread:
+        return thread.submit(asyncio.run, request).result()
+
+
+def _listed(store: Store, path: str, deep: bool) -> list[str]:
+    async def keys(prefix: str) -> list[str]:
+        source = await ZipStore.open(store.path, mode="r") if isinstance(store, ZipStore) else store
+        return [key async for key in (source.list_prefix if deep else source.list_dir)(prefix)]
+
+    if isinstance(store, FsspecStore):  # whose connections belong to Zarr's own event loop
+        fs, path = _blocking(store.fs), f"{store.path}/{path}".rstrip("/")
+        found = fs.find(path) if deep else fs.ls(path, detail=False)
+    else:
+        found = finished(keys(f"{path}/" if path and deep else path))
+        path *= deep
+    return [name.lstrip("/").removeprefix(f"{path.lstrip('/')}/") for name in found]
+
+
+def _blocking(fs: AbstractFileSystem) -> AbstractFileSystem:
+    options = fs.storage_options | {"asynchronous": False, "use_listings_cache": False}
+    return getattr(fs, "sync_fs", None) or type(fs)(*fs.storage_args, **options)
+
+
+def _open_array(store: Store, where: dict[str, Any]) -> zarr.Array:
+    """Whatever this process's Zarr is set to: a worker's may differ from the driver's."""
+    try:
+        array = zarr.open_array(store, **where)
+    except ValueError as error:
+        if _RECTILINEAR not in str(error):
+            raise
+        with _configuring, zarr.config.set({_RECTILINEAR: True}):
+            array = zarr.open_array(store, **where)
+    if zarr.config.get("array.read_missing_chunks", True):
+        return array
+    settings: Any = {"read_missing_chunks": True}  # absent chunks get a warning of ours
+    return array.with_config(settings)
 
 
 def _without_pickle(array: zarr.Array, name: str) -> zarr.Array:

@@ -5,10 +5,9 @@ pool. Here the compressed bytes land in one reused buffer and are decoded in pla
 layouts qualify.
 """
 
+import operator
 import os
 import struct
-from collections.abc import Iterator
-from itertools import product
 from typing import Any
 
 import numpy as np
@@ -17,23 +16,17 @@ from numcodecs import blosc, zstd
 from zarr.storage import LocalStore
 
 from dgmm_dask.blocks import Array
-from dgmm_dask.data.layout import Region, extent
+from dgmm_dask.data.layout import Chunks, Region, chunks_in, extent
 
 _ZSTD_MAGIC = b"\x28\xb5\x2f\xfd"
 
 
-def chunks_in(region: Region, chunks: tuple[int, ...]) -> Iterator[tuple[tuple[int, ...], Region]]:
-    """The position in the grid of each chunk that `region` touches, and what they share."""
-    axes = [
-        [
-            (i, slice(max(cut.start, i * size), min(cut.stop, (i + 1) * size)))
-            for i in range(cut.start // size, -(-cut.stop // size))
-        ]
-        for cut, size in zip(region, chunks, strict=True)
-    ]
-    for pairs in product(*axes):
-        position, shared = zip(*pairs, strict=True)
-        yield position, shared
+def grids(array: zarr.Array) -> tuple[Chunks, Chunks]:
+    """The shapes of what is decoded at once, and of what is stored under one key."""
+    try:
+        return array.chunks, array.shards or array.chunks
+    except NotImplementedError:  # they vary along an axis, which Zarr allows from 3.2 on
+        return operator.attrgetter("read_chunk_sizes", "write_chunk_sizes")(array)
 
 
 class ChunkFiles:
@@ -47,7 +40,7 @@ class ChunkFiles:
     @classmethod
     def of(cls, array: zarr.Array) -> "ChunkFiles | None":
         """A reader, if chunks are local files of values in C order: raw, Zstandard or Blosc."""
-        if type(array.store) is not LocalStore:
+        if type(array.store) is not LocalStore or not isinstance(grids(array)[1][0], int):
             return None
         metadata: Any = array.metadata
         if metadata.zarr_format == 2:

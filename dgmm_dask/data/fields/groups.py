@@ -1,17 +1,18 @@
 """What a Zarr group says about an array: which one holds the data, and its coordinates."""
 
 from collections.abc import Hashable, Mapping, Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
-import dask.array as da
-import xarray as xr
 import zarr
-from zarr.core.sync import collect_aiterator
+from dask.array.core import from_array
 
-from dgmm_dask.data.address.retries import patiently
 from dgmm_dask.data.address.stores import Address, Node
+from dgmm_dask.data.fields.chunk_files import grids
 from dgmm_dask.data.fields.packing import cf_attributes, dimension_names
 from dgmm_dask.errors import DataError
+
+if TYPE_CHECKING:
+    import xarray as xr
 
 
 def only_variable(shapes: Mapping[Any, tuple[int, ...]], where: str, note: str = "") -> Any:
@@ -28,75 +29,113 @@ def only_variable(shapes: Mapping[Any, tuple[int, ...]], where: str, note: str =
     raise DataError(f"{where} has no array of two or more dimensions; it holds {found}{note}")
 
 
-def find_array(address: Address, variable: str | None) -> tuple[Address, zarr.Array]:
-    """The array at `address`, or the chosen or only data array of the group there."""
+def find_data(address: Address, variable: Any) -> tuple[Address, Node]:
+    """The array or sparse matrix at `address`, or the chosen or only one of the group there."""
     address = address.settled()
     node = address.open()
-    if isinstance(node, zarr.Array):
+    if isinstance(node, zarr.Array) or is_sparse(node):
         if variable is not None:
             raise DataError(
                 f"variable={variable!r} chooses from a group, but {address} is a single array; "
                 "leave it out"
             )
         return address, node
-    _refuse_sparse(address, node)
     if variable is None:
-        variable = _data_array_name(address, node)
+        variable = _finest_level(node) or _data_array_name(address)
     if not isinstance(variable, str) or address.child(variable).find() is None:
-        choices = ", ".join(map(repr, _members(address, node))) or "nothing"
+        choices = ", ".join(map(repr, _members(address))) or "nothing"
         raise DataError(f"variable={variable!r} is not in {address}, which holds {choices}")
-    return find_array(address.child(variable), None)
+    return find_data(address.child(variable), None)
 
 
-def _members(address: Address, group: zarr.Group) -> dict[str, Node]:
+def is_sparse(node: Node | None) -> bool:
+    """Whether it is a matrix as anndata stores one."""
+    return node is not None and node.attrs.get("encoding-type") in ("csr_matrix", "csc_matrix")
+
+
+def image_axes(address: Address, array: zarr.Array) -> tuple[str, ...] | None:
+    """Those that OME-Zarr names in the group above an array."""
+    group = _group_above(address)
+    axes = _multiscale(group).get("axes", ()) if group is not None else ()
+    names = tuple(axis["name"] if isinstance(axis, dict) else axis for axis in axes)
+    return names if len(names) == array.ndim else None
+
+
+def _multiscale(group: zarr.Group) -> dict[str, Any]:
+    attributes: Any = group.attrs.get("ome", group.attrs)
+    scales = attributes.get("multiscales")
+    return scales[0] if isinstance(scales, list) and scales else {}
+
+
+def _finest_level(group: zarr.Group) -> str | None:
+    return next((level.get("path") for level in _multiscale(group).get("datasets", ())), None)
+
+
+def _members(address: Address) -> dict[str, Node]:
     # Not group.members(), which fails as a whole, naming nothing, if one member cannot be opened.
-    names = patiently(lambda: collect_aiterator(group.store.list_dir(group.path)), address.location)
-    folders = {name.rstrip("/") for name in names if not name.startswith(".")} - {"zarr.json"}
+    names = address.listing(deep=False) or set()
+    if not names & {"zarr.json", ".zgroup"}:  # a web server gives no listing, or one of links
+        names = _consolidated_names(address) or names
+    folders = {name for name in names if name[:1] not in ".?"} - {"zarr.json"}
     found = {name: address.child(name).find() for name in sorted(folders)}
     return {name: node for name, node in found.items() if node is not None}
 
 
-def _data_array_name(address: Address, group: zarr.Group) -> str:
-    members = _members(address, group)
+def _consolidated_names(address: Address) -> set[str]:
+    where = {"path": address.path, "zarr_format": address.open().metadata.zarr_format}
+    try:
+        group = zarr.open_group(address.store(), mode="r", use_consolidated=True, **where)  # type: ignore[arg-type]
+    except ValueError:
+        return set()
+    return set(group.keys())
+
+
+def _data_array_name(address: Address) -> str:
+    members = _members(address)
+    if is_sparse(members.get("X")):
+        return "X"
     arrays = {name: node for name, node in members.items() if isinstance(node, zarr.Array)}
-    if isinstance(matrix := members.get("X"), zarr.Group):
-        _refuse_sparse(address.child("X"), matrix)
     auxiliary = {
         name
-        for attributes in (group.attrs, *(array.attrs for array in arrays.values()))
+        for node in (address.open(), *arrays.values())
         for role in ("coordinates", "bounds")
-        for name in str(attributes.get(role, "")).split()
+        for name in str(node.attrs.get(role, "")).split()
     }
     shapes = {name: array.shape for name, array in arrays.items() if name not in auxiliary}
     subgroups = [name for name in members if name not in arrays]
     note = f"; to look in a subgroup, pass one of {subgroups} as variable=" if subgroups else ""
+    if not members:
+        note = ", or its server lists none; name one with variable="
     return only_variable(shapes, str(address), note)
 
 
-def _refuse_sparse(address: Address, group: zarr.Group) -> None:
-    encoding = group.attrs.get("encoding-type")
-    if encoding in ("csr_matrix", "csc_matrix"):
-        raise DataError(
-            f"{address} is a sparse anndata matrix ({encoding}), and only dense arrays can be "
-            "read; choose a dense one, such as variable='obsm/X_pca', or write it out dense"
-        )
+def _group_above(address: Address) -> zarr.Group | None:
+    parent = address.parent()
+    try:
+        found = parent and parent.find()
+    except DataError:
+        return None  # Leave to read an array need not extend to the folder above it.
+    return found if isinstance(found, zarr.Group) else None
 
 
 def sibling(address: Address, name: str) -> tuple[Address, zarr.Array] | None:
     """The array called `name` in the same group as the array at `address`, if there is one."""
-    parent = address.parent()
+    if (parent := address.parent()) is None or _group_above(address) is None:
+        return None
     try:
-        if parent is None or not isinstance(parent.find(), zarr.Group):
-            return None
-    except DataError:
-        return None  # Leave to read an array need not extend to the folder above it.
-    array = parent.child(name).find()
+        array = parent.child(name).find()
+    except DataError as error:
+        if "access is refused" not in str(error):  # which some servers say of any absent file
+            raise
+        return None
     return (parent.child(name), array) if isinstance(array, zarr.Array) else None
 
 
-def coordinates(address: Address, array: zarr.Array, dims: Sequence[Hashable]) -> xr.Coordinates:
+def coordinates(address: Address, array: zarr.Array, dims: Sequence[Hashable]) -> "xr.Coordinates":
     """The coordinates of `array` that vary along no dimension but `dims`, decoded by xarray."""
-    sizes = dict(zip(dimension_names(array) or (), array.shape, strict=True))
+    import xarray as xr
+
+    sizes = dict(zip(dimension_names(array) or (), array.shape, strict=False))
     variables = {}
     for name in {*map(str, dims), *str(array.attrs.get("coordinates", "")).split()}:
         if (found := sibling(address, name)) is None:
@@ -107,7 +146,7 @@ def coordinates(address: Address, array: zarr.Array, dims: Sequence[Hashable]) -
             continue
         # xarray loads an index anyway. Other coordinates can be as large as a feature.
         lazy = values.ndim > 0 and name not in dims and values.dtype.kind in "biuf"
-        data = da.from_array(values, values.chunks, name=False) if lazy else values[...]
+        data = from_array(values, grids(values)[0], name=False) if lazy else values[...]
         variables[name] = xr.Variable(its_dims, data, cf_attributes(values))
     dataset = xr.Dataset(coords=dict(sorted(variables.items())))
     try:

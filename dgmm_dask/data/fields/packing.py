@@ -1,7 +1,11 @@
-"""The CF conventions for packed and missing values, read from Zarr as xarray reads them."""
+"""The CF conventions for packed and missing values, read from Zarr as xarray reads them.
+
+Not by xarray itself, which takes each worker a second to import. The tests hold the two together.
+"""
 
 import base64
 import struct
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -9,7 +13,7 @@ import numpy as np
 import zarr
 
 from dgmm_dask.blocks import Array
-from dgmm_dask.data.fields.arrays import float_type
+from dgmm_dask.data.numbers import float_type
 from dgmm_dask.errors import DataError
 
 
@@ -46,39 +50,53 @@ class Packing:
 
     @classmethod
     def of(cls, array: zarr.Array, what: str) -> "Packing":
-        stored, attributes = array.dtype, cf_attributes(array)
-        dtype = float_type(stored, what)
+        attributes = cf_attributes(array)
         if " since " in str(attributes.get("units")):
             raise DataError(
                 f"{what} must be real numbers, but units of {attributes['units']!r} mean dates; "
                 "choose another variable"
             )
-        try:
-            scale = float(np.ravel(attributes.get("scale_factor", 1))[0])
-            offset = float(np.ravel(attributes.get("add_offset", 0))[0])
-            sentinels = [
-                # A float is matched as stored: 1e20 in the attributes is not 1e20 in float32.
-                stored.type(value) if stored.kind == "f" else _whole_or_float(value)
-                for name in ("_FillValue", "missing_value")
-                for value in np.ravel(attributes.get(name, [])).tolist()
-                if value is not None
-            ]
-        except (TypeError, ValueError) as error:
-            raise DataError(
-                f"scale_factor, add_offset, _FillValue and missing_value of {what} must be "
-                f"numbers ({error}); correct the array's attributes"
-            ) from error
-        if attributes.keys() & {"scale_factor", "add_offset"}:
-            dtype = np.dtype(np.float64)
+        return cls.described(array.dtype, attributes, what)
+
+    @classmethod
+    def described(cls, stored: np.dtype, attributes: Mapping[Any, Any], what: str) -> "Packing":
+        dtype = float_type(stored, what)
         kind = {"true": "u", "false": "i"}.get(str(attributes.get("_Unsigned")))
         signedness = np.dtype(f"{kind}{stored.itemsize}") if kind and stored.kind in "iu" else None
-        return cls(dtype, tuple({s for s in sentinels if s == s}), scale, offset, signedness)
+        try:
+            scale = float(np.asarray(attributes.get("scale_factor", 1)).item())
+            offset = float(np.asarray(attributes.get("add_offset", 0)).item())
+            fills, others = (
+                # A float is matched as stored: 1e20 in the attributes is not 1e20 in float32.
+                [
+                    stored.type(value) if stored.kind == "f" else _whole_or_float(value)
+                    for value in np.ravel(attributes.get(name, [])).tolist()
+                    if value is not None and value == value
+                ]
+                for name in ("_FillValue", "missing_value")
+            )
+        except (TypeError, ValueError) as error:
+            raise DataError(
+                f"scale_factor and add_offset of {what} must each be one number, and _FillValue "
+                f"and missing_value numbers ({error}); correct the array's attributes"
+            ) from error
+        if signedness is not None:  # a fill value is of the stored type, a missing value is not
+            others = [value for value in others if value not in fills]
+            fills = np.array(fills).astype(stored).astype(signedness).tolist()
+        if attributes.keys() & {"scale_factor", "add_offset"}:
+            dtype = np.dtype(np.float64)
+        sentinels = tuple({value for value in fills + others if value == value})
+        return cls(dtype, sentinels, scale, offset, signedness)
+
+    def decoded(self, stored: Array) -> Array:
+        """The values as floats, in a new array."""
+        return self.decode(np.ma.filled(stored, self.sentinels[0]).copy())
 
     def decode(self, stored: Array) -> Array:
         """The values as floats. May overwrite `stored`."""
-        masks = [stored == sentinel for sentinel in self.sentinels]
         if self.signedness is not None:
             stored = stored.astype(self.signedness)
+        masks = [stored == sentinel for sentinel in self.sentinels]
         values = stored.astype(self.dtype, copy=False)
         for mask in masks:
             values[mask] = np.nan

@@ -1,7 +1,6 @@
 """A Zarr array as a field: read by the workers themselves, checked each time it is opened."""
 
 import os
-import warnings
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
@@ -11,33 +10,31 @@ from typing import Any
 
 import numpy as np
 import zarr
-from zarr.core.buffer import default_buffer_prototype
-from zarr.core.sync import collect_aiterator, sync
+from zarr.buffer import default_buffer_prototype
 from zarr.storage import LocalStore, MemoryStore
 
 from dgmm_dask.blocks import Array
 from dgmm_dask.data import layout as layouts
-from dgmm_dask.data.address.locations import described, safe_cause
-from dgmm_dask.data.address.retries import UnreachableError, patiently
-from dgmm_dask.data.address.stores import Address
-from dgmm_dask.data.fields.arrays import Field
-from dgmm_dask.data.fields.chunk_files import ChunkFiles, chunks_in
+from dgmm_dask.data.address.retries import UnreachableError
+from dgmm_dask.data.address.stores import Address, finished
+from dgmm_dask.data.fields.base import Field
+from dgmm_dask.data.fields.chunk_files import ChunkFiles, grids
 from dgmm_dask.data.fields.packing import Packing
-from dgmm_dask.data.layout import Layout, Region, Tiling
-from dgmm_dask.errors import DataError, DataWarning
+from dgmm_dask.data.layout import Chunks, Layout, Region, Tiling, chunks_in, spelt_out
+from dgmm_dask.errors import DataError, DataWarning, warn
 
 # Decoding every chunk more often than this in each pass costs more than rewriting the store once.
 TOLERABLE_REREADS = 4
 
 
-def _file_shape(array: zarr.Array) -> tuple[int, ...]:
-    """The shape of what is stored under one key."""
-    return array.shards or array.chunks
+def _largest(chunks: Chunks) -> tuple[int, ...]:
+    return tuple(int(np.max(sizes)) for sizes in chunks)
 
 
 def _form(array: zarr.Array) -> str:
-    shards = f", shards {array.shards}" if array.shards else ""
-    return f"shape {array.shape}, type {array.dtype}, chunks {array.chunks}{shards}"
+    chunks, files = map(_largest, grids(array))
+    shards = f", shards {files}" * (files != chunks)
+    return f"shape {array.shape}, type {array.dtype}, chunks {chunks}{shards}"
 
 
 @dataclass(frozen=True)
@@ -82,25 +79,19 @@ class _StoredRegions:
         """Read a region. If that fails, go chunk by chunk to find the one at fault."""
         address = self.reopen.address
         try:
-            return patiently(partial(read, region), address.location)
+            return address.patiently(partial(read, region))
         except (MemoryError, UnreachableError):
             raise
         except Exception as error:  # Each codec has its own errors.
-            chunks = list(chunks_in(region, _file_shape(array)))
+            chunks = list(chunks_in(region, grids(array)[1]))
             if len(chunks) > 1:
                 for _, shared in chunks:
                     self._read(array, read, shared)
                 raise
             key = array.metadata.encode_chunk_key(chunks[0][0])
-            advice = (
-                "check its permissions, and the credentials on every worker"
-                if isinstance(error, PermissionError)
-                else "it is corrupt or truncated: restore it, or write the store again"
-            )
-            raise DataError(
-                f"cannot read chunk {key} of {address} "
-                f"({described(error, address.location)}); {advice}"
-            ) from safe_cause(error, address.location)
+            remedy = "it is corrupt or truncated: restore it, or write the store again"
+            failure = address.failure(f"read chunk {key} of {address}", error, remedy)
+        raise failure
 
 
 def _is_chunk_file(folder: str, key: str) -> bool:
@@ -119,7 +110,8 @@ class ZarrField(Field):
 
     def __init__(self, address: Address, array: zarr.Array) -> None:
         self.address = replace(address, zarr_format=array.metadata.zarr_format)
-        self.array = array
+        self.array, self.origin = array, str(address)
+        self.decoded, self.files = grids(array)
         self.packing = Packing.of(array, f"the values of {address}")
         self.shape, self.dtype = array.shape, self.packing.dtype
         self.reopen = _Reopen(self.address, _form(array))
@@ -128,24 +120,24 @@ class ZarrField(Field):
 
     def tiling(self, layout: Layout) -> Tiling:
         # A whole shard is one request, where its chunks would be one each.
-        chunks, itemsize = _file_shape(self.array), self.dtype.itemsize
+        chunks, itemsize = self.files, self.dtype.itemsize
         if layout.gathered_bytes(chunks, itemsize) > layouts.GATHER_BYTES:
-            chunks = self.array.chunks
+            chunks = self.decoded
         tiling = layout.tiling(chunks, itemsize)
         tile_bytes = prod(map(max, tiling)) * layout.n_features * itemsize
         rereads = layout.gathered_bytes(chunks, itemsize) / tile_bytes
         if rereads > TOLERABLE_REREADS:
-            warnings.warn(
-                f"each chunk {chunks} of {self.address} holds few features of many rows, so that "
-                f"to bound memory every pass decodes it about {rereads:.0f} times; for speed, "
-                "rewrite the store with chunks that span all features",
-                DataWarning,
-                stacklevel=2,
+            warn(
+                DataWarning(
+                    f"each chunk {_largest(chunks)} of {self.address} holds few features of many rows, "
+                    f"so that to bound memory every pass decodes it about {rereads:.0f} times; for "
+                    "speed, rewrite the store with chunks that span all features"
+                )
             )
         return tiling
 
     def read_bytes(self, n_values: int) -> int:
-        stored, chunk = self.array.dtype, prod(self.array.chunks)
+        stored, chunk = self.array.dtype, prod(_largest(self.decoded))
         floats = 0 if stored == self.dtype else n_values * self.dtype.itemsize
         masks = n_values * len(self.packing.sentinels)
         # A chunk in flight is there packed and decoded. Zarr has several in flight, and its codecs
@@ -153,7 +145,7 @@ class ZarrField(Field):
         scratch = 2 * chunk
         if ChunkFiles.of(self.array) is None:
             at_once = zarr.config.get("async.concurrency") or 1
-            scratch = 3 * max(chunk, min(n_values, at_once * prod(_file_shape(self.array))))
+            scratch = 3 * max(chunk, min(n_values, at_once * prod(_largest(self.files))))
         return (n_values + scratch) * stored.itemsize + floats + masks
 
     def check_unchanged(self) -> None:
@@ -170,9 +162,9 @@ class ZarrField(Field):
         array, prototype = self.array, default_buffer_prototype()
         contents = array.metadata.to_buffer_dict(prototype)
         for region in regions:
-            for position, _ in chunks_in(region, _file_shape(array)):
+            for position, _ in chunks_in(region, self.files):
                 key = array.metadata.encode_chunk_key(position)
-                if (chunk := sync((array.store_path / key).get(prototype))) is not None:
+                if (chunk := finished((array.store_path / key).get(prototype))) is not None:
                     contents[key] = chunk
         named = {(array.store_path / key).path: value for key, value in contents.items()}
         return MemoryStore(named, read_only=True)
@@ -183,17 +175,17 @@ class ZarrField(Field):
         is_stored = self._key_test()
         if is_stored is None:
             return
-        counts = [-(-n // size) for n, size in zip(array.shape, _file_shape(array), strict=True)]
+        counts = list(map(len, map(spelt_out, self.files, array.shape)))
         keys = map(array.metadata.encode_chunk_key, product(*map(range, counts)))
         absent = (key for key in keys if not is_stored(key))
         if (first := next(absent, None)) is not None:
             fill = self.packing.decode(np.full(1, array.fill_value or 0, array.dtype))[0]
-            warnings.warn(
-                f"{1 + sum(1 for _ in absent):,} of the {prod(counts):,} chunks of {self.address} "
-                f"are absent (the first is {first}) and read as {fill}; that is right if they "
-                "hold nothing else, but if a write or a copy was cut short, repeat it",
-                DataWarning,
-                stacklevel=2,
+            warn(
+                DataWarning(
+                    f"{1 + sum(1 for _ in absent):,} of the {prod(counts):,} chunks of {self.address} "
+                    f"are absent (the first is {first}) and read as {fill}; that is right if they "
+                    "hold nothing else, but if a write or a copy was cut short, repeat it"
+                )
             )
 
     def _key_test(self) -> Callable[[str], bool] | None:
@@ -202,14 +194,5 @@ class ZarrField(Field):
         if type(store) is LocalStore:
             # Several times faster than a listing, which opens a folder for every row of chunks.
             return partial(_is_chunk_file, os.path.join(store.root, path))
-        if not store.supports_listing:
-            return None
-        prefix = f"{path}/" if path else ""
-        try:
-            listing = patiently(
-                lambda: collect_aiterator(store.list_prefix(prefix)), self.address.location
-            )
-        except (FileNotFoundError, NotImplementedError, PermissionError):
-            return None  # Web servers and public buckets often allow reading but not listing.
-        keys = {key.lstrip("/").removeprefix(prefix) for key in listing}
+        keys = self.address.listing(deep=True) or set()
         return keys.__contains__ if keys & {"zarr.json", ".zarray"} else None

@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 
 from dgmm_dask.blocks import Array, Block, screened
-from dgmm_dask.data.fields.arrays import as_floats
 from dgmm_dask.data.layout import Layout, Region, extent
+from dgmm_dask.data.numbers import as_floats
 from dgmm_dask.errors import DataError
 
 
@@ -19,7 +19,7 @@ class Part:
 
     layout: Layout
     dtype: np.dtype
-    columns: Array | None  # (d,) the order to put the features in
+    columns: Array | None  # (d,) the features to take, in order
     tiles: Sequence[Region]
     values: Iterable[Any]
     weights: Iterable[Any] | None = None
@@ -72,8 +72,3 @@ class RowFunction:
             if len(clean := screened(piece, self.missing)):
                 output[block.index.searchsorted(clean.index)] = self.function(clean.rows)
         return output
-
-
-def call_all(functions: list[Callable[[], object]]) -> None:
-    for function in functions:
-        function()

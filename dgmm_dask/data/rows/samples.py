@@ -1,21 +1,24 @@
 """`open_samples`: the one way in for data of every kind."""
 
-from collections.abc import Hashable, Sequence
+import logging
+from collections.abc import Hashable, Iterable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
 import dask.array as da
-import numpy as np
 
-from dgmm_dask.data.fields.stored import ZarrField
 from dgmm_dask.data.layout import choose_layout
-from dgmm_dask.data.open import open_input
+from dgmm_dask.data.open import open_source
+from dgmm_dask.data.opened.base import Request, name_list
+from dgmm_dask.data.rows.features import Features
 from dgmm_dask.data.rows.source import Source
 from dgmm_dask.data.rows.weights import open_weights
-from dgmm_dask.errors import DataError, check_choice
+from dgmm_dask.data.tables.dialect import Hints
+from dgmm_dask.errors import check_choice
 
-# Enough names to recognise a mistake, without burying the message.
-NAMES_SHOWN = 10
+logger = logging.getLogger("dgmm_dask")
+
+MISSING = ("raise", "drop", "marginalize")
 
 
 class _Default(str):
@@ -39,19 +42,16 @@ class Samples:
     @property
     def feature_names(self) -> tuple[str, ...] | None:
         """The name of each feature, if the source has names."""
-        return self._source.feature_names
+        return self._source.features.names
 
     def to_dask(self) -> da.Array:
         """The decoded rows, shape (N, d), in C order of the sample dimensions; NaN if missing."""
         return self._source.to_dask()
 
     def __repr__(self) -> str:
-        source, field = self._source, self._source.data.field
+        source, origin = self._source, self._source.data.field.origin
         facts = [f"{source.n_rows:,} rows x {source.n_features:,} features", str(source.dtype)]
-        if isinstance(field, ZarrField):
-            facts.append(f"from {field.address}")
-        else:
-            facts.append("in memory" if source.in_memory else "lazy")
+        facts.append(f"from {origin}" if origin else "in memory" if source.in_memory else "lazy")
         if source.weighted:
             facts.append("weighted")
         return f"<Samples: {', '.join(facts)}, missing={source.missing!r}>"
@@ -64,55 +64,79 @@ def open_samples(
     feature_dims: Hashable | Sequence[Hashable] | None = None,
     missing: str = _RAISE,
     sample_weight: Any = None,
+    columns: str | Iterable[str] | None = None,
+    exclude: str | Iterable[str] | None = None,
+    header: int | None = None,
+    delimiter: str | None = None,
+    decimal: str | None = None,
+    encoding: str | None = None,
+    storage_options: Mapping[str, Any] | None = None,
 ) -> Samples:
     """Say how to read a source as rows of features.
 
-    No rows are read, except to count those of a Dask collection whose chunk sizes are unknown.
+    No rows are read, except to count those of a text file, or of a Dask collection whose chunk
+    sizes are unknown.
 
     Parameters
     ----------
     source
-        A Zarr path, URL, store, group or array; an xarray DataArray or Dataset; a NumPy array
-        (also masked or memory-mapped); a Dask array; a pandas or Dask frame; or `Samples`, of
-        which only `missing` can be changed.
+        A Zarr path, URL, store, group or array; a CSV, Parquet or .xlsx file; an xarray DataArray
+        or Dataset; a NumPy, sparse or Dask array; a pandas, polars, Arrow or Dask frame; a list or
+        a pattern of such, whose rows are joined; or `Samples`, of which only `missing` can change.
     variable
-        The array to take from a group or Dataset. Not needed if only one has two or more
-        dimensions.
+        The array to take from a group or Dataset, or the sheet of a workbook. Not needed if only
+        one has two or more dimensions.
     feature_dims
         The dimension or dimensions that hold the features, by name or axis number. All others
         count samples. Not needed for a matrix with features in its columns.
-    missing : {"raise", "drop"}
-        What to do with a row that holds an infinity or some NaN. A row that is all NaN is always
-        skipped.
+    missing : {"raise", "drop", "marginalize"}
+        What to do with a row that holds an infinity or some NaN: refuse it, skip it, or use the
+        values that it has (an infinity is still refused). A row that is all NaN is always skipped.
     sample_weight
         How many times each row counts: an array of any kind above in the shape of the sample
         dimensions, or the name of a variable, coordinate or column of `source`.
+    columns, exclude
+        The columns of a table to take, in this order; or some to leave out. Text and dates are
+        left out in any case.
+    header, delimiter, decimal, encoding
+        As for `convert`, where a CSV file leaves them in doubt.
+    storage_options
+        For fsspec, to reach a URL. They go to the workers, and into no log or file.
 
     Raises
     ------
     DataError
         If the source cannot be read as rows of real numbers.
     """
-    check_choice("missing", missing, ("raise", "drop"))
+    chosen = name_list(columns), name_list(exclude), Hints(header, delimiter, decimal, encoding)
+    request = Request(variable, feature_dims, sample_weight, *chosen, storage_options)
+    rows = open_rows(source, request, None if missing is _RAISE else missing)
+    return source if isinstance(source, Samples) and rows is source._source else Samples(rows)
+
+
+def open_rows(
+    source: Any, request: Request, missing: str | None = None, like: Features | None = None
+) -> Source:
+    """The inside of `open_samples`. A model's features, `like`, settle what the request does not."""
+    check_choice("missing", missing or "raise", MISSING)
     if isinstance(source, Samples):
-        fixed = {"variable": variable, "feature_dims": feature_dims, "sample_weight": sample_weight}
-        if given := [name for name, value in fixed.items() if value is not None]:
-            raise ValueError(
-                f"{' and '.join(given)} cannot be changed on Samples that are already open; "
-                "call open_samples on the original source"
-            )
-        return source if missing is _RAISE else Samples(replace(source._source, missing=missing))
-    data, weights = open_input(source, variable, sample_weight)
-    layout = choose_layout(data.field.shape, data.dims, feature_dims)
-    return Samples(
-        Source(
-            data,
-            layout,
-            data.field.tiling(layout),
-            data.feature_names(layout),
-            str(missing),
-            None if weights is None else open_weights(weights, data, layout),
-        )
+        _check_nothing_asked(request)
+        return replace(source._source, asked=missing) if missing else source._source
+    data = open_source(source, replace(request, wanted=like and like.names))
+    dims = request.feature_dims
+    if dims is None and like and all(like.dims) and set(like.dims) <= set(data.dims or ()):
+        dims = like.dims
+    layout = choose_layout(data.field.shape, data.dims, dims)
+    for note in data.notes:
+        logger.warning("%s", note)
+    weights = request.weights if data.weights is None else data.weights
+    return Source(
+        data,
+        layout,
+        data.field.tiling(layout),
+        Features.of(data, layout),
+        missing,
+        None if weights is None else open_weights(weights, data, layout, request.options),
     )
 
 
@@ -121,34 +145,18 @@ def source_of(samples: Samples) -> Source:
     return samples._source
 
 
-def aligned(samples: Samples, n_features: int, feature_names: Sequence[str] | None) -> Samples:
-    """`samples` with a model's features in its order: by name if both have names."""
-    source = source_of(samples)
-    if source.n_features != n_features:
-        raise DataError(
-            f"the data have {source.n_features:,} features, but the model has {n_features:,}; "
-            "give the features that it was fitted to"
+def _check_nothing_asked(request: Request) -> None:
+    asked = vars(request) | vars(request.hints) | {"sample_weight": request.weights}
+    fixed = (
+        "variable",
+        "feature_dims",
+        "sample_weight",
+        "columns",
+        "exclude",
+        *vars(request.hints),
+    )
+    if given := [name for name in fixed if asked[name] is not None]:
+        raise ValueError(
+            f"{' and '.join(given)} cannot be changed on Samples that are already open; "
+            "call open_samples on the original source"
         )
-    names, wanted = source.feature_names, tuple(feature_names or ())
-    if not names or not wanted or names == wanted:
-        return samples
-    position = {name: i for i, name in enumerate(names)}
-    if position.keys() != set(wanted):
-        raise DataError(
-            f"the data have features {_some(set(names) - set(wanted))} where the model has "
-            f"{_some(set(wanted) - set(names))}; rename them, or give an array without names"
-        )
-    if len(position) < n_features:
-        raise DataError(
-            "the features are not in the model's order, and cannot be matched since names repeat "
-            f"({_some({name for name in names if names.count(name) > 1})}); put them in order"
-        )
-    columns = np.array([position[name] for name in wanted])
-    if source.columns is not None:
-        columns = source.columns[columns]
-    return Samples(replace(source, feature_names=wanted, columns=columns))
-
-
-def _some(names: set[str]) -> str:
-    rest = len(names) - NAMES_SHOWN
-    return str(sorted(names)[:NAMES_SHOWN]) + (f" and {rest:,} more" if rest > 0 else "")

@@ -9,19 +9,19 @@ from operator import attrgetter
 from typing import Any
 from uuid import uuid4
 
-import dask.array as da
 import numpy as np
 import xarray as xr
-from dask.core import flatten
-from dask.highlevelgraph import HighLevelGraph
+from dask.array.core import Array as PlainArray
 from dask.task_spec import DataNode, List, Task, TaskRef
 from numpy.typing import DTypeLike
 
 from dgmm_dask.blocks import Array, Block
-from dgmm_dask.data.fields.arrays import DaskField, Field
+from dgmm_dask.data.fields.base import Field, call_all
+from dgmm_dask.data.fields.lazy import DaskField, graph_of, usual
 from dgmm_dask.data.layout import Layout, Tiling, extent, tiles_of
-from dgmm_dask.data.open import Input
-from dgmm_dask.data.rows.parts import Part, RowFunction, call_all
+from dgmm_dask.data.opened.base import Opened
+from dgmm_dask.data.rows.features import Features
+from dgmm_dask.data.rows.parts import Part, RowFunction
 
 # Beside its features, a row has an index and perhaps a weight, and each is made from a temporary.
 ROW_OVERHEAD_BYTES = 32
@@ -31,13 +31,17 @@ ROW_OVERHEAD_BYTES = 32
 class Source:
     """Rows in blocks, whose boundaries depend on nothing but the input."""
 
-    data: Input
+    data: Opened
     layout: Layout
     tiling: Tiling
-    feature_names: tuple[str, ...] | None
-    missing: str
+    features: Features  # of the rows as they are handed out
+    asked: str | None  # what is to be done with missing values, if that was said
     weights: Field | DaskField | None = None
-    columns: Array | None = None  # (d,) the order to put the features in
+    columns: Array | None = None  # (d,) the field's features to take, in order
+
+    @property
+    def missing(self) -> str:
+        return self.asked or "raise"
 
     @property
     def n_rows(self) -> int:
@@ -46,7 +50,7 @@ class Source:
 
     @property
     def n_features(self) -> int:
-        return self.layout.n_features
+        return self.layout.n_features if self.columns is None else len(self.columns)
 
     @property
     def dtype(self) -> np.dtype:
@@ -63,14 +67,14 @@ class Source:
 
     @property
     def sizing_passes(self) -> int:
-        """1 if it took a sweep over the data to learn the sizes of the chunks, else 0."""
-        return int(isinstance(self.data.field, DaskField) and self.data.field.sized)
+        """1 if it took a sweep over the data to count the rows, else 0."""
+        return int(self.data.field.sized)
 
     @property
     def block_bytes(self) -> int:
         """Peak memory needed to read the largest block."""
         n_rows = prod(map(max, self.tiling))
-        n_values = n_rows * self.n_features
+        n_values = n_rows * self.layout.n_features
         copies = (list(self.layout.order) != sorted(self.layout.order)) + (self.columns is not None)
         reordering = copies * n_values * self.dtype.itemsize
         weights = self.weights.read_bytes(n_rows) if self.weights else 0
@@ -91,6 +95,14 @@ class Source:
         """Raise `DataError` if a store has vanished, or has another shape, type or chunking."""
         for field, _ in self._fields():
             field.check_unchanged()
+
+    def matching(self, wanted: Features) -> "Source":
+        """With a model's features, in its order."""
+        if (columns := wanted.found_in(self.features)) is None:
+            return self
+        features = Features.named(len(columns), wanted.names)
+        taken = columns if self.columns is None else self.columns[columns]
+        return replace(self, features=features, columns=taken)
 
     def parts(
         self,
@@ -139,7 +151,7 @@ class Source:
         width: int | None = None,
         fill: Any,
     ) -> Any:
-        """Apply `function`, from finite rows (n, d) to (n,) or (n, width), keeping their places.
+        """Apply `function`, from usable rows (n, d) to (n,) or (n, width), keeping their places.
 
         The output has the shape of the sample dimensions, then `width`, with `fill` for missing
         rows. It is lazy unless the data are in memory, and a DataArray if their dimensions have
@@ -147,24 +159,39 @@ class Source:
         """
         trailing = () if width is None else (width,)
         apply = RowFunction(function, np.dtype(dtype), trailing, fill, self.missing)
-        output: Array | da.Array
+        output: Any
         if self.in_memory:
             output = np.empty(self.layout.sample_shape + trailing, dtype)
             _, parts = replace(self, weights=None).parts(0)
             for tile, part in zip(tiles_of(self.tiling), parts, strict=True):
                 output[tile] = _on_tile(apply, part)
         else:
-            output = self._map_tiles(apply, name, apply.dtype, trailing)
+            output = usual(self._map_tiles(apply, name, apply.dtype, trailing))
+            if self.data.partitions and self.layout.sample_axes == (0,):
+                output = output.rechunk({0: self.data.partitions}, method="tasks")
         dims = self.data.sample_dims(self.layout)
         if dims is None or self.data.coordinates is None:
             return output
         coordinates = self.data.coordinates(dims)
         return xr.DataArray(output, coordinates, dims + ("component",) * len(trailing), name=name)
 
-    def to_dask(self) -> da.Array:
+    def map_values(self, function: Callable[[Array], Array]) -> Any:
+        """As `map_rows`, for a `function` that gives new rows, which get the source's own shape."""
+        layout, data = self.layout, self.data
+        plain = replace(self, data=replace(data, dims=None))
+        rows = plain.map_rows(
+            function, name="values", dtype=self.dtype, width=self.n_features, fill=np.nan
+        )
+        shaped = rows.reshape([layout.shape[axis] for axis in layout.order])
+        values = shaped.transpose(np.argsort(layout.order).tolist())
+        if data.dims is None or data.coordinates is None:
+            return values
+        return xr.DataArray(values, data.coordinates(data.dims), data.dims)
+
+    def to_dask(self) -> Any:
         """The decoded rows, shape (n_rows, d)."""
         rows = self._map_tiles(attrgetter("rows"), "samples", self.dtype, (self.n_features,))
-        return rows.reshape(self.n_rows, self.n_features)
+        return usual(rows).reshape(self.n_rows, self.n_features)
 
     def _map_tiles(
         self,
@@ -172,7 +199,7 @@ class Source:
         name: str,
         dtype: np.dtype,
         trailing: tuple[int, ...],
-    ) -> da.Array:
+    ) -> PlainArray:
         graph, parts = replace(self, weights=None).parts(0)
         # A fresh name, since a store that was rewritten must not be answered from an old result.
         name = f"{name}-{uuid4().hex}"
@@ -182,7 +209,7 @@ class Source:
         for position, part in zip(np.ndindex(*map(len, chunks)), parts, strict=True):
             key = (name, *position)
             graph[key] = Task(key, _on_tile, TaskRef(shared), part)
-        return da.Array(graph, name, chunks, meta=np.empty((0,) * len(chunks), dtype))
+        return PlainArray(graph, name, chunks, meta=np.empty((0,) * len(chunks), dtype))
 
     def _fields(self) -> list[tuple[Field | DaskField, Layout]]:
         """The data and any weights, each with its layout."""
@@ -200,10 +227,8 @@ class Source:
         }
         if not arrays:
             return {}, {}
-        keys = {field: list(flatten(array.__dask_keys__())) for field, array in arrays.items()}
-        # Together, so that work which the data and the weights share is done once.
-        graph = HighLevelGraph.merge(*(array.__dask_graph__() for array in arrays.values()))
-        return dict(da.optimize(graph, list(keys.values()))), keys
+        graph, keys = graph_of(list(arrays.values()))
+        return graph, dict(zip(arrays, keys, strict=True))
 
 
 def _spans(sizes: list[int], target: int) -> list[slice]:

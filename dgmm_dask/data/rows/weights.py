@@ -4,21 +4,26 @@ from collections.abc import Hashable
 from math import prod
 from typing import Any
 
-import dask.array as da
-import numpy as np
 import xarray as xr
 
-from dgmm_dask.blocks import Array
-from dgmm_dask.data.fields.arrays import DaskField, Field, HeldField, as_floats
-from dgmm_dask.data.layout import Layout, Region, tiles_of
-from dgmm_dask.data.open import Input, open_array
+from dgmm_dask.data.address.locations import StorageOptions
+from dgmm_dask.data.fields.arrays import HeldField
+from dgmm_dask.data.fields.base import Field
+from dgmm_dask.data.fields.lazy import DaskField, as_array, usual
+from dgmm_dask.data.layout import Layout
+from dgmm_dask.data.numbers import as_floats
+from dgmm_dask.data.open import open_source
+from dgmm_dask.data.opened.base import Opened, Request
 from dgmm_dask.errors import DataError
 
 
-def open_weights(weights: Any, data: Input, layout: Layout) -> Field | DaskField:
+def open_weights(
+    weights: Any, data: Opened, layout: Layout, options: StorageOptions
+) -> Field | DaskField:
     """One weight for each row: matched by dimension names if both have them, else by position."""
+    request = Request(options=options, what="the weights")
     try:
-        given = open_array(weights, "the weights")
+        given = open_source(weights, request)
     except DataError as error:
         if not isinstance(weights, str):
             raise
@@ -32,21 +37,21 @@ def open_weights(weights: Any, data: Input, layout: Layout) -> Field | DaskField
             spread = xr.Variable(given.dims, _whole(field)).set_dims(
                 dict(zip(dims, shape, strict=True))
             )
-            field = open_array(spread.data, "the weights").field
+            field = open_source(spread.data, request).field
     elif field.shape != shape:
         if field.shape != (prod(shape),):
             raise DataError(
                 f"sample_weight has shape {field.shape}, but the samples have shape {shape}; "
                 "give one weight for each row"
             )
-        field = open_array(_whole(field).reshape(shape), "the weights").field
+        field = open_source(_whole(field).reshape(shape), request).field
     if data.field.in_memory and isinstance(field, DaskField):
         # They are smaller than the data, which would otherwise have to go into a graph.
         return HeldField(field.array.compute())
     return field
 
 
-def _check_labels(given: Input, data: Input, sizes: dict[Hashable, int]) -> None:
+def _check_labels(given: Opened, data: Opened, sizes: dict[Hashable, int]) -> None:
     dims = given.dims or ()
     its_sizes = dict(zip(dims, given.field.shape, strict=True))
     if not its_sizes.items() <= sizes.items():
@@ -66,16 +71,6 @@ def _check_labels(given: Input, data: Input, sizes: dict[Hashable, int]) -> None
 
 def _whole(field: Field | DaskField) -> Any:
     """The field as one array that can be reshaped: lazy unless it is in memory already."""
-    if isinstance(field, DaskField):
-        return field.array
     if isinstance(field, HeldField):
         return as_floats(field.values, field.dtype)
-    tiling = field.tiling(Layout(field.shape, ()))
-    tiles = tiles_of(tiling)
-
-    def read(block_id: tuple[int, ...]) -> Array:
-        tile: Region = tiles[np.ravel_multi_index(block_id, tuple(map(len, tiling)))]
-        (values,) = field.select([tile])
-        return as_floats(values, field.dtype)
-
-    return da.map_blocks(read, chunks=tiling, meta=np.empty((0,) * len(tiling), field.dtype))
+    return usual(as_array(field))

@@ -29,7 +29,7 @@ class Columns(NamedTuple):
 
     @classmethod
     def of(cls, survey: Survey) -> "Columns":
-        described = [_describe(column) for column in survey.sample.rows.T]
+        described = [_describe(column[~np.isnan(column)]) for column in survey.sample.rows.T]
         centre, spread, blur = np.array(described).T.copy()
         # A column may be constant in the sample, and not in all rows. Its mean then bounds the
         # variance of a few odd values, and no component may be narrower than that.

@@ -11,6 +11,7 @@ from dgmm_dask.blocks import (
     TILE_ROWS,
     Array,
     Block,
+    Detour,
     Run,
     Statistic,
     Sums,
@@ -41,6 +42,20 @@ class Survey:
     scale: float  # the root mean square distance from the mean
     sample: Block  # the rows with the smallest lottery numbers
     farthest: Block  # a few rows far from the mean
+    # With gaps, the mean and the scale are the sample's, and the farthest rows have none.
+    n_gappy: int = 0
+
+    @property
+    def gaps(self) -> bool:
+        return self.n_gappy > 0
+
+
+class Unseen(Detour, DataError):
+    """Some features are missing in every row."""
+
+    def __init__(self, seen: Array) -> None:
+        super().__init__(f"{np.count_nonzero(~seen):,} of the features are missing in every row")
+        self.kept = np.flatnonzero(seen)
 
 
 @dataclass(frozen=True)
@@ -70,9 +85,11 @@ class SurveyPass(Statistic[Survey]):
                 distances.append(np.vecdot(offsets, offsets))
             squares, counts = np.concatenate(distances), block.counts
             if not (np.isfinite(squares).all() and counts.all()):
-                clean, damaged = usable(block)
+                clean, damaged = usable(block, self.missing)
                 if clean is not block:
-                    return (self.block(clean) if len(clean) else {}) | _damage(damaged)
+                    return self.merge([self.block(clean) if len(clean) else {}, _damage(damaged)])
+                if np.isnan(block.rows).any():
+                    return self._with_gaps(block)
             weight = counts.sum()
             spread = counts @ squares - total @ total / weight
         drawn = np.flatnonzero(lottery(block.index, self.seed) < self.share)
@@ -81,22 +98,34 @@ class SurveyPass(Statistic[Survey]):
         sample = block[drawn[self._winners(block.index[drawn])]]
         return sums | {"spread": spread} | _pack("sample", sample) | _pack("far", block[far])
 
+    def _with_gaps(self, block: Block) -> Sums:
+        gaps = np.isnan(block.rows)
+        sums = self.block(Block(block.index, np.where(gaps, 0, block.rows), block.weights))
+        for name in ("sample", "far"):
+            sums[f"{name}_rows"] = block.rows[block.index.searchsorted(sums[f"{name}_index"])]
+        return sums | {"n_gappy": np.count_nonzero(gaps.any(axis=1)), "seen": ~gaps.all(axis=0)}
+
     def combine(self, a: Sums, b: Sums) -> Sums:
         return self.merge([a, b])
 
     def merge(self, parts: Iterable[Sums]) -> Sums:
         """All at once, so that each sampled row is copied only once."""
-        parts, merged = list(parts), {}
+        parts, merged = list(filter(None, parts)), {}
+        if parts and all("seen" in part for part in parts):  # a whole row shows every feature
+            merged["seen"] = np.any([part["seen"] for part in parts], axis=0)
+        if n_gappy := sum(part.get("n_gappy", 0) for part in parts):
+            merged["n_gappy"] = n_gappy
         if damaged := [part for part in parts if "n_damaged" in part]:
             first = min(damaged, key=lambda part: part["damaged_index"][0])
-            merged = _pack("damaged", _unpack("damaged", first))
+            merged |= _pack("damaged", _unpack("damaged", first))
             merged["n_damaged"] = sum(part["n_damaged"] for part in damaged)
         if not (parts := [part for part in parts if "n_rows" in part]):
             return merged
         with np.errstate(invalid="ignore", over="ignore"):
             merged |= reduce(_pooled, parts)
             far = _unpack("far", *parts)
-            farthest = np.argsort(-np.linalg.norm(far.rows - merged["mean"], axis=1))
+            offsets = np.nan_to_num(far.rows - merged["mean"], posinf=np.inf, neginf=-np.inf)
+            farthest = np.argsort(-np.linalg.norm(offsets, axis=1))
         return merged | _pack("far", far[farthest[:FARTHEST_ROWS]]) | self._sample(parts)
 
     def _sample(self, parts: list[Sums]) -> Sums:
@@ -120,7 +149,9 @@ class SurveyPass(Statistic[Survey]):
         return np.argpartition(lottery(index, self.seed), self.size)[: self.size]
 
     def finish(self, total: Sums) -> Survey:
-        if "n_damaged" in total and self.missing == "raise":
+        if not np.all(total.get("seen", True)):
+            raise Unseen(total["seen"])
+        if "n_damaged" in total and self.missing != "drop":
             n = int(total["n_damaged"])
             count = f"{n:,} row{'s' * (n > 1)}"
             raise damage_error(count, total["damaged_index"][0], total["damaged_rows"][0])
@@ -137,7 +168,20 @@ class SurveyPass(Statistic[Survey]):
         weights = counts if (counts != counts[:1]).any() else None
         sample = Block(drawn.index, drawn.rows, weights)
         n_rows, weight = int(total["n_rows"]), float(total["weight"])
-        return Survey(n_rows, weight, total["mean"], scale, sample, _unpack("far", total))
+        survey = Survey(n_rows, weight, total["mean"], scale, sample, _unpack("far", total))
+        return _of_gappy(survey, int(total["n_gappy"])) if "n_gappy" in total else survey
+
+
+def _of_gappy(survey: Survey, n_gappy: int) -> Survey:
+    """The pass took each gap for a zero."""
+    rows = np.ma.masked_invalid(survey.sample.rows.astype(np.float64))
+    mean, scale = rows.mean(axis=0).filled(0), float(np.sqrt(rows.var(axis=0).filled(0).sum()))
+    farthest = _patched(survey.farthest, mean)
+    return replace(survey, mean=mean, scale=scale, farthest=farthest, n_gappy=n_gappy)
+
+
+def _patched(block: Block, mean: Array) -> Block:
+    return Block(block.index, np.where(np.isnan(block.rows), mean, block.rows), block.weights)
 
 
 def take_survey(run: Run, first: SurveyPass, survey: Survey | None = None) -> Survey:
@@ -173,7 +217,10 @@ def _unpack(name: str, *parts: Sums) -> Block:
 
 
 def _damage(damaged: Block) -> Sums:
-    return {"n_damaged": len(damaged)} | _pack("damaged", damaged[:1]) if len(damaged) else {}
+    if not len(damaged):
+        return {}
+    seen = ~np.isnan(damaged.rows).all(axis=0)
+    return {"n_damaged": len(damaged), "seen": seen} | _pack("damaged", damaged[:1])
 
 
 def check_variety(survey: Survey, n_components: int) -> None:
@@ -227,7 +274,8 @@ def _rms(values: Array) -> float:
 
 def outliers(survey: Survey) -> DataWarning | None:
     """A warning, if a few far rows outweigh all the rest in the fourth moment."""
-    (centre, bulk), out = _bulk(survey.sample), radii(survey.sample, survey.farthest.rows)
+    sample = _patched(survey.sample, survey.mean) if survey.gaps else survey.sample
+    (centre, bulk), out = _bulk(sample), radii(sample, survey.farthest.rows)
     if not (far := out > OUTLIER_RADII).any():
         return None
     if np.sum(np.minimum(out[far], 1e50) ** 4) < survey.n_rows * np.mean((bulk / _rms(bulk)) ** 4):

@@ -1,0 +1,45 @@
+"""What every field can do."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterable, Sequence
+from typing import Any
+
+import numpy as np
+
+from dgmm_dask.data.layout import Chunks, Layout, Region, Tiling
+
+
+class Field(ABC):
+    """An array of real numbers, wherever it is."""
+
+    shape: tuple[int, ...]
+    dtype: np.dtype  # once decoded
+    in_memory = False
+    sized = False  # whether finding the shape took a sweep over the data
+    origin: str | None = None  # for people to know it by
+    probe: Callable[[], object] | None = None
+
+    @property
+    def chunks(self) -> Chunks:
+        """The pieces that are best read whole."""
+        return (1,) * len(self.shape)
+
+    def tiling(self, layout: Layout) -> Tiling:
+        """How to cut the sample axes."""
+        return layout.tiling(self.chunks, self.dtype.itemsize)
+
+    def read_bytes(self, n_values: int) -> int:
+        """Peak memory to read and decode a region: at most the stored values and their floats."""
+        return 2 * n_values * self.dtype.itemsize
+
+    def check_unchanged(self) -> None:  # noqa: B027
+        """Raise `DataError` if the array is known to be no longer the one that was opened."""
+
+    @abstractmethod
+    def select(self, regions: Sequence[Region]) -> Iterable[Any]:
+        """The values of each region, for `as_floats`. Picklable, and can be iterated again."""
+
+
+def call_all(functions: list[Callable[[], object]]) -> None:
+    for function in functions:
+        function()

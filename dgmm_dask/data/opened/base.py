@@ -1,0 +1,71 @@
+"""What is asked of a source, and what comes of opening it."""
+
+from collections.abc import Callable, Hashable, Iterable, Sequence
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, Any
+
+from dgmm_dask.data.address.locations import StorageOptions
+from dgmm_dask.data.fields.base import Field
+from dgmm_dask.data.fields.lazy import DaskField
+from dgmm_dask.data.layout import Layout
+from dgmm_dask.data.tables.dialect import Hints
+from dgmm_dask.data.tables.table import Table
+from dgmm_dask.errors import DataError
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+_PURPOSES = {
+    "variable": "chooses from a Zarr group, an xarray Dataset or a workbook",
+    "columns": "is a setting for tables",
+    "exclude": "is a setting for tables",
+} | dict.fromkeys(vars(Hints()), "is a setting for CSV files")
+
+
+@dataclass(frozen=True)
+class Request:
+    """The arguments of `open_samples` that bear on opening."""
+
+    variable: Any = None
+    feature_dims: Any = None
+    weights: Any = None
+    columns: list[str] | None = None
+    exclude: list[str] | None = None
+    hints: Hints = field(default_factory=Hints)
+    options: StorageOptions = field(default=None, repr=False)
+    wanted: Sequence[str] | None = None  # a model's features, if the rows are for one
+    what: str = "the data"
+
+    def __post_init__(self) -> None:
+        if self.columns is not None and self.exclude is not None:
+            raise ValueError("give columns, to keep, or exclude, to leave out; not both")
+
+    def allow(self, *names: str, of: str) -> None:
+        """Refuse any other setting, which would mean nothing for this kind of source."""
+        for name, purpose in _PURPOSES.items():
+            if name not in names and (vars(self) | vars(self.hints))[name] is not None:
+                raise DataError(f"{name} {purpose}, but the source is {of}; leave it out")
+
+
+@dataclass(frozen=True)
+class Opened:
+    """A field and its labels."""
+
+    field: Field | DaskField
+    dims: tuple[Hashable, ...] | None = None
+    # Given some dimensions, the coordinates along them. A function, since few callers need them.
+    coordinates: Callable[[Sequence[Hashable]], "xr.Coordinates"] | None = None
+    column_names: Any = None  # of the last axis
+    weights: Any = None  # if the request named a part of the source
+    notes: Sequence[str] = ()  # on the readings that were chosen
+    tables: Sequence[Table] = ()  # that the rows come from
+    partitions: tuple[int, ...] | None = None  # the lengths that lazy outputs must be cut to
+
+    def sample_dims(self, layout: Layout) -> tuple[Hashable, ...] | None:
+        return tuple(self.dims[axis] for axis in layout.sample_axes) if self.dims else None
+
+
+def name_list(names: str | Iterable[Any] | None) -> list[str] | None:
+    if names is None:
+        return None
+    return [names] if isinstance(names, str) else [str(name) for name in names]

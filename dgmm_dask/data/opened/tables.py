@@ -1,0 +1,96 @@
+"""Files of columns, and frames in memory."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from dgmm_dask.data.address.files import File, Format
+from dgmm_dask.data.fields.arrays import HeldField
+from dgmm_dask.data.fields.base import Field
+from dgmm_dask.data.fields.columns import ColumnsField
+from dgmm_dask.data.names import positions_of
+from dgmm_dask.data.opened.base import Opened, Request
+from dgmm_dask.data.tables.arrow import ArrowTable
+from dgmm_dask.data.tables.choice import Choice, choose
+from dgmm_dask.data.tables.delimited import DelimitedTable
+from dgmm_dask.data.tables.npy import NpyTable
+from dgmm_dask.data.tables.pandas import FrameTable
+from dgmm_dask.data.tables.parquet import ParquetTable
+from dgmm_dask.data.tables.sheets import sheet_text
+from dgmm_dask.data.tables.table import Table
+from dgmm_dask.data.tables.text import Text
+from dgmm_dask.errors import DataError, require
+
+CHOOSING = ("columns", "exclude")
+
+
+def open_table(file: File, found: Format, request: Request) -> Table:
+    hints, kind = request.hints, f"{found.value} ({file})"
+    if found is Format.CSV:
+        request.allow(*CHOOSING, *vars(hints), of=kind)
+        return DelimitedTable(Text.of(file, hints.encoding), hints)
+    if found is Format.WORKBOOK:
+        request.allow(*CHOOSING, "variable", "header", of=kind)
+        text, notes = sheet_text(file, request.variable)
+        return DelimitedTable(text, replace(hints, delimiter=",", decimal="."), notes)
+    request.allow(*CHOOSING, of=kind)
+    return ParquetTable(file) if found is Format.PARQUET else NpyTable(file)
+
+
+def from_pandas(frame: Any, request: Request) -> Opened:
+    request.allow(*CHOOSING, of="a frame")
+    weights = request.weights
+    if hasattr(weights, "iloc") and weights.ndim == 1 and not weights.index.equals(frame.index):
+        raise DataError(
+            "sample_weight and the frame have different indexes; match them by label with "
+            "weights.reindex(frame.index), or by position with weights.to_numpy()"
+        )
+    return from_tables([FrameTable(frame)], request)
+
+
+def from_arrow(table: Any, request: Request) -> Opened:
+    """Also polars, and whatever else hands out Arrow's columns."""
+    request.allow(*CHOOSING, of="a table in memory")
+    arrow = require("pyarrow", "tables")
+    own = table.to_arrow() if hasattr(table, "to_arrow") else table
+    return from_tables([ArrowTable(arrow.table(own))], request)
+
+
+def from_tables(tables: Sequence[Table], request: Request) -> Opened:
+    choice, weights = chosen(tables, request)
+    pairs = list(zip(tables, choice.positions, strict=True))
+    extra = weights.positions if weights else [[]] * len(tables)
+    segments = [table.segments(own + more) for (table, own), more in zip(pairs, extra, strict=True)]
+
+    def field(columns: Choice, row_shape: tuple[int, ...]) -> ColumnsField:
+        parts = zip(segments, columns.positions, strict=True)
+        spans = [(segment, own) for each, own in parts for segment in each]
+        return ColumnsField(spans, row_shape, columns.dtype)
+
+    rows: Field = field(choice, (choice.n_features,))
+    rows.sized = any(table.n_rows is None for table in tables)
+    if request.feature_dims in (0, -2, [0], (0,)):
+        if not rows.in_memory:
+            raise DataError(
+                f"the features of {tables[0].name} are its columns; leave out feature_dims"
+            )
+        rows = HeldField(np.vstack(list(rows.select([(slice(0, rows.shape[0]),)]))))
+    return Opened(
+        rows,
+        column_names=choice.names,
+        weights=weights and Opened(field(weights, ())),
+        notes=choice.notes,
+        tables=tables,
+    )
+
+
+def chosen(tables: Sequence[Table], request: Request) -> tuple[Choice, Choice | None]:
+    """The features, and the column of weights if the request names one."""
+    names, weights = [column.name for column in tables[0].columns], request.weights
+    named = (
+        [weights] if isinstance(weights, str) and positions_of([weights], names) != [None] else []
+    )
+    features = choose(tables, request.columns, (request.exclude or []) + named, request.wanted)
+    return features, choose(tables, named, []) if named else None

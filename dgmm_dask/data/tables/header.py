@@ -1,0 +1,161 @@
+"""Which of a CSV file's first records names the columns, or what is ambiguous about that."""
+
+import re
+from collections import Counter
+from itertools import pairwise
+
+import numpy as np
+
+from dgmm_dask.data.tables.cells import Style, is_missing, is_numeric
+from dgmm_dask.data.tables.text import Record
+from dgmm_dask.errors import DataError
+
+# A row of this many measurements is in order by chance once in 20,000 files.
+ORDERED_BY_DESIGN = 8
+APART = 10  # times a column's range: a value this far outside it is of another kind
+UNIT = re.compile(
+    r"|-|[(\[].*[)\]]|.*[%°/$€£²³^].*|[kMGcdmnuµμ]?(m|g|s|[lL]|Hz|Pa|W|Wh|V|A|J|N|K|B|mol|bar)[23]?"
+    r"|C|F|h|d|t|min|sec|hrs?|days?|y(ea)?rs?|deg\w*|rad|ppm|ppb|psu|lbs?|in|ft|mph|rpm|bpm|dB"
+    r"|kcal|mmHg|hPa|USD|EUR|GBP|units?|count|pcs"
+)
+
+
+def usual_width(rows: list[Record]) -> int:
+    """The commonest number of fields in the later rows, which are past any title."""
+    counts = Counter(len(row.fields) for row in _later(rows))
+    return max(counts, key=lambda width: (counts[width], width))
+
+
+def column_cells(rows: list[Record], position: int) -> list[str]:
+    """The cells of one column that are not missing."""
+    found = (row.fields[position].strip() for row in rows if position < len(row.fields))
+    return [cell for cell in found if not is_missing(cell)]
+
+
+def numeric_styles(rows: list[Record]) -> dict[int, Style]:
+    """The style of each column that holds numbers in the later rows, by its position."""
+    columns = {i: column_cells(_later(rows), i) for i in range(usual_width(rows))}
+    styles = {i: Style.of(cells) for i, cells in columns.items() if cells}
+    return {i: style for i, style in styles.items() if is_numeric(columns[i], style)}
+
+
+def numbers_in(row: Record, styles: dict[int, Style]) -> list[int]:
+    """The positions of the numeric columns in which the row has a number."""
+    return [i for i, style in styles.items() if i < len(row.fields) and style.reads(row.fields[i])]
+
+
+def find_header(rows: list[Record], styles: dict[int, Style], name: str) -> Record | None:
+    """The one row of names above the numbers, or None if the file is numbers from the start."""
+    width = usual_width(rows)
+    # An index column has no name.
+    named = [i for i in range(1, width) if column_cells(_later(rows), i)] or [0]
+    headers = []
+    for row in rows:
+        numbers = numbers_in(row, styles)
+        if 2 * len(numbers) > len(styles):
+            break
+        filled = {i for i, cell in enumerate(row.fields) if cell.strip()}
+        if filled.issuperset(named) and not all(
+            is_missing(_cell(row, i)) for i in styles or filled
+        ):
+            headers.append(row)
+    if headers and not styles:
+        return headers[0]
+    # A row with some numbers may be data with a fault, unless they stand out as names do.
+    headers = [h for h in headers if not numbers_in(h, styles) or _stands_apart(h, rows, styles)]
+    if len(headers := _likeliest(headers)) == 1:
+        return headers[0]
+    if headers:
+        raise DataError(
+            f"{name}: the column names could be on line {headers[0].line} ({_shown(headers[0])}) "
+            f"or on line {headers[-1].line} ({_shown(headers[-1])}); give that line as header= "
+            "(--header)"
+        )
+    names = _are_names(row, rows, styles)
+    if names:
+        return row
+    titles = rows[: rows.index(row)]
+    if names is not None and all(title.fields[0].startswith("#") for title in titles):
+        return None
+    one_column = len(rows[0].fields) == 1 and width == 2
+    raise DataError(
+        f"{name}: cannot tell whether line {rows[0].line} ({_shown(rows[0])}) is a title, column "
+        "names or data; give the line of the names as header= (--header), or 0 if there are none"
+        + ("; for one column with decimal commas, give delimiter=';'" if one_column else "")
+    )
+
+
+def _likeliest(headers: list[Record]) -> list[Record]:
+    """Without rows of units, titles, and rows that name groups of columns."""
+
+    def is_units(row: Record) -> bool:
+        return row is not headers[0] and all(UNIT.fullmatch(cell.strip()) for cell in row.fields)
+
+    def is_title(row: Record) -> bool:
+        below = headers[headers.index(row) :]
+        set_off = below[-1].line - row.line >= len(below)  # by an empty line
+        return set_off or row.fields[0].startswith("#") or row.fields[0].rstrip().endswith(":")
+
+    def repeats(row: Record) -> bool:
+        return max(Counter(filter(None, row.fields)).values()) > 1
+
+    for unlikely in (is_units, is_title, repeats):
+        headers = [row for row in headers if not unlikely(row)] or headers
+    return headers
+
+
+def _are_names(row: Record, rows: list[Record], styles: dict[int, Style]) -> bool | None:
+    """Whether a first row of numbers is 0, 1, 2, or years, or wavelengths. None if unclear."""
+    at = numbers_in(row, styles)
+    if any(i not in at and not is_missing(_cell(row, i)) for i in styles):
+        return _stands_apart(row, rows, styles) or None
+    (own,), below = _values([row], at, styles), _values(rows[rows.index(row) + 1 :], at, styles)
+    whole = all(row.fields[i].strip().isdigit() for i in at)
+    unlike = whole and bool(np.any(below % 1 > 0, axis=0).all()) and len(set(own)) == len(own) > 1
+    ordered = len(own) > 1 and _is_ordered(own)
+    apart = _stands_apart(row, rows, styles)
+    if (ordered and apart and (whole or len(own) > 2)) or (unlike and [*own] == [*range(len(own))]):
+        return True
+    rises = ordered and own[0] < own[1]
+    by_design = (ordered and len(own) >= ORDERED_BY_DESIGN) or (rises and whole)
+    if (by_design and not all(map(_is_ordered, below))) or (unlike and apart):
+        return None
+    return False if row.fields[0].strip() else None  # or it may be the corner above an index
+
+
+def _stands_apart(row: Record, rows: list[Record], styles: dict[int, Style]) -> bool:
+    """Whether most of a row's numbers lie far outside the values below them."""
+    at = numbers_in(row, styles)
+    (own,), below = _values([row], at, styles), _values(rows[rows.index(row) + 1 :], at, styles)
+    if len(below) < 2:
+        return False
+    low, high = np.fmin.reduce(below), np.fmax.reduce(below)
+    outside = np.maximum(low - own, own - high) > APART * (high - low)
+    return 2 * np.count_nonzero(outside & (high > low)) > len(own)
+
+
+def _values(rows: list[Record], positions: list[int], styles: dict[int, Style]) -> np.ndarray:
+    """Shape (rows, positions), under whichever decimal mark reads a cell; NaN if none does."""
+
+    def value(cell: str, style: Style) -> float | None:
+        found = style.number(cell, ".")
+        return style.number(cell, ",") if found is None else found
+
+    values = [[value(_cell(row, i), styles[i]) for i in positions] for row in rows]
+    return np.array(values, float).reshape(len(rows), len(positions))
+
+
+def _is_ordered(values: np.ndarray) -> bool:
+    return all(a < b for a, b in pairwise(values)) or all(a > b for a, b in pairwise(values))
+
+
+def _cell(row: Record, position: int) -> str:
+    return row.fields[position] if position < len(row.fields) else ""
+
+
+def _later(rows: list[Record]) -> list[Record]:
+    return rows[len(rows) // 2 :]
+
+
+def _shown(row: Record) -> str:
+    return ", ".join(map(repr, row.fields[:3])) + (", ..." if len(row.fields) > 3 else "")

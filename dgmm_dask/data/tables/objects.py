@@ -1,0 +1,62 @@
+"""Columns of Python objects in a frame: text that may spell numbers, and vectors."""
+
+from collections.abc import Sequence
+from decimal import Decimal
+from numbers import Real
+from typing import Any
+
+import numpy as np
+
+from dgmm_dask.blocks import Array
+from dgmm_dask.data.numbers import NUMERIC_KINDS, float_type
+from dgmm_dask.data.tables import cells
+from dgmm_dask.data.tables.table import Column
+from dgmm_dask.errors import DataError
+
+_PLAIN, _NUMBER = cells.Style(), Real | Decimal | np.bool_
+
+
+def object_column(name: str, first: Sequence[Any], is_index: bool = False) -> Column:
+    """From its first values, with None for a gap."""
+    seen = [value for value in first if value is not None]
+    if seen and isinstance(seen[0], list | tuple | np.ndarray):
+        vector = np.array([np.nan if x is None else x for x in seen[0]], object)
+        if vector.ndim == 1 and len(vector) and all(isinstance(x, _NUMBER) for x in vector):
+            dtype = getattr(seen[0], "dtype", np.dtype(object))
+            dtype = float_type(dtype if dtype.kind in NUMERIC_KINDS else np.dtype(np.float64))
+            return Column(name, dtype, "vectors", is_index, width=len(vector))
+    if other := [value for value in seen if not isinstance(value, str | _NUMBER)]:
+        return Column(name, None, f"values such as {other[0]!r:.40}", is_index)
+    found = [text for text in map(_spelling, seen) if not cells.is_missing(text)]
+    if not found:
+        return Column(name, None, "no value in its first rows", is_index)
+    if not cells.is_numeric(found, _PLAIN):
+        return Column(name, None, cells.kind_of_text(found, _PLAIN), is_index)
+    if all(isinstance(value, str) and value.isdigit() for value in seen):
+        return Column(name, None, f"digits as text, such as {found[0][:40]!r}", is_index)
+    values = np.array([_PLAIN.number(text, ".") for text in found], float)
+    return Column.starting(name, np.dtype(np.float64), values, is_index)
+
+
+def object_numbers(values: Sequence[Any], column: Column, table: str, first_row: int) -> Array:
+    """Shape (n,), or (n, width) for vectors. None is a gap."""
+    rows = np.full((len(values), column.width or 1), np.nan)
+    for i, value in enumerate(values):
+        if value is None:
+            continue
+        if column.width is None:
+            found = _PLAIN.number(_spelling(value), ".")
+        else:
+            found = value if np.shape(value) == (column.width,) else None
+        if found is None:
+            kind = f"a vector of {column.width} numbers" if column.width else "a number"
+            raise DataError(
+                f"{table}, row {first_row + i:,}: {value!r:.40} in column {column.name!r} is not "
+                f"{kind}; correct it, or leave the column out with exclude= (--exclude)"
+            )
+        rows[i] = found
+    return rows
+
+
+def _spelling(value: Any) -> str:
+    return repr(float(value)) if isinstance(value, _NUMBER) else str(value)

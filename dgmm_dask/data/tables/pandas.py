@@ -1,0 +1,80 @@
+"""A pandas frame as a table."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from dgmm_dask.blocks import Array
+from dgmm_dask.data.numbers import NUMERIC_KINDS, float_type
+from dgmm_dask.data.tables.objects import object_column, object_numbers
+from dgmm_dask.data.tables.table import HEAD_ROWS, Column, Segment, Table
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+NAME = "the frame"
+
+
+class FrameTable(Table):
+    name, is_file = NAME, False
+
+    def __init__(self, frame: "pd.DataFrame") -> None:
+        self.frame, self.n_rows = frame, len(frame)
+        self.columns = [_column(str(name), own) for name, own in frame.iloc[:HEAD_ROWS].items()]
+        # Columns that were never named are numbered from 0.
+        self.has_names = list(frame.columns) != list(range(frame.shape[1]))
+
+    def segments(self, positions: list[int]) -> list[Segment]:
+        return [_Rows(self.frame, self.columns, len(self.frame), 0)]
+
+
+@dataclass(frozen=True)
+class _Rows(Segment):
+    frame: "pd.DataFrame"
+    columns: list[Column]
+    n_rows: int
+    first_row: int
+    stamp = None
+
+    def cut(self, start: int, stop: int) -> "_Rows":
+        rows = self.frame.iloc[start:stop]
+        return replace(self, frame=rows, n_rows=len(rows), first_row=self.first_row + start)
+
+    def numbers(self, positions: list[int], dtype: np.dtype) -> Iterator[Array]:
+        chosen = self.frame.iloc[:, positions]
+        if all(isinstance(own, np.dtype) and own.kind in NUMERIC_KINDS for own in chosen.dtypes):
+            yield chosen.to_numpy(dtype)
+            return
+        columns = [
+            _floats(own)
+            if own.dtype.kind in NUMERIC_KINDS
+            else object_numbers(_objects(own), self.columns[i], NAME, self.first_row)
+            for i, (_, own) in zip(positions, chosen.items(), strict=True)
+        ]
+        yield np.column_stack(columns).astype(dtype, copy=False)
+
+
+def series_type(dtype: Any, what: str = "the data") -> np.dtype:
+    """The float type that holds a column, nullable or sparse too."""
+    plain = getattr(dtype, "numpy_dtype", None) or getattr(dtype, "subtype", dtype)
+    return float_type(plain if isinstance(plain, np.dtype) else np.dtype(object), what)
+
+
+def _column(name: str, first: "pd.Series") -> Column:
+    if first.dtype.kind in NUMERIC_KINDS:
+        return Column.starting(name, series_type(first.dtype), _floats(first))
+    if first.dtype.kind in "mM" or first.dtype.name == "category":
+        return Column(name, None, f"values of type {first.dtype}")
+    if first.dtype.kind == "c":
+        float_type(first.dtype, f"the column {name!r}")  # which refuses it
+    return object_column(name, _objects(first))
+
+
+def _floats(column: "pd.Series") -> Array:
+    return np.asarray(column.astype(np.float64))
+
+
+def _objects(column: "pd.Series") -> list[Any]:
+    return [None if gap else value for value, gap in zip(column, column.isna(), strict=True)]

@@ -1,0 +1,208 @@
+"""Gaussians on rows of which only some features are seen. NaN marks the gaps.
+
+Every row needs a small matrix of its own. With the precision P, that is P on the row's m gaps:
+
+    cov(gaps | seen) = P_mm^-1,    log |Sigma_seen| = log |Sigma| + log |P_mm|.
+
+With Sigma = V V^T + diag(s) it is the precision of the R factors, M = I + V^T diag(seen / s) V:
+
+    cov(gaps | seen) = V_m M^-1 V_m^T + diag(s_m),    log |Sigma_seen| = sum_seen log s + log |M|.
+
+In both, a row's distance is taken at its conditional mean, as a sum of squares, so that nothing
+cancels however thin the Gaussian is.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, NamedTuple, Self, TypeAlias
+
+import numpy as np
+from numpy.typing import NDArray
+
+Array: TypeAlias = NDArray[Any]
+
+TRACE = 1e-10  # of the mixture's variance: the noise that a singular covariance is given
+SWEPT = 16  # up to this size, eliminating in all rows' matrices at once beats LAPACK on each
+TILE_VALUES, TILE_ROWS = 2**22, (16, 8192)
+
+
+class Gaps:
+    """Where some rows (n, d) have them."""
+
+    def __init__(self, rows: Array) -> None:
+        self.rows, self.missing = rows, np.isnan(rows)
+
+    @cached_property
+    def counts(self) -> Array:
+        return np.count_nonzero(self.missing, axis=1)
+
+    @cached_property
+    def seen(self) -> Array:
+        """As numbers, shape (n, d); or (1, d) if all rows are alike."""
+        alike = (self.missing == self.missing[:1]).all()
+        return 1.0 - self.missing[: 1 if alike else None]
+
+    @cached_property
+    def groups(self) -> list[tuple[Array, Array]]:
+        """For each number m > 0 of gaps: the rows (n,) with so many, and their gaps (m, n)."""
+        members = (np.flatnonzero(self.counts == m) for m in np.unique(self.counts) if m)
+        return [(own, self.missing[own].nonzero()[1].reshape(len(own), -1).T) for own in members]
+
+    def offsets(self, mean: Array) -> Array:
+        """From `mean`, and zero in the gaps."""
+        return np.where(self.missing, 0, self.rows - mean)
+
+
+class Completion(NamedTuple):
+    """What one component makes of some rows."""
+
+    offsets: Array  # (n, d): the conditional means, less the component's
+    deviances: Array  # (n,): -2 log density of what is seen, without the constant
+    roots: Any  # of the rows' own matrices
+
+
+@dataclass(frozen=True)
+class _Full:
+    whitener: Array  # (d, d): W, with P = W^T W
+
+    def complete(self, gaps: Gaps, mean: Array) -> Completion:
+        precision, offsets = self.whitener.T @ self.whitener, gaps.offsets(mean)
+        pulls, roots = offsets @ precision, []
+        volumes = np.full(len(offsets), self.log_volume)
+        for own, at in gaps.groups:
+            root = _inverse_roots(precision.take(at[:, None] * len(mean) + at))
+            offsets[own, at] = -_solved(root, pulls[own, at])
+            volumes[own] -= 2 * _log_determinants(root)
+            roots.append(root)
+        whitened = offsets @ self.whitener.T
+        return Completion(offsets, np.vecdot(whitened, whitened) + volumes, roots)
+
+    @property
+    def log_volume(self) -> float:
+        return -2 * np.log(np.abs(self.whitener.diagonal())).sum()
+
+    def spreads(self, gaps: Gaps, roots: Any, weights: Array) -> Iterator[Array]:
+        for (own, at), root in zip(gaps.groups, roots, strict=True):
+            spread = np.zeros((len(at), len(own), len(self.whitener)))
+            spread[:, np.arange(len(own)), at] = root * np.sqrt(weights[own])
+            yield spread.reshape(-1, spread.shape[2])
+
+    def deviations(self, gaps: Gaps, roots: Any, rng: np.random.Generator) -> Array:
+        drawn = np.zeros(gaps.rows.shape)
+        for (own, at), root in zip(gaps.groups, roots, strict=True):
+            drawn[own, at] = np.einsum("ijn,in->jn", root, rng.normal(size=at.shape))
+        return drawn
+
+
+@dataclass(frozen=True)
+class _LowRank:
+    factor: Array  # (d, R)
+    noise: Array  # (d,)
+
+    def complete(self, gaps: Gaps, mean: Array) -> Completion:
+        (d, rank), offsets = self.factor.shape, gaps.offsets(mean)
+        probes = self.factor / self.noise[:, None]
+        terms = (probes[:, :, None] * self.factor[:, None]).reshape(d, rank * rank)
+        own = (terms.T @ gaps.seen.T).reshape(rank, rank, len(gaps.seen))
+        root = _inverse_roots(own + np.eye(rank)[:, :, None])
+        latent = _solved(root, probes.T @ offsets.T)
+        explained = latent.T @ self.factor.T
+        squares = ((offsets - explained) * gaps.seen) ** 2 @ (1 / self.noise)
+        volumes = gaps.seen @ np.log(self.noise) - 2 * _log_determinants(root)
+        np.copyto(offsets, explained, where=gaps.missing)
+        return Completion(offsets, squares + np.sum(latent**2, axis=0) + volumes, root)
+
+    def spreads(self, gaps: Gaps, roots: Any, weights: Array) -> Iterator[Array]:
+        scales = gaps.missing * np.sqrt(weights)[:, None]
+        for row in roots:
+            yield row.T @ self.factor.T * scales
+        yield np.diag(np.sqrt(weights @ gaps.missing * self.noise))
+
+    def deviations(self, gaps: Gaps, roots: Any, rng: np.random.Generator) -> Array:
+        latent = np.einsum("ijn,in->nj", roots, rng.normal(size=(len(roots), len(gaps.rows))))
+        noise = rng.normal(size=gaps.rows.shape) * np.sqrt(self.noise)
+        return (latent @ self.factor.T + noise) * gaps.missing
+
+
+@dataclass(frozen=True)
+class Seen:
+    """A mixture. Its methods take up to `tile_rows` rows (n, d) at a time."""
+
+    weights: Array  # (K,)
+    means: Array  # (K, d)
+    shapes: list[_Full] | list[_LowRank]
+
+    @classmethod
+    def of(cls, weights: Array, means: Array, factors: Array, noise: Array) -> Self:
+        """From factors (K, d, R) and each feature's noise (K, d)."""
+        variances = np.vecdot(factors, factors) + noise
+        overall = weights @ (variances + (means - weights @ means) ** 2)
+        if factors.shape[2] < means.shape[1]:
+            floored = np.where(noise > 0, noise, TRACE * (overall.sum() or 1))
+            return cls(weights, means, list(map(_LowRank, factors, floored)))
+        floor = TRACE * np.where(overall > 0, overall, 1)
+        return cls(weights, means, [_Full(_whitener(*own, floor)) for own in zip(factors, noise)])  # noqa: B905
+
+    @property
+    def tile_rows(self) -> int:
+        shape, d = self.shapes[0], self.means.shape[1]
+        each = d * (1 + shape.factor.shape[1]) if isinstance(shape, _LowRank) else d * d // 4 + 1
+        return int(np.clip(TILE_VALUES // max(each, len(self.weights)), *TILE_ROWS))
+
+    def joint(self, rows: Array) -> Array:
+        """log pi_j + log N_j(what is seen), shape (K, n)."""
+        gaps = Gaps(rows)
+        deviances = np.array([s.complete(gaps, mean).deviances for s, mean in self._components()])
+        deviances += (rows.shape[1] - gaps.counts) * np.log(2 * np.pi)
+        return np.log(self.weights)[:, None] - deviances / 2
+
+    def completed(self, j: int, rows: Array, weights: Array) -> tuple[Array, Iterator[Array]]:
+        """Under component j: the rows with their conditional means, and what those leave out.
+
+        That is arrays C (p, d), whose C^T C add up to the weighted conditional covariances.
+        """
+        shape, gaps = self.shapes[j], Gaps(rows)
+        offsets, _, roots = shape.complete(gaps, self.means[j])
+        return self.means[j] + offsets, shape.spreads(gaps, roots, weights)
+
+    def drawn(self, j: int, rows: Array, rng: np.random.Generator) -> Array:
+        """The rows with their gaps drawn from component j."""
+        shape, gaps = self.shapes[j], Gaps(rows)
+        offsets, _, roots = shape.complete(gaps, self.means[j])
+        filled = self.means[j] + offsets + shape.deviations(gaps, roots, rng)
+        return np.where(gaps.missing, filled, rows)
+
+    def _components(self) -> Iterator[tuple[Any, Array]]:
+        return zip(self.shapes, self.means, strict=True)
+
+
+def _whitener(factor: Array, noise: Array, floor: Array) -> Array:
+    """By QR, since forming the covariance would square its condition number."""
+    stacked = np.vstack([factor.T, np.diag(np.sqrt(noise))])
+    triangle, spreads = np.asarray(np.linalg.qr(stacked, mode="r")), np.linalg.norm(stacked, axis=0)
+    if np.any(np.abs(triangle.diagonal()) <= 1e3 * np.finfo(float).eps * spreads):
+        return _whitener(factor, noise + floor, floor)
+    return np.linalg.inv(triangle / spreads).T / spreads
+
+
+def _inverse_roots(matrices: Array) -> Array:
+    """T = L^-1 for each positive definite A = L L^T, in arrays (m, m, n). Overwrites them."""
+    if len(matrices) > SWEPT:
+        return np.linalg.inv(np.linalg.cholesky(matrices.transpose(2, 0, 1))).transpose(1, 2, 0)
+    for k, row in enumerate(matrices):  # columns before k already hold T, and the others still A
+        pivot = np.sqrt(np.maximum(row[k], np.finfo(float).tiny))
+        row[k], matrices[k + 1 :, k] = 1, 0
+        row /= pivot
+        matrices[k + 1 :] -= row[k + 1 :, None] * row
+        row[k + 1 :] = 0
+    return matrices
+
+
+def _solved(roots: Array, vectors: Array) -> Array:
+    """A^-1 b = T^T T b, for vectors (m, n)."""
+    return np.einsum("ijn,in->jn", roots, np.einsum("ijn,jn->in", roots, vectors))
+
+
+def _log_determinants(roots: Array) -> Array:
+    return np.log(np.einsum("iin->in", roots)).sum(axis=0)

@@ -1,0 +1,75 @@
+"""Which features tell the components apart, and what they are called."""
+
+import numpy as np
+
+from dgmm_dask.blocks import Array
+from dgmm_dask.mixture import Mixture, feature_variances
+from dgmm_dask.result.record import Record
+
+NAME_LENGTH = 40
+LEADING = 3
+LEAST_DEPARTURE = 0.2  # in standard deviations
+LEAST_RATIO = 1.5  # of a spread to the typical one
+# A feature with less than this share of its square is constant but for rounding.
+CONSTANT = 1e-24
+
+
+def feature_labels(fit: Record) -> list[str]:
+    """Fit to print on one line."""
+    features = fit._features
+    if names := fit.feature_names:
+        labels = list(names)
+    elif len(features.axes) > 1 and all(features.dims):
+        places = np.unravel_index(
+            features.kept or range(features.count), [a.size for a in features.axes]
+        )
+        labels = [
+            " ".join(
+                f"{a.dim}={a.labels[i] if a.labels else i}"
+                for a, i in zip(features.axes, at, strict=True)
+            )
+            for at in zip(*places, strict=True)
+        ]
+    else:
+        labels = [f"feature {i}" for i in features.kept or range(features.count)]
+    spelt = ("".join(c if c.isprintable() else ascii(c)[1:-1] for c in label) for label in labels)
+    return [label if len(label) <= NAME_LENGTH else f"{label[:NAME_LENGTH]}..." for label in spelt]
+
+
+def overall(model: Mixture) -> tuple[Array, Array]:
+    """Each feature's mean and standard deviation in the whole mixture."""
+    mean = model.weights @ model.means
+    return mean, np.sqrt(model.weights @ ((model.means - mean) ** 2 + feature_variances(model)))
+
+
+def departures(model: Mixture) -> Array:
+    """Each component's means less the mixture's, in its standard deviations: shape (K, d)."""
+    mean, spread = overall(model)
+    return (model.means - mean) / np.where(spread**2 > CONSTANT * mean**2, spread, np.inf)
+
+
+def telling(model: Mixture, count: int) -> Array:
+    """The features in whose means the components differ most; all in order, if there are few."""
+    if model.means.shape[1] <= count:
+        return np.arange(model.means.shape[1])
+    return np.argsort(-model.weights @ departures(model) ** 2, kind="stable")[:count]
+
+
+def traits(model: Mixture, names: list[str]) -> list[list[tuple[str, str]]]:
+    """For each component, the features that set it apart, each with a word on how.
+
+    Those are its means. Where they hardly differ from the mixture's, its spreads may.
+    """
+    variances = np.maximum(feature_variances(model), np.finfo(float).tiny)
+    ratios = (np.log(variances) - model.weights @ np.log(variances)) / 2
+    found = []
+    for shifts, widths in zip(departures(model), ratios, strict=True):
+        own = [(names[i], f"{shifts[i]:+.1f} sd") for i in _leading(shifts, LEAST_DEPARTURE)]
+        wide = _leading(widths, np.log(LEAST_RATIO))
+        found.append(own or [(names[i], f"{np.exp(widths[i]):.2g}x the spread") for i in wide])
+    return found
+
+
+def _leading(values: Array, least: float) -> list[int]:
+    order = np.argsort(-np.abs(values), kind="stable")[:LEADING]
+    return [i for i in order.tolist() if abs(values[i]) >= least]

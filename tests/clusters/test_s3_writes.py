@@ -1,0 +1,117 @@
+"""A write to S3 of which any one request is refused has either happened or changed nothing."""
+
+import os
+from itertools import count
+
+import dask.array as da
+import numpy as np
+import pytest
+import zarr
+
+import dgmm_dask
+from dgmm_dask.data.address.places import readable
+from dgmm_dask.write.arrays import write_rows
+from dgmm_dask.write.storage import Target
+from tests.clusters.s3_server import BUCKET, CREDENTIALS
+
+ROWS = np.random.default_rng(0).normal(size=(60, 2))
+
+
+def outcomes(s3, name, prepare, write, stride):
+    """Refuse each request of `write` in turn. Yields whether it returned, to check what is there."""
+    folder = f"{BUCKET}/{name}"
+    prepare()
+    before = s3.snapshot(folder)
+    for refused in count(0, stride):
+        s3.restore(folder, before)
+        s3.requests.clear()
+        s3.failed.clear()
+        s3.fault = lambda _, n=refused: "AccessDenied" if len(s3.requests) == n + 1 else None
+        try:
+            write()
+            returned = True
+        except (OSError, ValueError):
+            returned = False
+        s3.quieten()
+        yield returned
+        if not s3.failed:
+            assert returned
+            print(f"{name}: {len(s3.requests)} requests")
+            return
+
+
+@pytest.fixture
+def stride():
+    """Every request takes several minutes."""
+    return 1 if os.environ.get("EVERY_REQUEST") else 13
+
+
+def test_a_model(s3, stride):
+    path = f"{BUCKET}/model/m.zarr"
+    old, new = (dgmm_dask.fit(ROWS + shift, 1, "full") for shift in (0, 1))
+    for returned in outcomes(s3, "model", lambda: old.save(path), lambda: new.save(path), stride):
+        expected = new if returned else old
+        np.testing.assert_array_equal(dgmm_dask.load(path).model.means, expected.model.means)
+
+
+@pytest.mark.parametrize("replacing", [True, False])
+@pytest.mark.parametrize("kind", ["samples", "labels"])
+def test_converted_stores_and_labels(s3, stride, tmp_path, kind, replacing):
+    name = f"{kind}-{replacing}"
+    path = f"{BUCKET}/{name}/s.zarr"
+
+    def write(value):
+        if kind == "samples":
+            (tmp_path / "t.csv").write_text(f"x\n{value}\n{value}\n")
+            dgmm_dask.convert(tmp_path / "t.csv", path, overwrite=True)
+        else:
+            write_rows({kind: da.full(2, value, chunks=1)}, Target(path, kind, True))
+
+    for returned in outcomes(s3, name, lambda: replacing and write(1), lambda: write(2), stride):
+        if returned or replacing:
+            found = zarr.open_group(readable(path), mode="r")[kind][:]
+            assert found.ravel().tolist() == [1 + returned] * 2
+        else:
+            with pytest.raises((dgmm_dask.DataError, FileNotFoundError)):
+                zarr.open_group(readable(path), mode="r")
+
+
+def test_a_checkpoint(s3):
+    path, expected = f"{BUCKET}/saved/c", dgmm_dask.fit(ROWS, 1, "full")
+
+    def fit():
+        return dgmm_dask.fit(ROWS, 1, "full", checkpoint=path)
+
+    def begin():
+        fit()
+        s3.fs.rm_file(f"{path}/pass-000002.npz")
+
+    for returned in outcomes(s3, "saved", begin, fit, 1):
+        assert s3.fs.exists(f"{path}/pass-000001.npz")
+        assert s3.fs.exists(f"{path}/pass-000002.npz") == returned
+        np.testing.assert_array_equal(fit().model.means, expected.model.means)
+
+
+def test_storage_options_stand_in_for_the_environment(s3, monkeypatch, tmp_path):
+    options = {
+        "endpoint_url": s3.url,
+        "key": CREDENTIALS["AWS_ACCESS_KEY_ID"],
+        "secret": CREDENTIALS["AWS_SECRET_ACCESS_KEY"],
+    }
+    for name in CREDENTIALS:
+        monkeypatch.delenv(name)
+    s3.reconnect()
+    how, folder = {"storage_options": options}, f"{BUCKET}/options"
+    dgmm_dask.simulate(f"{folder}/s.zarr", 600, n_features=4, ranks=[1, 1], noise=0.1, **how)
+    result = dgmm_dask.fit(f"{folder}/s.zarr", 2, "full", checkpoint=f"{folder}/c", **how)
+    result.save(f"{folder}/m.zarr", **how)
+    assert dgmm_dask.load(f"{folder}/m.zarr", **how).n_samples == 600
+    fs = type(s3.fs)(**options)
+    fs.pipe_file(f"{folder}/t.csv", b"x,y\n1,2\n3,4\n")
+    dgmm_dask.convert(f"{folder}/t.csv", f"{folder}/t.zarr", **how)
+    for source in ("t.csv", "t.zarr"):
+        rows = dgmm_dask.open_samples(f"{folder}/{source}", **how).to_dask().compute()
+        assert rows.tolist() == [[1, 2], [3, 4]]
+    assert not any(options["secret"].encode() in fs.cat_file(name) for name in fs.find(folder))
+    monkeypatch.undo()
+    s3.reconnect()
