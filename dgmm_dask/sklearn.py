@@ -97,7 +97,7 @@ class LowRankGaussianMixture(DensityMixin, BaseEstimator):
         """
         arguments = self._arguments()
         if not _is_source(X):
-            X = validate_data(self, X, ensure_min_samples=2, accept_sparse="csr")
+            X = validate_data(self, X, ensure_min_samples=2)
             X, sample_weight = _merged_if_tiny(X, _plain_weights(sample_weight))
             if hasattr(self, "feature_names_in_"):
                 X = pd.DataFrame(X, columns=self.feature_names_in_, copy=False)
@@ -172,11 +172,6 @@ class LowRankGaussianMixture(DensityMixin, BaseEstimator):
         # Validation sets `n_features_in_` even if the fit then fails.
         return hasattr(self, "result_")
 
-    def __sklearn_tags__(self) -> Any:
-        tags = super().__sklearn_tags__()
-        tags.input_tags.sparse = True
-        return tags
-
     def _arguments(self) -> dict[str, Any]:
         arguments = self.get_params(deep=False)
         del arguments["random_state"]
@@ -196,7 +191,7 @@ class LowRankGaussianMixture(DensityMixin, BaseEstimator):
 
     def _checked(self, X: Any) -> Any:
         check_is_fitted(self)
-        return X if _is_source(X) else validate_data(self, X, reset=False, accept_sparse="csr")
+        return X if _is_source(X) else validate_data(self, X, reset=False)
 
     def _seed(self) -> int:
         if isinstance(self.random_state, Integral):
@@ -220,13 +215,12 @@ def _merged_if_tiny(rows: Any, weights: Any) -> tuple[Any, Any]:
     A search on so few has many equal ends. This way it reaches the same one whether rows are
     repeated or weighted, and in whatever order they come.
     """
-    if rows.shape[0] * rows.shape[1] > TINY_TABLE:
+    if rows.size > TINY_TABLE:
         return rows, weights
-    dense = rows.toarray() if issparse(rows) else rows
-    counts = np.ones(len(dense)) if weights is None else np.asarray(weights, float)
-    if counts.shape != dense.shape[:1] or not (np.all(counts >= 0) and counts.any()):
+    counts = np.ones(len(rows)) if weights is None else np.asarray(weights, float)
+    if counts.shape != rows.shape[:1] or not (np.all(counts >= 0) and counts.any()):
         return rows, weights  # to be refused with the cause
-    distinct, places = np.unique(dense[counts > 0], axis=0, return_inverse=True)
-    if len(distinct) > dense.shape[1]:
+    distinct, places = np.unique(rows[counts > 0], axis=0, return_inverse=True)
+    if len(distinct) > rows.shape[1]:
         return rows, weights
     return distinct, np.bincount(places.ravel(), counts[counts > 0])

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
 import numpy as np
 
@@ -39,6 +39,7 @@ MOMENT_PASSES, ENTANGLED_PASSES = 8, 5
 ENTANGLED_SLACK = 10.0
 UNDER_THE_NOISE = "the components overlap so much that only the moments of all rows part them"
 MATCHED = "the moments of all rows are matched as closely as chance allows"
+UNASKED: dict[str, Any] = {"rank": None, "noise": "auto", "init": "auto", "keep_order": False}
 
 Optimum: TypeAlias = tuple["LowRankFit", Outcome[Mixture]]  # and the fit that reached it
 
@@ -121,7 +122,7 @@ class LowRankFit:
         remedy = "Pass noise='diagonal', which is blind to units, or rescale the columns"
         if settings.moments_only:
             remedy = "Rescale the columns, or fit by the likelihood with the rank left out"
-        elif replace(settings, rank=None, noise="auto", init="auto").may_be_full(rows.shape[1]):
+        elif replace(settings, **UNASKED).may_be_full(rows.shape[1]):
             remedy += "; or leave out the rank and the noise, for full covariances"
         driving = driving_columns(rows, model.labels(rows), names)
         self.data.warn([*self.start.warnings, drowned_columns(some, model, names, remedy), driving])

@@ -205,10 +205,10 @@ def test_pieces_agree_with_the_csv_module(arrow, monkeypatch):
     )
     def check(records, ending):
         writer = csv.writer(content := io.StringIO(), lineterminator=ending)
-        writer.writerows([("who", "x"), ("first", 0.5), *records])
+        writer.writerows([("who", "x"), ("first", 0.5), *records, ("last", 1)])
         rows = text(content.getvalue(), header=1, delimiter=",")[1]
-        assert_array_equal(rows[1:, 0], np.array([x for _, x in records], float))
+        assert_array_equal(rows[1:-1, 0], np.array([x for _, x in records], float))
         source = source_of(open_samples("t.csv", header=1, delimiter=","))
-        assert pd.concat(kept_columns(source, ["who"])).who[1:].tolist() == [w for w, _ in records]
+        assert pd.concat(kept_columns(source, ["who"])).who[1:-1].tolist() == [w for w, _ in records]
 
     check()

@@ -118,7 +118,7 @@ def _are_names(row: Record, rows: list[Record], styles: dict[int, Style]) -> boo
         return True
     rises = ordered and own[0] < own[1]
     by_design = (ordered and len(own) >= ORDERED_BY_DESIGN) or (rises and whole)
-    if (by_design and not all(map(_is_ordered, below))) or (unlike and apart):
+    if (by_design and not np.all(np.diff(below) * np.diff(own) > 0)) or (unlike and apart):
         return None
     return False if row.fields[0].strip() else None  # or it may be the corner above an index
 
