@@ -24,7 +24,7 @@ def _fit_with_gaps(rows: np.ndarray, *sizes: int) -> FitResult:
 
 
 def gaps(run: Run) -> None:
-    """Three components of rank 3, d = 20, noise 1, 200,000 rows, 30% of cells missing; five seeds."""
+    """K = 3, rank 3, d = 20, noise 1, 200,000 rows, 30% of cells missing; five seeds."""
 
     def rows_of_table() -> Iterator[list[Any]]:
         for given, sizes in {"nothing": (), "K": (3,), "K and the rank": (3, 3)}.items():

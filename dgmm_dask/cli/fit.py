@@ -110,8 +110,8 @@ def fit(
     target.check()
     samples = common.open_store(store, context.params)
     asked: Any = int(rank) if rank and rank.lstrip("+-").isdecimal() else rank
-    columns = 1 + (asked if isinstance(asked, int) else min(samples.n_features, FULL_FEATURES))
-    size = 8 * (n_components or 1) * columns * samples.n_features
+    width = 1 + (asked if isinstance(asked, int) else min(samples.n_features, FULL_FEATURES))
+    size = 8 * (n_components or 1) * width * samples.n_features
     target.check(size)
     choices: dict[str, Any] = {
         "method": method.value,

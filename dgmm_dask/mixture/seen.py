@@ -49,9 +49,13 @@ class Gaps:
         members = (np.flatnonzero(self.counts == m) for m in np.unique(self.counts) if m)
         return [(own, self.missing[own].nonzero()[1].reshape(len(own), -1).T) for own in members]
 
+    @cached_property
+    def _zeroed(self) -> Array:
+        return np.where(self.missing, 0, self.rows)
+
     def offsets(self, mean: Array) -> Array:
         """From `mean`, and zero in the gaps."""
-        return np.where(self.missing, 0, self.rows - mean)
+        return (self._zeroed - mean) * self.seen
 
 
 class Completion(NamedTuple):
@@ -139,10 +143,12 @@ class Seen:
         variances = np.vecdot(factors, factors) + noise
         overall = weights @ (variances + (means - weights @ means) ** 2)
         if factors.shape[2] < means.shape[1]:
+            used = factors[:, :, factors.any(axis=(0, 1))]
             floored = np.where(noise > 0, noise, TRACE * (overall.sum() or 1))
-            return cls(weights, means, list(map(_LowRank, factors, floored)))
+            return cls(weights, means, list(map(_LowRank, used, floored)))
         floor = TRACE * np.where(overall > 0, overall, 1)
-        return cls(weights, means, [_Full(_whitener(*own, floor)) for own in zip(factors, noise)])  # noqa: B905
+        whiteners = (_whitener(*own, floor) for own in zip(factors, noise, strict=True))
+        return cls(weights, means, list(map(_Full, whiteners)))
 
     @property
     def tile_rows(self) -> int:

@@ -22,7 +22,7 @@ RADIUS = 2.0  # of an ellipse, in standard deviations
 STRAY_SHARE = 1e-3  # of the rows at each edge may fall outside, so that outliers set no scale
 BINS = 80
 NAMED_FEATURES, AXIS_LENGTH = 3, 70  # a longer name would run off its axis
-MOST_DRAWN = 20  # of the components; more would hide each other
+MOST_DRAWN = 32  # of the components; more would hide each other
 
 
 def plot_components(result: FitResult, source: Any = None, ax: Axes | None = None) -> Axes:

@@ -108,7 +108,7 @@ class FitResult(record.Record):
         outcome = solution.outcome
         return replace(
             self,
-            **outcome._asdict() | {"moment_weights": np.ones(0)},
+            **outcome._asdict(),
             method="em",
             n_samples=self.n_samples + batch.n_rows,
             n_passes=passes.count,

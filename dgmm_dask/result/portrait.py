@@ -11,7 +11,7 @@ from dgmm_dask.solvers.scoring import Scorer
 from dgmm_dask.solvers.start.survey import Survey
 
 LEAST_LIKELY = 10
-# A fit's own portrait takes no pass. It is of the sample's rows: as many as cost this many products.
+# A fit's own portrait takes no pass. It is of as many sampled rows as cost this many products.
 SAMPLE_WORK, FEWEST_ROWS = 2e8, 300
 
 

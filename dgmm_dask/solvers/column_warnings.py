@@ -45,9 +45,9 @@ def driving_columns(rows: Array, labels: Array, names: Sequence[str] | None) -> 
     if not (culprits := np.where(distinct <= FEW_VALUES, stepped, spiked) & (distinct > 1)).any():
         return None
     return DataWarning(
-        f"the clusters follow the single values of {named_columns(culprits, names)}: within a component, "
-        "such a column hardly varies. If these are indicators, codes or counts that should not "
-        "decide the clusters, leave them out, or fit the rows of each value apart"
+        f"the clusters follow the single values of {named_columns(culprits, names)}: "
+        "within a component, such a column hardly varies. If these are indicators, codes or counts "
+        "that should not decide the clusters, leave them out, or fit the rows of each value apart"
     )
 
 

@@ -1,14 +1,13 @@
 """EM that goes on from a given mixture: a start, a fit with gaps, or a model that gets new rows."""
 
 from dataclasses import dataclass, replace
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 
 from dgmm_dask.blocks import Block, Run, run_on
 from dgmm_dask.errors import ConvergenceWarning
 from dgmm_dask.likelihood.checks import has_gaussian_tails, with_scoring_noise
-from dgmm_dask.likelihood.em import EMStep
 from dgmm_dask.likelihood.factored import Factored
 from dgmm_dask.likelihood.full import Full
 from dgmm_dask.likelihood.gaussians import Gaussians
@@ -39,6 +38,7 @@ class Continued:
     frame: Frame
     model: Gaussians
     terms: Terms
+    choosing: bool = False  # whether each step lets the rows choose the ranks
 
     @classmethod
     def of(cls, start: Mixture, data: Data, filled: Block, pooled: bool = True) -> Self:
@@ -111,8 +111,8 @@ class Continued:
         frame = Frame(self.frame.centre, float(np.exp(np.mean(np.log(self.frame.scale)))))
         return Solution(Outcome(found, *outcome[1:]), "em", "", frame, noise, {len(noise): 0.0})
 
-    def _step(self, step: EMStep[Gaussians]) -> StepOnTerms[Gaussians]:
-        return StepOnTerms(step.model, step.ranks, None, self.terms)
+    def _step(self, step: Any) -> Any:
+        return StepOnTerms(step.model, None if self.choosing else step.ranks, None, self.terms)
 
 
 @dataclass(frozen=True)

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from dgmm_dask.blocks import Array, Block, Statistic, Sums, screened
 from dgmm_dask.errors import DataError
@@ -82,7 +83,7 @@ class Scorer:
     def _seen(self) -> Seen:
         return partly_seen(self.model.mixture())
 
-    def _tiles(self, which: Array) -> list[Array]:
+    def _tiles(self, which: ArrayLike) -> list[Array]:
         places = np.flatnonzero(which)
         return (
             np.array_split(places, -(-len(places) // self._seen.tile_rows)) if len(places) else []

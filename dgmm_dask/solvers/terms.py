@@ -120,6 +120,7 @@ def _from_search(found: Solution, data: Data, filled: Block, rng: np.random.Gene
     if settings.tied and start.factors.shape[2] < (d := start.means.shape[1]):
         start = with_columns(start, min(settings.low_rank_sizes(d)[1], d - 1))
     fit = Continued.of(start, data, filled, pooled=not settings.full)
+    fit = replace(fit, choosing=data.survey.gaps)  # to shed the axes that only the draws had
     return _tied(fit, filled, rng, searching=True) if settings.tied else fit
 
 

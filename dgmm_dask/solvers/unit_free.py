@@ -51,7 +51,7 @@ COARSEST, SINGLE_REACH = 1e3, 1e11
 LIFTED_VALUES = 4_000_000  # of the rows that first take a sketch's components to all features
 # Real rows repay ever more components. The larger sample adds those that gain this for each row.
 PLAIN_GAIN = 0.02
-SCREENED_ROWS = 10.0  # of the pool: among many, a component with fewer tends to lose even those
+SCREENED_ROWS = 10.0  # of the pool: among many, a full covariance with fewer tends to lose them
 POLISH_STEPS = 100
 POLISH_SHARE = 0.2  # steps on the driver cost no pass, so they go on to this share of the gain
 PATIENT_PASSES = 20  # for a model that fits, before it too may stop for creeping
@@ -131,8 +131,10 @@ class UnitFreeFit:
             run, every = self.frame.over(run_on(pool)), pool.rows.size // LIFTED_VALUES + 1
             shares, some = model.shares(some.rows[::every]), self.whole.block(pool[::every])
             model = thawed(pool, self.frame, self.whole.unit.regrouped(some, shares, rng), rng)
-        share = pool.counts.sum() / len(model) if len(model) > FEW_COMPONENTS else 0
-        model = revived(some, model, rng, max(STARVED, min(SCREENED_ROWS, share / 10)))
+        screened = (
+            larger and isinstance(model, Full) and FEW_COMPONENTS < len(model) < len(pool) / 100
+        )
+        model = revived(some, model, rng, SCREENED_ROWS if screened else STARVED)
         fits = has_gaussian_tails(model, some_of(some))
         if lifted and len(pool) < survey.n_rows:
             return model, fits, None  # a step on so wide a sample costs as much as a pass saves

@@ -85,7 +85,7 @@ def write_dataset(dataset: xr.Dataset, place: Place, client: Client | None = Non
             dataset[name] = variable.chunk(dict(zip(variable.dims, even, strict=True)))
     lazy = [str(name) for name, variable in dataset.variables.items() if variable.chunks]
     with expected_warnings():
-        writes = dataset.to_zarr(
+        writes = dataset.to_zarr(  # type: ignore[call-overload]
             place.store,
             mode="a",
             zarr_format=3,

@@ -79,7 +79,7 @@ class FileTarget:
 
 
 def in_order(values: Any, client: Client | None) -> Iterator[Array]:
-    """The rows of an array (..., w) that may be lazy, in batches (n, w), computed a few at a time."""
+    """The rows of an array (..., w) in batches (n, w). If lazy, a few are computed at a time."""
     values = values.reshape(prod(values.shape[:-1]), values.shape[-1])
     if not dask.is_dask_collection(values):
         yield values

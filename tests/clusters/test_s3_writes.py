@@ -18,7 +18,7 @@ ROWS = np.random.default_rng(0).normal(size=(60, 2))
 
 
 def outcomes(s3, name, prepare, write, stride):
-    """Refuse each request of `write` in turn. Yields whether it returned, to check what is there."""
+    """Refuse each request of `write` in turn. Yields whether it returned."""
     folder = f"{BUCKET}/{name}"
     prepare()
     before = s3.snapshot(folder)

@@ -21,7 +21,12 @@ from dgmm_dask import DataError, DataWarning, open_samples
 from dgmm_dask.data.address import locations, retries
 
 X = np.random.default_rng(0).normal(size=(600, 3)) + 6 * (np.arange(600) % 2)[:, None]
-LOOPBACK = {"processes": False, "protocol": "tcp://", "host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
+LOOPBACK = {
+    "processes": False,
+    "protocol": "tcp://",
+    "host": "127.0.0.1",
+    "dashboard_address": "127.0.0.1:0",
+}
 
 
 def rows(source, **how):

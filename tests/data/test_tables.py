@@ -209,6 +209,7 @@ def test_pieces_agree_with_the_csv_module(arrow, monkeypatch):
         rows = text(content.getvalue(), header=1, delimiter=",")[1]
         assert_array_equal(rows[1:-1, 0], np.array([x for _, x in records], float))
         source = source_of(open_samples("t.csv", header=1, delimiter=","))
-        assert pd.concat(kept_columns(source, ["who"])).who[1:-1].tolist() == [w for w, _ in records]
+        kept = pd.concat(kept_columns(source, ["who"])).who
+        assert kept[1:-1].tolist() == [word for word, _ in records]
 
     check()

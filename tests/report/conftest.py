@@ -5,6 +5,7 @@ import pandas as pd
 import pytest
 
 import dgmm_dask
+from dgmm_dask.data.rows.features import Features
 from dgmm_dask.mixture import random_mixture
 from dgmm_dask.solvers.units import Frame
 
@@ -30,7 +31,8 @@ def result_of(fitted):
     def make(model, **fields):
         frame, noise = Frame(np.zeros(model.means.shape[1]), 1.0), model.noise + 1e-3
         fields = {"feature_names": None, "scoring_noise": noise, "_frame": frame} | fields
-        return replace(fitted, model=model, **fields)
+        features = Features.named(model.means.shape[1], fields["feature_names"])
+        return replace(fitted, model=model, _features=features, _portrait=None, **fields)
 
     return make
 

@@ -84,9 +84,9 @@ def test_the_papers_recipe_reaches_the_default_solvers_answer(assert_same_model)
 
 def test_lbfgs_takes_over_when_gauss_newton_stalls(small, monkeypatch, assert_same_model):
     truth, rows, _ = small
-    expected = dgmm_dask.fit(rows, init=truth)
+    expected = dgmm_dask.fit(rows, init=truth, method="dgmm")
     monkeypatch.setattr(gauss_newton, "_success", lambda *_: -1.0)
-    result = dgmm_dask.fit(rows, init=truth)
+    result = dgmm_dask.fit(rows, init=truth, method="dgmm")
     assert result.stop_reason.startswith("L-BFGS")
     assert_same_model(result.model, expected.model, 2e-3)
 

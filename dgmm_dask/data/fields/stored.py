@@ -129,9 +129,9 @@ class ZarrField(Field):
         if rereads > TOLERABLE_REREADS:
             warn(
                 DataWarning(
-                    f"each chunk {_largest(chunks)} of {self.address} holds few features of many rows, "
-                    f"so that to bound memory every pass decodes it about {rereads:.0f} times; for "
-                    "speed, rewrite the store with chunks that span all features"
+                    f"each chunk {_largest(chunks)} of {self.address} holds few features of "
+                    f"many rows, so that to bound memory every pass decodes it about {rereads:.0f} "
+                    "times; for speed, rewrite the store with chunks that span all features"
                 )
             )
         return tiling
@@ -182,9 +182,10 @@ class ZarrField(Field):
             fill = self.packing.decode(np.full(1, array.fill_value or 0, array.dtype))[0]
             warn(
                 DataWarning(
-                    f"{1 + sum(1 for _ in absent):,} of the {prod(counts):,} chunks of {self.address} "
-                    f"are absent (the first is {first}) and read as {fill}; that is right if they "
-                    "hold nothing else, but if a write or a copy was cut short, repeat it"
+                    f"{1 + sum(1 for _ in absent):,} of the {prod(counts):,} chunks of "
+                    f"{self.address} are absent (the first is {first}) and read as {fill}; that is "
+                    "right if they hold nothing else, but if a write or a copy was cut short, "
+                    "repeat it"
                 )
             )
 

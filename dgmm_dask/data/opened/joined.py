@@ -18,7 +18,7 @@ from dgmm_dask.errors import DataError
 
 
 def joined(parts: Sequence[Opened]) -> Opened:
-    """Along the first dimension. Features that are named in another order are put in the first's."""
+    """Along the first dimension. Named features are put in the order of the first."""
     first, *others = parts
     if not others:
         return first
@@ -52,7 +52,7 @@ def _order(part: Opened, first: Opened, name: str) -> Array | None:
     if shape[1:] != like[1:] or (part.dims and first.dims and part.dims[1:] != first.dims[1:]):
         raise DataError(
             f"{name}, of shape {shape}, cannot follow {leader}, of shape {like}: sources are "
-            "joined along their first dimension, and must agree in the sizes and names of the others"
+            "joined along their first dimension, and must agree in the others' sizes and names"
         )
     order = None
     for axis in range(1, len(shape)):

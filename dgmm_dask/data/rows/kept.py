@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 
+import numpy as np
 import pandas as pd
 
 from dgmm_dask.data.fields.groups import sibling
@@ -14,7 +15,7 @@ BATCH_ROWS = 2**17
 
 
 def kept_columns(rows: Source, names: list[str]) -> Iterator[pd.DataFrame]:
-    """In batches, for every row: those of a table, or arrays beside a stored one. Checks at once."""
+    """In batches, for every row: those of a table, or arrays beside a stored one."""
     if tables := rows.data.tables:
         sources = [(table, named_columns(table, names)) for table in tables]
         batches = (batch for table, own in sources for batch in table.verbatim(own))
@@ -30,7 +31,10 @@ def kept_columns(rows: Source, names: list[str]) -> Iterator[pd.DataFrame]:
         arrays[name] = found[1]
     return (
         pd.DataFrame(
-            {name: array[start : start + BATCH_ROWS].tolist() for name, array in arrays.items()}
-        )  # type: ignore[union-attr]
+            {
+                name: np.asarray(array[start : start + BATCH_ROWS]).tolist()
+                for name, array in arrays.items()
+            }
+        )
         for start in range(0, rows.n_rows, BATCH_ROWS)
     )

@@ -117,12 +117,12 @@ def open_samples(
 def open_rows(
     source: Any, request: Request, missing: str | None = None, like: Features | None = None
 ) -> Source:
-    """The inside of `open_samples`. A model's features, `like`, settle what the request does not."""
+    """The inside of `open_samples`. A model's features, `like`, settle what is not asked."""
     check_choice("missing", missing or "raise", MISSING)
     if isinstance(source, Samples):
         _check_nothing_asked(request)
         return replace(source._source, asked=missing) if missing else source._source
-    data = open_source(source, replace(request, wanted=like and like.names))
+    data = open_source(source, replace(request, wanted=like.names if like else None))
     dims = request.feature_dims
     if dims is None and like and all(like.dims) and set(like.dims) <= set(data.dims or ()):
         dims = like.dims

@@ -45,7 +45,7 @@ class Choice:
     @property
     def notes(self) -> list[str]:
         """Once the rows have been read. What several files repeat is said of the first."""
-        first, notes = self.tables[0].name, {}
+        first, notes = self.tables[0].name, dict[str, str]()
         for table in self.tables:
             for note in table.notes:
                 notes.setdefault(re.sub(r"[\d,]+", "", note.replace(table.name, first))[:60], note)
@@ -93,7 +93,7 @@ def _known(names: list[str], present: list[str], where: str) -> list[int]:
     found = positions_of(names, present)
     if unknown := [name for name, i in zip(names, found, strict=True) if i is None]:
         raise DataError(
-            f"{where} has no column {listed(unknown)}; it has {listed(list(dict.fromkeys(present)))}"
+            f"{where} has no column {listed(unknown)}; it has {listed([*dict.fromkeys(present)])}"
         )
     return [i for i in found if i is not None]
 

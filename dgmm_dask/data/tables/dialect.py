@@ -14,6 +14,7 @@ from dgmm_dask.data.tables.footer import footer_of
 from dgmm_dask.data.tables.header import (
     column_cells,
     find_header,
+    names_units,
     numbers_in,
     numeric_styles,
     usual_width,
@@ -132,7 +133,8 @@ def _split(
 
     def is_words(row: Record) -> bool:
         gaps = (cells.is_missing(cell) for i, cell in enumerate(row.fields) if i in styles)
-        return not numbers_in(row, styles) and (not all(gaps) or len(row.fields) <= max(styles))
+        unlike_data = not all(gaps) or len(row.fields) <= max(styles) or names_units(row)
+        return not numbers_in(row, styles) and unlike_data
 
     words = list(takewhile(is_words, rows[:-1])) if styles else []
     for row in words if header else ():

@@ -14,7 +14,7 @@ from dgmm_dask.errors import DataError
 ORDERED_BY_DESIGN = 8
 APART = 10  # times a column's range: a value this far outside it is of another kind
 UNIT = re.compile(
-    r"|-|[(\[].*[)\]]|.*[%°/$€£²³^].*|[kMGcdmnuµμ]?(m|g|s|[lL]|Hz|Pa|W|Wh|V|A|J|N|K|B|mol|bar)[23]?"
+    r"|-|[(\[].*[)\]]|.*[%°$€£²³^].*|(?!(?i:#?n/a)).*/.*|[kMGcdmnuµμ]?(m|g|s|[lL]|Hz|Pa|W|Wh|V|A|J|N|K|B|mol|bar)[23]?"
     r"|C|F|h|d|t|min|sec|hrs?|days?|y(ea)?rs?|deg\w*|rad|ppm|ppb|psu|lbs?|in|ft|mph|rpm|bpm|dB"
     r"|kcal|mmHg|hPa|USD|EUR|GBP|units?|count|pcs"
 )
@@ -42,6 +42,10 @@ def numeric_styles(rows: list[Record]) -> dict[int, Style]:
 def numbers_in(row: Record, styles: dict[int, Style]) -> list[int]:
     """The positions of the numeric columns in which the row has a number."""
     return [i for i, style in styles.items() if i < len(row.fields) and style.reads(row.fields[i])]
+
+
+def names_units(row: Record) -> bool:
+    return all(UNIT.fullmatch(cell) for cell in map(str.strip, row.fields) if cell)
 
 
 def find_header(rows: list[Record], styles: dict[int, Style], name: str) -> Record | None:
@@ -89,7 +93,7 @@ def _likeliest(headers: list[Record]) -> list[Record]:
     """Without rows of units, titles, and rows that name groups of columns."""
 
     def is_units(row: Record) -> bool:
-        return row is not headers[0] and all(UNIT.fullmatch(cell.strip()) for cell in row.fields)
+        return row is not headers[0] and names_units(row)
 
     def is_title(row: Record) -> bool:
         below = headers[headers.index(row) :]
@@ -131,7 +135,7 @@ def _stands_apart(row: Record, rows: list[Record], styles: dict[int, Style]) -> 
         return False
     low, high = np.fmin.reduce(below), np.fmax.reduce(below)
     outside = np.maximum(low - own, own - high) > APART * (high - low)
-    return 2 * np.count_nonzero(outside & (high > low)) > len(own)
+    return bool(2 * np.count_nonzero(outside & (high > low)) > len(own))
 
 
 def _values(rows: list[Record], positions: list[int], styles: dict[int, Style]) -> np.ndarray:

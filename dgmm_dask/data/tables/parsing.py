@@ -61,7 +61,7 @@ class Parser:
         return [[row.fields[self.dialect.fields[i]] for row in rows] for i in positions]
 
     def _by_arrow(self, piece: Piece, numeric: list[int], texts: list[int], threads: bool) -> Any:
-        """A table of these columns, and then any padding; None if Arrow might read it otherwise."""
+        """These columns, and then any padding; None if Arrow might read them otherwise."""
         dialect = self.dialect
         plain = all(dialect.styles[i] == Style() for i in numeric)
         splits = dialect.delimiter != " " and dialect.delimiter.isascii()
@@ -82,7 +82,9 @@ class Parser:
                     use_threads=threads,
                     encoding=dialect.encoding if texts else "utf8",
                 ),
-                csv.ParseOptions(delimiter=dialect.delimiter, newlines_in_values=b'"' in piece.data),
+                csv.ParseOptions(
+                    delimiter=dialect.delimiter, newlines_in_values=b'"' in piece.data
+                ),
                 csv.ConvertOptions(
                     column_types=named,
                     include_columns=list(named),

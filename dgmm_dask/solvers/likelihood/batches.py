@@ -14,7 +14,7 @@ import numpy as np
 
 from dgmm_dask.blocks import Array, Block, Map, Sums, added, run_on
 from dgmm_dask.likelihood.em import EMStep, Model
-from dgmm_dask.likelihood.meetings import NO_SHARES, Meeting, Route, Sets
+from dgmm_dask.likelihood.meetings import NO_SHARES, ONLY_BEST, Meeting, Route, Sets
 from dgmm_dask.likelihood.screen import NEIGHBOURS, neighbours
 from dgmm_dask.solvers.likelihood.trials import merges, splits
 from dgmm_dask.solvers.start.moves import LEAST_ROWS
@@ -173,7 +173,14 @@ class Batches(Generic[Model]):
         which[chosen], weights[chosen] = k + 2 * chosen, halves[:, 0]
         both = model.joined([model, children], np.ones(2))
         grown = both.take(np.append(which, k + 2 * chosen + 1))
-        return Placed(grown.reweighted(np.append(weights, halves[:, 1])), homes)
+        grown = grown.reweighted(np.append(weights, halves[:, 1]))
+        if len(homes):  # twins may lie too far apart to be neighbours, so each row picks its own
+            twins = np.column_stack([np.arange(len(grown))] * 2)
+            twins[chosen, 1] = k + np.arange(len(chosen))
+            moving, homes = np.flatnonzero(np.isin(homes, chosen)), homes.copy()
+            route = Route.from_homes(homes[moving], Sets.of_table(twins))
+            homes[moving] = grown.meet(batch.rows[moving], ONLY_BEST, route).best
+        return Placed(grown, homes)
 
     def _merged(
         self, placed: Placed[Model], n_rows: int, most: int, whim: float = 0.0
