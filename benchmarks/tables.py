@@ -31,6 +31,12 @@ def _arrow(path: Path) -> tuple[float, float]:
     return timed(csv.read_csv, path)[0], peak_megabytes()
 
 
+def _arrow_again(path: Path) -> tuple[float, float]:
+    """With the memory of a first read to reuse, which spares it the page faults."""
+    csv.read_csv(path)
+    return _arrow(path)
+
+
 def _convert(path: Path) -> tuple[float, float]:
     from dgmm_dask import convert
 
@@ -38,14 +44,17 @@ def _convert(path: Path) -> tuple[float, float]:
 
 
 def converting(run: Run) -> None:
-    """A clean CSV of 1 GB and 20 columns, on all cores; five turns each."""
+    """A clean CSV of 1 GB and 20 columns, on all cores; three turns each."""
     with TemporaryDirectory(dir=run.folder) as folder:
         _write(path := Path(folder, "table.csv"), run.size(10**9, 10**6), untidy=False)
-        turns = [[afresh(f, path) for f in (_arrow, _convert)] for _ in range(run.size(5, 1))]
+        turns = [
+            [afresh(f, path) for f in (_arrow_again, _arrow, _convert)]
+            for _ in range(run.size(3, 1))
+        ]
     seconds, peaks = np.transpose(turns)
-    names = ("pyarrow.csv.read_csv", "convert")
+    names = ("pyarrow.csv.read_csv, a second time", "the first time", "convert")
     table(
-        "what | time | over Arrow's | peak memory",
+        "what | time | over the first | peak memory",
         (
             [name, Times(own), spread(own / seconds[0]), f"{peak.max():.0f} MB"]
             for name, own, peak in zip(names, seconds, peaks, strict=True)

@@ -38,7 +38,7 @@ body { font: 15px/1.5 system-ui, sans-serif; color: #24303c; background: white;
 h2 { font-size: 1.15rem; margin: 2rem 0 .4rem }
 table { border-collapse: collapse; width: 100%; font-variant-numeric: tabular-nums }
 th, td { text-align: left; padding: .2rem .5rem; border-bottom: 1px solid #e3e6ea }
-th bdi, .scrolls td:first-child { white-space: nowrap }
+.scrolls td:first-child { white-space: nowrap }
 .scrolls { overflow-x: auto }
 summary { cursor: pointer; color: #5c6670; padding: .2rem .5rem }
 figure { margin: 2rem 0 0; flex: 1 1 22rem }
@@ -116,7 +116,7 @@ def _page(result: FitResult, source: Any) -> str:
         "the whole sample, and may differ from the peak.",
     )
     wide = result.model.means.shape[1] > tables.MEANS_SHOWN
-    telling = f", for the {tables.MEANS_SHOWN} features in which they differ most" * wide
+    telling = f", for the {tables.MEANS_SHOWN} features that best tell them apart" * wide
     return f"""{OPENING}{HEAD}<body>
 <h1>Gaussian mixture</h1>
 {summary.html_headlines(result)}
@@ -134,7 +134,7 @@ below.</p>
 <h2>Shapes</h2>
 {tables.shapes_table(result)}
 {spectra}
-<div class="pair">{convergence}{selection}</div>
+<div class="pair">{convergence}{selection * (len(result._size_scores) > 1)}</div>
 <footer>Written by dgmm-dask {__version__}</footer>
 </body></html>
 """

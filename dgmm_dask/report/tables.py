@@ -8,7 +8,7 @@ from dgmm_dask.result.fit_result import FitResult
 from dgmm_dask.result.portrait import Portrait
 from dgmm_dask.result.summary import Table
 
-MEANS_SHOWN = 10
+MEANS_SHOWN = 8
 OPEN_ROWS = 20  # of a table; any more are folded away
 BELOW, ABOVE = "49,118,181", "222,110,48"
 FULL_SHADE = 3.0  # standard deviations

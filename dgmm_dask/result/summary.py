@@ -139,7 +139,7 @@ def _asides(fit: Record) -> list[str]:
     if k > COMPONENTS_SHOWN:
         lines.append(f"These are {COMPONENTS_SHOWN} of the {k:,} components; the report has all.")
     if d > MEANS_SHOWN:
-        lines.append(f"Means are shown for the {MEANS_SHOWN} features in which they differ most.")
+        lines.append(f"Means are shown for the {MEANS_SHOWN} features that best tell them apart.")
     if portrait := fit._portrait:
         among = "" if portrait.n_rows == fit.n_samples else f" of {portrait.n_rows:,} sampled"
         worst = [f"{row:.0f} ({value:.1f})" for row, _, value in portrait.worst[:ROWS_SHOWN]]

@@ -8,6 +8,7 @@ from dgmm_dask.result.record import Record
 
 NAME_LENGTH = 40
 LEADING = 3
+TOLD = 0.7  # of a pattern among the means, once one feature has shown it
 LEAST_DEPARTURE = 0.2  # in standard deviations
 LEAST_RATIO = 1.5  # of a spread to the typical one
 # A feature with less than this share of its square is constant but for rounding.
@@ -49,10 +50,19 @@ def departures(model: Mixture) -> Array:
 
 
 def telling(model: Mixture, count: int) -> Array:
-    """The features in whose means the components differ most; all in order, if there are few."""
+    """The features whose means best tell the components apart; all in order, if there are few.
+
+    What one has told counts for little in the next, or all would be its neighbours.
+    """
     if model.means.shape[1] <= count:
         return np.arange(model.means.shape[1])
-    return np.argsort(-model.weights @ departures(model) ** 2, kind="stable")[:count]
+    untold, chosen = np.sqrt(model.weights)[:, None] * departures(model), list[int]()
+    for _ in range(count):
+        news = np.sum(untold**2, axis=0)
+        news[chosen] = -1
+        chosen.append(best := int(news.argmax()))
+        untold -= TOLD * np.outer(untold[:, best], untold[:, best] @ untold) / (news[best] or 1)
+    return np.array(chosen)
 
 
 def traits(model: Mixture, names: list[str]) -> list[list[tuple[str, str]]]:

@@ -71,7 +71,7 @@ class FileTarget:
         except UnicodeError as error:
             raise DataError(
                 "a kept column is in an encoding that its file does not state; give it, such as "
-                "encoding='cp1252' (--encoding)"
+                "encoding='cp1252' (--encoding cp1252)"
             ) from error
         finally:
             if os.path.exists(draft):

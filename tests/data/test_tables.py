@@ -130,6 +130,11 @@ def test_totals_and_notes_below_a_table_are_left_out(footer, n):
     assert footer.split(",")[0].strip() in notes
 
 
+def test_dashes_under_the_header_are_units_unless_the_row_has_a_label():
+    assert text("who,x,y\n,-,-\nAnn,1,2\nBo,3,4\n")[1].tolist() == [[1, 2], [3, 4]]
+    assert len(text("who,x,y\nCy,-,-\nAnn,1,2\nBo,3,4\n")[1]) == 3
+
+
 def test_a_last_row_whose_label_is_a_value_stays():
     assert len(text("kind,x\naverage,1\nhigh,2\naverage,3\n")[1]) == 3
     assert len(text("who,x\nAnn,1\nBo,2\nMax,3\n")[1]) == 3

@@ -53,8 +53,9 @@ def test_the_code_on_a_page_runs(page, tmp_path):
     commands = [code for language, code in blocks if code.startswith("dgmm-dask")]
     assert "Converged" in run([sys.executable, "-c", program], tmp_path)
     assert commands
-    for command in commands:
-        run(["bash", "-ec", command], tmp_path)
+    printed = "".join(run(["bash", "-ec", command], tmp_path) for command in commands)
+    for shown in re.findall(r"^```text\n(EM fit.*?)^```", (ROOT / page).read_text(), re.M | re.S):
+        assert re.sub(r"[\d,. ]", "", shown) in re.sub(r"[\d,. ]", "", printed)
 
 
 def test_the_papers_tables_run_at_a_tiny_size(tmp_path):

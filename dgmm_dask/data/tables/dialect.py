@@ -156,7 +156,7 @@ def _names(header: Record, delimiter: str, name: str) -> list[str]:
             raise DataError(
                 f"{name}, line {header.line}: the name {title.encode(errors='surrogateescape')!r} "
                 "is in an encoding that the file does not state; give it, such as "
-                "encoding='cp1252' (--encoding) for Western Windows, or save the file as UTF-8"
+                "encoding='cp1252' (--encoding cp1252) for Western Windows, or save it as UTF-8"
             )
     return names
 

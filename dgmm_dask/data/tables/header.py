@@ -14,7 +14,8 @@ from dgmm_dask.errors import DataError
 ORDERED_BY_DESIGN = 8
 APART = 10  # times a column's range: a value this far outside it is of another kind
 UNIT = re.compile(
-    r"|-|[(\[].*[)\]]|.*[%°$€£²³^].*|(?!(?i:#?n/a)).*/.*|[kMGcdmnuµμ]?(m|g|s|[lL]|Hz|Pa|W|Wh|V|A|J|N|K|B|mol|bar)[23]?"
+    r"-|[(\[].*[)\]]|.*[%°$€£²³^].*|(?!(?i:#?n/a)).*/.*"
+    r"|[kMGcdmnuµμ]?(m|g|s|[lL]|Hz|Pa|W|Wh|V|A|J|N|K|B|mol|bar)[23]?"
     r"|C|F|h|d|t|min|sec|hrs?|days?|y(ea)?rs?|deg\w*|rad|ppm|ppb|psu|lbs?|in|ft|mph|rpm|bpm|dB"
     r"|kcal|mmHg|hPa|USD|EUR|GBP|units?|count|pcs"
 )

@@ -176,6 +176,6 @@ class Parser:
             if "," in cell or dialect.delimiter == ";":
                 raise DataError(
                     f"{dialect.name}, line {line:,}: the mark in {cell!r} could set off decimals "
-                    "or thousands; give the decimal mark as decimal='.' or decimal=',' (--decimal)"
+                    "or thousands; give the decimal mark, '.' or ',', as decimal= (--decimal)"
                 )
         return "." if ambiguous else None
