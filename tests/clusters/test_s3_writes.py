@@ -43,7 +43,7 @@ def outcomes(s3, name, prepare, write, stride):
 @pytest.fixture
 def stride():
     """Every request takes several minutes."""
-    return 1 if os.environ.get("EVERY_REQUEST") else 13
+    return 1 if os.environ.get("EVERY_REQUEST") else 31
 
 
 def test_a_model(s3, stride):

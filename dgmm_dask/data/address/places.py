@@ -102,8 +102,10 @@ class Place:
 
     def files(self) -> list[str]:
         """The names of all files below here, relative to here."""
+        # Object stores list in their own way, and raise. The others would skip a faulty folder.
+        strictly = {} if self.fs.async_impl else {"on_error": "raise"}
         try:
-            found = self.fs.find(self.path, on_error="raise")
+            found = self.fs.find(self.path, **strictly)
         except FileNotFoundError:
             return []
         return [name.removeprefix(f"{self.path}/") for name in found if not name.endswith("/")]
