@@ -156,6 +156,13 @@ def test_named_columns_are_imputed_in_their_own_order():
         result.predict(frame)
 
 
+def test_features_that_are_never_seen_together_are_warned_of():
+    rows = KINDS["low rank"][0].sample(600, 0)
+    rows[::2, 1] = rows[1::2, 4] = np.nan
+    with pytest.warns(dgmm_dask.DataWarning, match="pairs among columns 1, 4"):
+        dgmm_dask.fit(gappy(rows), 2, 2)
+
+
 def test_what_cannot_be_marginalised_is_refused(fitted):
     *_, whole, result = fitted
     rows = holed(whole)

@@ -11,7 +11,7 @@ from typing import Any, Protocol
 import numpy as np
 
 from dgmm_dask.blocks import Array, Block, Result, Statistic, run_on
-from dgmm_dask.errors import DataError
+from dgmm_dask.errors import DataError, DataWarning
 from dgmm_dask.likelihood.em import MeanLogDensity
 from dgmm_dask.likelihood.gaussians import Gaussians
 from dgmm_dask.likelihood.terms import StepOnTerms, Terms
@@ -30,6 +30,7 @@ FILLING_ROWS = (
 )
 FILLING_ROWS_EACH = 300
 FILLING_STEPS, FILLING_FACTORS = 8, 16  # of one Gaussian, which has this rank if it cannot be full
+LAST_STEPS = 2
 FULL_FILLING_FEATURES = 100
 REPEATS = 10  # a column whose values come this often, on average, is filled with its own values
 ROUGH_TOLERANCE = 0.3
@@ -84,7 +85,9 @@ def _roughly_filled(data: Data, choose: Choose, rng: np.random.Generator) -> Blo
     fit = Continued.of(one, replace(data, settings=plain), some)
     filled = _filled(some, fit.on_sample(some, settings.options, FILLING_STEPS).mixture(), rng)
     fit = _from_search(_searched(data, filled, choose, last=False), data, filled, rng)
-    return _filled(sample, fit.on_sample(some, settings.options).mixture(), rng)
+    # Last on all of the sample, whose draws would else repeat the chance features of a few rows.
+    fit = fit.on_sample(some, settings.options).on_sample(sample, settings.options, LAST_STEPS)
+    return _filled(sample, fit.mixture(), rng)
 
 
 def _filled(sample: Block, model: Mixture, rng: np.random.Generator) -> Block:
@@ -153,6 +156,14 @@ def _check_seen(data: Data) -> None:
             "hold fewer than two values, which is too few to start from. Leave them out with "
             "exclude= (--exclude), or raise Options.sample_rows"
         )
+    seen = np.isfinite(sample.rows).astype(np.float32)
+    if data.settings.rank != 0 and (apart := np.any(seen.T @ seen == 0, axis=0)).any():
+        message = (
+            f"no sampled row has both of some pairs among {named_columns(apart, data.feature_names)}"
+            ", so how those vary together is the model's guess. Add rows that have them, or do not "
+            "rely on what is imputed in one from the other"
+        )
+        data.warn([DataWarning(message)])
 
 
 @dataclass
