@@ -159,9 +159,9 @@ def _check_seen(data: Data) -> None:
     seen = np.isfinite(sample.rows).astype(np.float32)
     if data.settings.rank != 0 and (apart := np.any(seen.T @ seen == 0, axis=0)).any():
         message = (
-            f"no sampled row has both of some pairs among {named_columns(apart, data.feature_names)}"
-            ", so how those vary together is the model's guess. Add rows that have them, or do not "
-            "rely on what is imputed in one from the other"
+            "no sampled row has both of some pairs among "
+            f"{named_columns(apart, data.feature_names)}, so how those vary together is a guess. "
+            "Add rows that have them, or do not rely on what is imputed in one from the other"
         )
         data.warn([DataWarning(message)])
 

@@ -256,7 +256,7 @@ def _without_pickle(array: zarr.Array, name: str) -> zarr.Array:
 
 
 def _remedy(cause: str) -> str:
-    codec = re.search(r"(?:codec not available|Unknown codec)\W+([\w.-]+)", cause)
+    codec = re.search(r"(?:codec not available|Unknown codec|for codec)\W+([\w.-]+)", cause)
     if codec is None:
         return "check its metadata, and that it may be read"
     name = codec[1].removeprefix("numcodecs.")
