@@ -94,10 +94,8 @@ class Parser:
             )
         except (pa.ArrowException, UnicodeError):
             return None
-        empty = rb'(?:\A|[\r\n])[ \t"%b]+(?:[\r\n]|\Z)' % re.escape(dialect.delimiter.encode())
-        if all(table[i].null_count for i in range(len(numeric))) and re.search(empty, piece.data):
-            return None
-        return table
+        gaps_in_all = all(table[i].null_count for i in range(len(numeric)))
+        return None if gaps_in_all and _has_empty_record(piece.data, dialect.delimiter) else table
 
     def _repeats_numeric_header(self, piece: Piece) -> bool:
         header = self.dialect.header
@@ -179,3 +177,10 @@ class Parser:
                     "or thousands; give the decimal mark, '.' or ',', as decimal= (--decimal)"
                 )
         return "." if ambiguous else None
+
+
+def _has_empty_record(data: bytes, delimiter: str) -> bool:
+    """Arrow would take one for a row of gaps. A pattern that starts with a plain byte is quick."""
+    empty = rb'[ \t"%b]+(?:[\r\n]|\Z)' % re.escape(delimiter.encode())
+    newline = b"\n" if b"\n" in data else b"\r"
+    return bool(re.match(empty, data) or re.search(newline + empty, data))
