@@ -202,13 +202,13 @@ def test_a_model_without_noise_can_be_conditioned_and_applied():
 
 @pytest.mark.parametrize("kind", ["full", "tied", "diag", "spherical"])
 def test_scikit_learns_model_gives_its_own_scores(kind):
-    rows = KINDS["full"][0].sample(500, 0) * np.geomspace(0.01, 1e4, 5) + 1e3
+    rows = KINDS["full"][0].sample(500, 0) * np.geomspace(0.01, 1e4, 5)
     theirs = GaussianMixture(3, covariance_type=kind, random_state=0).fit(rows)
     ours = Mixture.from_covariances(theirs.weights_, theirs.means_, theirs.covariances_)
     assert_allclose(
         ours.score_samples(rows),
         theirs.score_samples(rows),
-        atol=1e-8 * (1 + 1e3 * (kind == "diag")),
+        atol=1e-8,
         rtol=0,
     )
 
