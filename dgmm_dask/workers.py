@@ -28,10 +28,11 @@ def wait_for_workers(client: Client, timeout: float, count: int = 1) -> None:
     try:
         while (present := len(client.nthreads())) < count:
             if time.monotonic() > deadline:
-                found = f"only {present} of {count} workers" if present else "no worker"
+                found = f"the cluster has had no worker for {timeout:g} s"
+                if count > 1:
+                    found = f"only {present} of {count} worker(s) joined within {timeout:g} s"
                 raise ClusterError(
-                    f"the cluster has had {found} for {timeout:g} s. Start some, or wait longer "
-                    "with Options(worker_timeout=...)"
+                    f"{found}. Start more, or wait longer with Options(worker_timeout=...)"
                 )
             time.sleep(POLL_SECONDS)
     finally:
