@@ -7,14 +7,17 @@ PYTEST := OPENBLAS_NUM_THREADS=1 OMP_NUM_THREADS=1 $(BIN)/pytest -q
 # pip compiles nothing, to be quick; so Python must keep what it compiles.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test lint test-manual test-clusters test-browser test-install test-lowest test-newest benchmarks
+.PHONY: demo test test-slow lint test-manual test-clusters test-browser test-install test-lowest test-newest benchmarks
 .PRECIOUS: .venv/has-%
 
 demo: .venv/has-plots
 	$(BIN)/python examples/demo.py
 
 test: .venv/has-test
-	$(PYTEST) -n auto --maxprocesses 4
+	$(PYTEST) -n auto --maxprocesses 4 -m "not slow"
+
+test-slow: .venv/has-test
+	$(PYTEST) -n auto --maxprocesses 4 -m slow
 
 lint: .venv/has-test .venv/has-lint
 	$(BIN)/ruff check

@@ -138,6 +138,7 @@ def test_factor_analysers_find_their_sizes_and_noise(truth):
     assert max(dgmm_dask.estimation_errors(model, truth)) < 0.03
 
 
+@pytest.mark.slow
 def test_diagonal_noise_forms_no_square_matrix():
     rows = np.random.default_rng(0).normal(size=(150, 6000)).astype(np.float32)
     rows[:50] += 1

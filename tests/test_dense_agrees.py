@@ -60,6 +60,7 @@ def test_the_same_start_gives_the_same_fit(method, noise, standardize, assert_sa
 
 
 @pytest.mark.parametrize("noise", [0, 1])
+@pytest.mark.slow
 def test_both_solvers_end_at_the_minimiser_on_all_rows(noise):
     truth, rows, _ = CASES["A"].draw(300_000, seed=2, noise=noise)
     exact = dgmm_dask.fit_dense(rows, 2, 2).model

@@ -33,6 +33,7 @@ def estimator(**parameters):
 @pytest.mark.filterwarnings("ignore::dgmm_dask.ConvergenceWarning")
 @pytest.mark.filterwarnings("ignore::dgmm_dask.MisfitWarning")
 @pytest.mark.parametrize("n_components", [None, 2])
+@pytest.mark.slow
 def test_scikit_learns_checks_pass(n_components):
     checks = estimator_checks.check_estimator(LowRankGaussianMixture(n_components), on_skip=None)
     others = {check["check_name"] for check in checks if check["status"] != "passed"}

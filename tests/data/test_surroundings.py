@@ -196,6 +196,7 @@ def run_script(script, **environment):
     return done.stdout.strip()
 
 
+@pytest.mark.slow
 def test_overlapping_fits_and_tasks_leave_blas_as_it_was():
     script = """
 import dask.array as da, threadpoolctl

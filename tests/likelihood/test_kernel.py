@@ -124,6 +124,7 @@ def test_a_screen_loses_no_likelihood_even_on_rows_unlike_those_it_learnt_from(g
 
 
 @pytest.mark.parametrize("how", [{}, {"rank": 0, "noise": "diagonal"}, {"rank": 1}], ids=str)
+@pytest.mark.slow
 def test_a_hundred_components_are_found(how):
     rng = np.random.default_rng(0)
     truth = Mixture(np.full(100, 0.01), 6 * rng.normal(size=(100, 26)), np.zeros((100, 26, 0)), 1)

@@ -136,6 +136,7 @@ def test_too_low_an_order_warns(small):
 
 @pytest.mark.filterwarnings("ignore:the noise is taken to be the same")
 @pytest.mark.parametrize(("load", "k"), [(load_digits, 10), (load_breast_cancer, 2)])
+@pytest.mark.slow
 def test_real_data_warn_of_misfit_after_few_passes(load, k):
     rows = load().data
     with pytest.warns(ConvergenceWarning), pytest.warns(MisfitWarning, match="method='em'"):

@@ -106,6 +106,7 @@ def test_a_faint_axis_is_found_among_more_features_than_a_scatter_matrix_has(mon
 
 
 @pytest.mark.parametrize("sizes", [(), (3,), (3, 2)], ids=str)
+@pytest.mark.slow
 def test_a_mixture_under_the_noise_is_found(sizes):
     truth, rows, _ = drawn(UNDER_THE_NOISE, 300_000)
     result = fit(rows, *sizes)
@@ -160,6 +161,7 @@ def test_a_few_heavy_rows_add_nothing(clean):
     assert "kurtosis" not in result.summary()
 
 
+@pytest.mark.slow
 def test_a_size_that_was_given_stays_and_the_rows_objection_is_told(rare):
     with pytest.warns(MisfitWarning, match="another component than the 3 asked for"):
         assert len(fit(rare[1], 3).model.weights) == 3
