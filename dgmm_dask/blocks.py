@@ -99,6 +99,20 @@ class Statistic(ABC, Generic[Result]):
         return reduce(lambda a, b: self.combine(a, b) if a and b else a or b, parts, {})
 
 
+class Screening(Statistic[Result]):
+    """A statistic of the usable rows, taken a tile at a time. `missing` is as for `screened`."""
+
+    missing: str
+
+    def block(self, block: Block) -> Sums:
+        tiles = (screened(tile, self.missing) for tile in block.tiles(block.rows[0].nbytes))
+        return self.merge(map(self.tile, filter(len, tiles)))
+
+    @abstractmethod
+    def tile(self, tile: Block) -> Sums:
+        """Reduce some usable rows."""
+
+
 @dataclass(frozen=True)
 class Wrapper(Statistic[Result], Generic[Result]):
     """A statistic that is another one, of rows that its `block` has prepared."""

@@ -37,7 +37,7 @@ class StepOnTerms(EMStep[Model], Generic[Model]):
     terms: Terms = Terms()
 
     def block(self, block: Block) -> Sums:
-        counted = {"n_rows": len(block), "weight": block.counts.sum()}
+        counted = {"weight": block.counts.sum()}
         if not (self.terms.gaps or self.terms.tied):
             return super().block(block) | counted
         joint = self._joint(block.rows) if self.terms.gaps else self.model.joint(block.rows)

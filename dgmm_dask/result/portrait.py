@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dgmm_dask.blocks import Array, Block, Statistic, Sums, added, run_on, screened
+from dgmm_dask.blocks import Array, Block, Screening, Sums, added, run_on
 from dgmm_dask.mixture import Mixture
 from dgmm_dask.solvers.scoring import Scorer
 from dgmm_dask.solvers.start.survey import Survey
@@ -34,16 +34,11 @@ class Portrait(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Portraying(Statistic[Portrait]):
+class Portraying(Screening[Portrait]):
     scorer: Scorer
     missing: str
 
-    def block(self, block: Block) -> Sums:
-        return self.merge(map(self._tile, block.tiles(block.rows[0].nbytes)))
-
-    def _tile(self, tile: Block) -> Sums:
-        if not len(tile := screened(tile, self.missing)):
-            return {}
+    def tile(self, tile: Block) -> Sums:
         shares, log_densities = self.scorer.assessed(tile.rows)
         labels, k = shares.argmax(axis=0), len(shares)
         return {

@@ -6,7 +6,6 @@ from typing import Any, Self
 import numpy as np
 
 from dgmm_dask.blocks import Block, Run, run_on
-from dgmm_dask.errors import ConvergenceWarning
 from dgmm_dask.likelihood.checks import has_gaussian_tails, with_scoring_noise
 from dgmm_dask.likelihood.factored import Factored
 from dgmm_dask.likelihood.full import Full
@@ -23,7 +22,7 @@ from dgmm_dask.solvers.solution import Solution
 from dgmm_dask.solvers.start.columns import Columns
 from dgmm_dask.solvers.start.survey import as_evidence
 from dgmm_dask.solvers.stopping import Outcome
-from dgmm_dask.solvers.unit_free import PATIENT_PASSES, POLISH_SHARE, POLISH_STEPS, starved
+from dgmm_dask.solvers.unit_free import PATIENT_PASSES, POLISH_SHARE, POLISH_STEPS, faults
 from dgmm_dask.solvers.units import Frame
 
 # The tolerance is in the standard errors of whole rows with known labels. With gaps, a fit's own
@@ -107,8 +106,7 @@ class Continued:
             found = Mixture(*parts)
             stands_in = isinstance(outcome.model, Spectral) & (found.noise == 0)
             noise = np.where(stands_in, noise, found.noise)
-        # One scale that gives the same volume, which is all that the objective knows of the units.
-        frame = Frame(self.frame.centre, float(np.exp(np.mean(np.log(self.frame.scale)))))
+        frame = self.frame.levelled()
         return Solution(Outcome(found, *outcome[1:]), "em", "", frame, noise, {len(noise): 0.0})
 
     def _step(self, step: Any) -> Any:
@@ -133,15 +131,10 @@ class ContinuedFit:
         outcome = start.climbed(
             data.passes(start.frame), n_rows, options, data.passes_left, least, patience
         )
-        data.warn(doubts(outcome, n_rows))
+        data.warn(faults(outcome, n_rows))
         given = settings.init if isinstance(settings.init, Mixture) else start.mixture()
         solution = start.concluded(outcome, given, settings.rank, settings.keep_order)
         return solution._replace(
             reason=self.reason if settings.method == "auto" else "",
             size_scores=self.size_scores or solution.size_scores,
         )
-
-
-def doubts(outcome: Outcome[Gaussians], n_rows: float) -> list[Warning | None]:
-    unfinished = ConvergenceWarning(f"the fit did not converge: {outcome.stop_reason}")
-    return [starved(outcome.model, n_rows), None if outcome.converged else unfinished]

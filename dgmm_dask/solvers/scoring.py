@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 from numpy.typing import ArrayLike
 
-from dgmm_dask.blocks import Array, Block, Statistic, Sums, screened
+from dgmm_dask.blocks import Array, Block, Screening, Sums
 from dgmm_dask.errors import DataError
 from dgmm_dask.likelihood.factored import Factored
 from dgmm_dask.likelihood.full import Full
@@ -101,18 +101,13 @@ class Scorer:
 
 
 @dataclass(frozen=True)
-class Scores(Statistic[tuple[Array, float]]):
+class Scores(Screening[tuple[Array, float]]):
     """Each model's mean log-density, and the number of rows (their total weight) it is over."""
 
     scorers: tuple[Scorer, ...]
     missing: str
 
-    def block(self, block: Block) -> Sums:
-        return self.merge(map(self._tile, block.tiles(block.rows[0].nbytes)))
-
-    def _tile(self, tile: Block) -> Sums:
-        if not len(tile := screened(tile, self.missing)):
-            return {}
+    def tile(self, tile: Block) -> Sums:
         totals = [tile.counts @ scorer.log_densities(tile.rows) for scorer in self.scorers]
         return {"log_densities": np.array(totals), "count": tile.counts.sum()}
 

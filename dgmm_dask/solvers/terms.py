@@ -25,10 +25,8 @@ from dgmm_dask.solvers.start.search import k_means
 from dgmm_dask.solvers.start.survey import as_evidence
 from dgmm_dask.solvers.start.unit_free import K_MEANS_STARTS
 
-FILLING_ROWS = (
-    4000  # of the sample, for the first round, and at least this many for each component:
-)
-FILLING_ROWS_EACH = 300
+# Of the sample, for the first round: at least so many, and so many for each component.
+FILLING_ROWS, FILLING_ROWS_EACH = 4000, 300
 FILLING_STEPS, FILLING_FACTORS = 8, 16  # of one Gaussian, which has this rank if it cannot be full
 LAST_STEPS = 2
 FULL_FILLING_FEATURES = 100

@@ -8,7 +8,7 @@ import numpy as np
 from dgmm_dask.blocks import Array, Block, Run, run_on
 from dgmm_dask.errors import ConvergenceWarning
 from dgmm_dask.likelihood.checks import has_gaussian_tails
-from dgmm_dask.likelihood.em import EMStep
+from dgmm_dask.likelihood.em import EMStep, Model
 from dgmm_dask.likelihood.factored import Factored
 from dgmm_dask.likelihood.full import Full
 from dgmm_dask.likelihood.gaussians import Gaussians
@@ -113,8 +113,7 @@ class UnitFreeFit:
         found = found._replace(model=self.frame.out_of(found.model))
         found = found._replace(model=(mixture := canonical(found.model)))
         rank = max(1, int(mixture.ranks.max())) if settings.rank is None else settings.rank
-        # One scale that gives the same volume, which is all that the objective knows of the units.
-        frame = Frame(self.frame.centre, float(np.exp(np.mean(np.log(self.frame.scale)))))
+        frame = self.frame.levelled()
         reason = self.reason if settings.method == "auto" else ""
         found = found._replace(model=with_columns(mixture, rank))
         return Solution(found, "em", reason, frame, mixture.noise, self.size_scores, notes)
@@ -204,13 +203,16 @@ class UnitFreeFit:
             most = _most_factors(settings.options, rows.shape[1])
             if ranks.max() == most < rows.shape[1] - 1:
                 doubts.append(bound_warning("rank", "max_rank", most))
-        doubts.append(starved(model, survey.n_rows))
-        if not outcome.converged:
-            doubts.append(ConvergenceWarning(f"the fit did not converge: {outcome.stop_reason}"))
-        return doubts
+        return doubts + faults(outcome, survey.n_rows)
 
 
-def starved(model: Gaussians, n_rows: float) -> ConvergenceWarning | None:
+def faults(outcome: Outcome[Model], n_rows: float) -> list[Warning | None]:
+    """Of any likelihood fit: a component without rows, and a climb that was cut short."""
+    unfinished = ConvergenceWarning(f"the fit did not converge: {outcome.stop_reason}")
+    return [_starved(outcome.model, n_rows), None if outcome.converged else unfinished]
+
+
+def _starved(model: Gaussians, n_rows: float) -> ConvergenceWarning | None:
     if (fewest := n_rows * model.weights.min()) >= 0.5 * min(1, n_rows / len(model)):
         return None
     return ConvergenceWarning(

@@ -32,6 +32,10 @@ class Frame:
         typical = np.exp(model.weights @ np.log(np.where(variances > 0, variances, 1)) / 2)
         return cls(model.means[model.weights.argmax()], typical)
 
+    def levelled(self) -> "Frame":
+        """With one scale that gives the same volume: all that a likelihood knows of the units."""
+        return Frame(self.centre, float(np.exp(np.mean(np.log(self.scale)))))
+
     def rows(self, rows: Array) -> Array:
         if np.all(self.scale == 1) and not self.centre.any():  # raw moments
             return rows.astype(self.centre.dtype, copy=False)

@@ -16,11 +16,12 @@ from dgmm_dask.likelihood.terms import Terms
 from dgmm_dask.mixture import Mixture
 from dgmm_dask.options import Options
 from dgmm_dask.settings import DEFAULT_PASSES
-from dgmm_dask.solvers.continued import Continued, doubts
+from dgmm_dask.solvers.continued import Continued
 from dgmm_dask.solvers.data import Rows
 from dgmm_dask.solvers.likelihood.em import least_gain
 from dgmm_dask.solvers.scoring import Scorer
 from dgmm_dask.solvers.solution import Solution
+from dgmm_dask.solvers.unit_free import faults
 
 
 class Batch(NamedTuple):
@@ -59,4 +60,4 @@ def updated(
     run = frame.over(rows.run, rows.missing)
     outcome = fit.climbed(run, n_rows, options, DEFAULT_PASSES["auto"], least, patience=1)
     solution = fit.concluded(outcome, model, model.factors.shape[2], keep_order=True)
-    return solution, batch, list(filter(None, doubts(outcome, n_rows)))
+    return solution, batch, list(filter(None, faults(outcome, n_rows)))
