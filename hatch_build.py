@@ -10,14 +10,14 @@ from pathlib import Path
 
 from hatchling.builders.hooks.plugin.interface import BuildHookInterface
 
-SOURCE = Path("dgmm_dask/likelihood/kernel.c")
+SOURCE = Path("dgmm_dask/likelihood/backends/kernel.c")
 FLAGS = ["-O3", "-std=gnu11", "-ffp-contract=fast", "-fno-math-errno", "-fPIC", "-shared"]
 X86 = {256: ["-mavx2", "-mfma"], 512: ["-mavx512f", "-mfma"]}
 
 
 class KernelHook(BuildHookInterface):
     def initialize(self, version: str, build_data: dict) -> None:
-        widths = {128: []} | (X86 if platform.machine() == "x86_64" else {})
+        widths = {128: []} | (X86 if platform.machine().lower() in ("x86_64", "amd64") else {})
         compiler = shlex.split(os.environ.get("CC", "cc"))
         for bits, width in product((32, 64), widths):
             target = SOURCE.with_name(f"libkernel-{bits}-{width}.so")

@@ -12,6 +12,7 @@ from benchmarks import (
     paper,
     peers,
     real,
+    release,
     scale,
     speed,
     structure,
@@ -33,6 +34,7 @@ GROUPS = {
         methods,
         dense,
         paper,
+        release,
     )
 }
 

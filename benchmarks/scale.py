@@ -30,7 +30,7 @@ from dgmm_dask.engine.executors import Worker
 from dgmm_dask.moments.beta import MeanBeta
 from dgmm_dask.moments.parameters import Parameters
 from dgmm_dask.moments.weights import WeightSums
-from dgmm_dask.solvers.moments.objective import MomentPass
+from dgmm_dask.solvers.dgmm.objective import MomentPass
 
 TRUTH = CASES["B"].truth(0, noise=1)
 

@@ -20,13 +20,14 @@ from benchmarks.cases import CASES, Case, from_covariances, oracle, oracle_ratio
 from benchmarks.tools import Run, Times, cluster, figures, race, spread, table, timed
 from dgmm_dask import Options, estimation_errors, fit
 from dgmm_dask.blocks import Block, run_on
-from dgmm_dask.likelihood.em import EMStep
-from dgmm_dask.likelihood.full import Full
-from dgmm_dask.likelihood.grain import Grain
-from dgmm_dask.likelihood.meetings import NO_SHARES
+from dgmm_dask.likelihood.covariance.base import Regularisation
+from dgmm_dask.likelihood.covariance.full import Full
+from dgmm_dask.likelihood.estep import EStep, posterior
+from dgmm_dask.likelihood.model import Model
 from dgmm_dask.moments.beta import MeanBeta
 from dgmm_dask.moments.parameters import Parameters
-from dgmm_dask.solvers.units import Frame
+from dgmm_dask.solvers.standardiser import Standardiser
+from dgmm_dask.solvers.tuning import MISFIT_LOSS
 
 B = CASES["B"]
 
@@ -187,13 +188,13 @@ def kernel(run: Run) -> None:
 def _kernel_row(case: Case, dtype: str, n: int) -> list[str]:
     truth, d = case.truth(0, noise=1), case.n_features
     rows, square = truth.sample(n, 0).astype(dtype), np.ones((1500, 1500), dtype)
-    frame = Frame(np.zeros(d, dtype), Frame.around(truth).scale)
-    statistic = MeanBeta(Parameters.of(frame.into(truth)), np.ones(4))
+    units = Standardiser(np.zeros(d), Standardiser.of_model(truth).scale, dtype == "float32")
+    statistic = MeanBeta(Parameters.of(units.into(truth)), np.ones(4))
     block = Block(np.arange(n), rows)
     with threadpool_limits(1):
         (ours, _), (product, _), (stream, _) = race(
             5,
-            lambda: frame.over(lambda framed: framed.block(block))(statistic),
+            lambda: units.over(lambda own: own.block(block))(statistic),
             lambda: square @ square,
             lambda: rows.ravel() @ rows.ravel(),
         )
@@ -211,7 +212,7 @@ def _kernel_row(case: Case, dtype: str, n: int) -> list[str]:
 def likelihood_kernel(run: Run) -> None:
     """Steps of EM with full covariances on one core, on float32 rows in memory.
 
-    The E-step, in which a row meets every component, takes d (d + 1) flops for each.
+    The E-step, unpruned, takes d (d + 1) flops for each row and component.
     """
     from benchmarks.real_data import SETS
 
@@ -219,17 +220,19 @@ def likelihood_kernel(run: Run) -> None:
         for name in ("speech", "patches"):
             rows, _ = SETS[name].split(0, run.size(200_000, 2000))
             found, (n, d) = fit(rows, k := run.size(32, 2)).model, rows.shape
-            frame = Frame.around_features(found)
-            model = Full.of(frame.into(found), Grain(np.zeros(d), single=True))
-            rows, square = frame.rows(rows).astype(np.float32), np.ones((1500, 1500), np.float32)
+            units = Standardiser.of_features(found)
+            model = Model.of(units.into(found), Full, Regularisation(np.zeros(d), single=True))
+            rows, square = units.rows(rows).astype(np.float32), np.ones((1500, 1500), np.float32)
             with threadpool_limits(1):
-                (meeting, _), (step, _), (product, _) = race(
+                (e_step, _), (step, _), (product, _) = race(
                     5,
-                    partial(model.meet, rows, NO_SHARES),
-                    partial(run_on(Block(np.arange(n), rows)), EMStep(model)),
+                    partial(posterior, model, rows),
+                    partial(
+                        run_on(Block(np.arange(n), rows)), EStep(model, MISFIT_LOSS * model.weights)
+                    ),
                     partial(np.matmul, square, square),
                 )
-            flops, peak = n * k * d * (d + 1) / meeting.median, 2 * 1500**3 / product.median
+            flops, peak = n * k * d * (d + 1) / e_step.median, 2 * 1500**3 / product.median
             share = f"{flops / peak:.0%} of {peak / 1e9:.0f} GFlop/s"
             yield [f"{name}, K = {k}", f"{n / step.median:,.0f}", share]
 

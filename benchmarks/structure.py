@@ -1,5 +1,6 @@
 """What only all rows can show. d = 30, noise variance 1, and 2M float32 rows unless stated."""
 
+from collections import Counter
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
@@ -105,6 +106,18 @@ def under_the_noise(run: Run) -> None:
     table("fit | error | passes | time | on the driver", rows_of_table())
 
 
+def right_or_warned(run: Run) -> None:
+    """Under the noise with the sizes given, on 20 seeds. A wrong basin must come with a warning."""
+    counts: Counter[str] = Counter()
+    for seed in range(run.size(20, 1)):
+        rows = _rows(truth := UNDER_THE_NOISE.truth(seed), run.size(10**6, 30_000), seed)
+        with noting_warnings() as caught:
+            error = mean_errors(fit(rows, 3, 2, seed=seed).model.means, truth).max()
+        counts["warned" if caught else "right" if error < 0.15 else "wrong in silence"] += 1
+    names = ("right", "warned", "wrong in silence")
+    table(" | ".join(names), [[counts[name] for name in names]])
+
+
 def nothing_invented(run: Run) -> None:
     """Rows that hold no more than the sample shows, with nothing given."""
     cases = [
@@ -175,4 +188,4 @@ def rarest(run: Run) -> None:
     figure.savefig(run.folder / "rarest.png", dpi=110)
 
 
-BENCHMARKS = [rare_and_faint, under_the_noise, nothing_invented, rarest]
+BENCHMARKS = [rare_and_faint, under_the_noise, right_or_warned, nothing_invented, rarest]

@@ -2,7 +2,7 @@
 
 import logging
 import os
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any, Literal
 
@@ -10,29 +10,25 @@ import numpy as np
 from distributed import Client
 
 from dgmm_dask import dense
+from dgmm_dask.blocks import Array, Run
 from dgmm_dask.data.opened.base import Request
-from dgmm_dask.data.rows.features import Features
 from dgmm_dask.data.rows.samples import open_rows
 from dgmm_dask.data.rows.source import Source
 from dgmm_dask.engine.checkpoint import Checkpoint
 from dgmm_dask.engine.passes import Passes
 from dgmm_dask.engine.plan import check_driver
 from dgmm_dask.errors import listed
+from dgmm_dask.likelihood.backends.kernel import tell_if_missing
 from dgmm_dask.mixture import Mixture
 from dgmm_dask.options import Options
-from dgmm_dask.result.fit_result import FitResult
-from dgmm_dask.result.portrait import Portrait
+from dgmm_dask.result.fit_result import FitResult, reported
 from dgmm_dask.settings import Settings
-from dgmm_dask.solvers.choose import solve
-from dgmm_dask.solvers.data import Data, Rows, solved
-from dgmm_dask.solvers.low_rank import LowRankFit
+from dgmm_dask.solvers import pipeline
+from dgmm_dask.solvers.data import Rows
+from dgmm_dask.solvers.dgmm.estimator import Matcher
 from dgmm_dask.solvers.memory import driver_bytes
-from dgmm_dask.solvers.narrowed import Narrowed
-from dgmm_dask.solvers.solution import Solution
-from dgmm_dask.solvers.start.sizes import find_start
-from dgmm_dask.solvers.start.survey import Unseen
+from dgmm_dask.solvers.plan import plans
 from dgmm_dask.solvers.stopping import Outcome
-from dgmm_dask.solvers.threads import suited_to
 
 logger = logging.getLogger("dgmm_dask")
 
@@ -50,7 +46,7 @@ def fit(
     standardize: bool | None = None,
     tied: bool = False,
     keep_order: bool = False,
-    fixed: Sequence[int] = (),
+    fixed: Sequence[int] | Mapping[str, Sequence[int]] = (),
     seed: int = 0,
     client: Client | None = None,
     checkpoint: str | os.PathLike[str] | None = None,
@@ -70,11 +66,11 @@ def fit(
     rank
         The largest rank that a component may have, from 0; it gets a lower one if the rows show
         no more. "full": every component has its own full covariance. None: what the rows support.
-        That is a low rank if they bear one out, and else full covariances, each shrunk towards
-        the others as far as its rows call for. Those are blind to the columns' units.
+        That is a low rank if they support one, and else full covariances, each shrunk towards
+        the others as far as its rows call for. Those do not depend on the columns' units.
     method
         "dgmm": moments, each order with its own weight. "mm": moments with equal weights.
-        "em": maximum likelihood. "auto": DGMM if a sample bears out low-rank Gaussians, and else
+        "em": maximum likelihood. "auto": DGMM if a sample supports low-rank Gaussians, and else
         the likelihood; the result says which, and why. Giving `order`, `standardize`,
         ``solver="lbfgs"`` or ``init="random"``, which only moments have, makes it DGMM.
     order
@@ -93,11 +89,14 @@ def fit(
     tied
         One covariance for all components.
     keep_order
-        With a `Mixture` as `init`: component j stays j. Otherwise weights fall.
+        With a `Mixture` as `init`: component j stays j. Otherwise components are sorted by
+        decreasing weight.
     fixed
-        Indices into `init` of components whose mean and covariance are held. Implies `keep_order`.
+        Indices into `init` of the components whose means and covariances are held. Or, to hold
+        them apart, a dict such as ``{"means": [0, 1], "covariances": [1], "weights": [0]}``.
+        Either implies `keep_order`.
     seed
-        The same seed gives the same fit on any chunking and any cluster.
+        The same seed gives the same fit on any chunking and any Dask cluster, but for rounding.
     client
         By default the current `Client`, and Dask's local threads if there is none.
     checkpoint
@@ -109,6 +108,11 @@ def fit(
         The rarely used settings.
     storage_options
         For fsspec, to reach `source` and `checkpoint` if they are URLs.
+
+    Returns
+    -------
+    FitResult
+        The mixture, how it was reached, and the methods that apply it to rows.
 
     Raises
     ------
@@ -144,14 +148,10 @@ def fit(
         identity = facts | sized.identity()
         journal = Checkpoint(checkpoint, identity, sized.former_defaults(), storage_options)
 
-    def fitted(unread: Rows, settings: Settings) -> FitResult:
-        with suited_to(unread.shape[1]):
-            return solved(unread, settings, lambda data: _result(data, solve(data)))
-
     with Passes(
         rows, settings.options, client=client, progress=progress, checkpoint=journal
     ) as passes:
-        result = _of_features_seen(fitted, passes, rows, settings)
+        result = _fitted(passes, rows, settings)
         passes.confirm()
     return result
 
@@ -191,17 +191,14 @@ def fit_dense(
         dense=True,
     )
     rows, options = open_rows(source, Request()), settings.options
-    settings.against(rows.n_rows, rows.n_features)
+    plans(settings.against(rows.n_rows, rows.n_features), rows.n_features)
     dense.check_size(rows.n_features, settings.order, settings.method, n_components, rank)
 
-    def fitted(unread: Rows, settings: Settings) -> FitResult:
-        data = Data.surveyed(unread, settings)
-        problem = LowRankFit(data, find_start(data.survey.sample, settings), settings.method, "")
-        problem.warn_early()
+    def matcher(run: Run, start: Mixture, free_noise: Array) -> Outcome[Mixture]:
         found = dense.fit_moments(
-            problem.run,
-            problem.initial(),
-            problem.free_noise,
+            run,
+            start,
+            free_noise,
             method=method,
             order=settings.order,
             max_steps=options.max_steps,
@@ -210,65 +207,40 @@ def fit_dense(
             solver=solver,
             seed=seed,
         )
-        return _result(data, problem.conclude(Outcome(*found)))
+        return Outcome(*found)
 
     with Passes(rows, options, client=client, progress=progress) as passes:
-        return _of_features_seen(fitted, passes, rows, settings)
+        return _fitted(passes, rows, settings, matcher)
 
 
-def _of_features_seen(
-    fitted: Callable[[Rows, Settings], FitResult], passes: Passes, rows: Source, settings: Settings
+def _fitted(
+    passes: Passes, source: Source, settings: Settings, matcher: Matcher | None = None
 ) -> FitResult:
-    """The fit of all features; or if some prove to be missing in every row, of the others."""
-    features, notes = rows.features, list(rows.data.notes)
-    unread = Rows(passes, (rows.n_rows, rows.n_features), rows.missing, features.names)
-    try:
-        result = fitted(unread, settings.against(*unread.shape))
-    except Unseen as unseen:
-        logger.warning("%s", note := _note_on_unseen(features, unseen))
-        features, notes = replace(features, kept=tuple(unseen.kept.tolist())), [*notes, note]
-        shape = (rows.n_rows, len(unseen.kept))
-        unread = Rows(Narrowed(passes, unseen.kept), shape, rows.missing, features.names)
-        result = fitted(unread, settings.against(*shape))
-    return replace(
-        result,
-        _features=features,
-        _readings=tuple(notes),
-        _marginalizes=rows.missing == "marginalize",
-    )
-
-
-def _note_on_unseen(features: Features, unseen: Unseen) -> str:
-    absent = np.setdiff1d(np.arange(features.count), unseen.kept)
-    names = [features.names[i] if features.names else str(i) for i in absent]
-    return f"{unseen}, and are left out: {listed(names)}."
-
-
-def _result(data: Data, solution: Solution) -> FitResult:
-    settings, outcome = data.settings, solution.outcome
-    unused = settings.method == "auto" and solution.method == "em"
-    logger.info("%s after %d passes", outcome.stop_reason, data.run.count)
+    tell_if_missing()
+    features, readings = source.features, list(source.data.notes)
+    rows = Rows(passes, (source.n_rows, source.n_features), source.missing, features.names)
+    solution = pipeline.fit(rows, settings, matcher=matcher)
+    if (kept := solution.data.rows.kept) is not None:
+        absent = np.setdiff1d(np.arange(features.count), kept)
+        names = listed([features.names[i] if features.names else str(i) for i in absent])
+        note = (
+            f"{len(absent):,} of the features are missing in every row, and are left out: {names}."
+        )
+        logger.warning("%s", note)
+        features, readings = replace(features, kept=tuple(kept.tolist())), [*readings, note]
+    logger.info("%s after %d passes", solution.outcome.stop_reason, passes.count)
     return FitResult(
-        model=outcome.model,
-        method=solution.method,
-        converged=outcome.converged,
-        stop_reason=outcome.stop_reason,
-        n_samples=data.survey.n_rows,
-        n_passes=data.run.count,
-        moment_weights=np.full(settings.order, np.nan) if unused else outcome.moment_weights,
-        history=outcome.history,
-        diagnostics=outcome.diagnostics,
-        feature_names=data.feature_names,
-        _features=Features.named(len(data.survey.mean), data.feature_names),
-        scoring_noise=solution.scoring_noise,
-        _frame=solution.frame,
-        _total_weight=data.survey.weight,
-        _warnings=tuple(map(str, data.warnings)),
-        _chosen=tuple(name for name in ("n_components", "rank") if getattr(settings, name) is None),
+        **reported(solution),
+        n_samples=solution.data.survey.n_rows,
+        feature_names=solution.data.rows.feature_names,
+        _features=features,
+        _total_weight=solution.weight,
+        _chosen=tuple(
+            n for n in ("n_components", "rank") if getattr(solution.data.settings, n) is None
+        ),
         _size_scores=solution.size_scores,
-        _reason=solution.reason,
-        _notes=solution.notes,
+        _readings=tuple(readings),
+        _marginalizes=source.missing == "marginalize",
         _tied=settings.tied,
         _fixed=settings.fixed,
-        _portrait=Portrait.of_sample(outcome.model, solution.scoring_noise, data.survey),
     )

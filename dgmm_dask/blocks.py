@@ -5,8 +5,8 @@ so the same solver works on a cluster and on a sample held in memory.
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterable, Iterator
-from dataclasses import dataclass, field
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import dataclass
 from functools import cache, reduce
 from typing import Any, ClassVar, Generic, Protocol, TypeAlias, TypeVar
 
@@ -59,6 +59,11 @@ class Block:
         """How many times each row counts, shape (n,)."""
         return np.ones(len(self)) if self.weights is None else self.weights
 
+    @classmethod
+    def joined(cls, blocks: Sequence["Block"]) -> "Block":
+        parts = zip(*((block.index, block.rows, block.counts) for block in blocks), strict=True)
+        return cls(*map(np.concatenate, parts)) if len(blocks) > 1 else blocks[0]
+
     def tiles(self, row_bytes: int) -> Iterator["Block"]:
         """Cut into cache-sized pieces; see `tile_rows`."""
         return self.pieces(tile_rows(row_bytes))
@@ -72,7 +77,17 @@ def added(a: Sums, b: Sums) -> Sums:
 
 
 class Statistic(ABC, Generic[Result]):
-    """What one pass computes. Subclasses are small frozen dataclasses, sent to every worker."""
+    """What one pass computes. Subclasses are small frozen dataclasses, sent to every worker.
+
+    All that shapes the sums must be among the fields, since a checkpoint knows a pass by those and
+    by its class.
+    """
+
+    version: ClassVar[int] = 1
+    """Raise it whenever the sums change their meaning, so that older checkpoints are not used."""
+
+    predates_tags: ClassVar[bool] = False
+    """Whether its sums can be taken from a checkpoint that records no classes or versions."""
 
     @abstractmethod
     def block(self, block: Block) -> Sums:
@@ -88,6 +103,10 @@ class Statistic(ABC, Generic[Result]):
 
     def result_bytes(self) -> int:
         """About how large the sums are, if that is megabytes and workers must allow for it."""
+        return 0
+
+    def work_bytes(self) -> int:
+        """About how much more a task holds: the statistic itself, and a large tile's arrays."""
         return 0
 
     def tile_rows(self) -> int | None:
@@ -128,65 +147,60 @@ class Wrapper(Statistic[Result], Generic[Result]):
     def result_bytes(self) -> int:
         return self.statistic.result_bytes()
 
+    def work_bytes(self) -> int:
+        return self.statistic.work_bytes()
+
     def finish(self, total: Sums) -> Result:
         return self.statistic.finish(total)
 
 
 @dataclass(frozen=True)
-class Beside(Statistic[tuple[Result, Any]], Generic[Result]):
-    """Two statistics in one read. A checkpoint may hold only the first; the second is then None."""
+class Fused(Statistic[tuple[Result, Any]], Generic[Result]):
+    """Two statistics in one read."""
 
-    statistic: Statistic[Result]
-    rider: Statistic[Any] = field(compare=False)
-    prefix: ClassVar[str] = "rider/"  # of the names of its sums
+    first: Statistic[Result]
+    second: Statistic[Any]
 
     def block(self, block: Block) -> Sums:
-        return self._joined(self.statistic.block(block), self.rider.block(block))
+        return self._joined(self.first.block(block), self.second.block(block))
 
     def combine(self, a: Sums, b: Sums) -> Sums:
         return self.merge([a, b])
 
     def merge(self, parts: Iterable[Sums]) -> Sums:
         pairs = list(map(self._parted, parts))
-        own, riders = (pair[0] for pair in pairs), (pair[1] for pair in pairs)
-        return self._joined(self.statistic.merge(own), self.rider.merge(riders))
+        firsts, seconds = (pair[0] for pair in pairs), (pair[1] for pair in pairs)
+        return self._joined(self.first.merge(firsts), self.second.merge(seconds))
 
     def result_bytes(self) -> int:
-        return self.statistic.result_bytes() + self.rider.result_bytes()
+        return self.first.result_bytes() + self.second.result_bytes()
+
+    def work_bytes(self) -> int:
+        return self.first.work_bytes() + self.second.work_bytes()
 
     def finish(self, total: Sums) -> tuple[Result, Any]:
-        own, rider = self._parted(total)
-        return self.statistic.finish(own), self.rider.finish(rider) if rider else None
+        first, second = self._parted(total)
+        return self.first.finish(first), self.second.finish(second)
 
-    def _joined(self, own: Sums, rider: Sums) -> Sums:
-        return own | {self.prefix + name: part for name, part in rider.items()}
+    def _joined(self, *both: Sums) -> Sums:
+        return {f"{i}/{name}": part for i, sums in enumerate(both) for name, part in sums.items()}
 
-    def _parted(self, sums: Sums) -> tuple[Sums, Sums]:
-        own = {name: part for name, part in sums.items() if not name.startswith(self.prefix)}
-        return own, {n.removeprefix(self.prefix): part for n, part in sums.items() if n not in own}
-
-
-class Detour(Exception):
-    """A pass has found that the fit must set out otherwise. Unlike an error, it is on its path."""
+    def _parted(self, sums: Sums) -> list[Sums]:
+        return [{name[2:]: part for name, part in sums.items() if name[0] == i} for i in "01"]
 
 
 class Run(Protocol):
-    """Makes one pass over the rows."""
+    def __call__(self, statistic: Statistic[Result], /) -> Result:
+        """Make one pass over the rows, and give the statistic's answer for all of them."""
 
-    def __call__(self, statistic: Statistic[Result], /) -> Result: ...
 
-
-def run_on(block: Block, which: Array | None = None) -> Run:
-    """Passes over rows that are already in memory; or over `which` of them, without a copy."""
+def run_on(block: Block, each: Map = map) -> Run:
+    """Passes over rows that are already in memory, with `each` to share out the tiles."""
 
     def run(statistic: Statistic[Result], /) -> Result:
         row_bytes = block.rows.shape[1] * block.rows.itemsize
-        step = statistic.tile_rows() or max(tile_rows(row_bytes), DRIVER_ROWS)
-        if which is None:
-            tiles = block.pieces(step)
-        else:
-            tiles = (block[which[start : start + step]] for start in range(0, len(which), step))
-        return statistic.finish(statistic.merge(map(statistic.block, tiles)))
+        tiles = block.pieces(statistic.tile_rows() or max(tile_rows(row_bytes), DRIVER_ROWS))
+        return statistic.finish(statistic.merge(each(statistic.block, tiles)))
 
     return run
 
@@ -225,7 +239,7 @@ def screened(block: Block, missing: str) -> Block:
     return clean
 
 
-def lottery(index: Array, seed: int) -> Array:
+def row_hash(index: Array, seed: int) -> Array:
     """A number in [0, 1) for each row that depends on nothing but its index and the seed.
 
     Choosing rows by it gives the same rows on any chunking and any cluster. The hash is

@@ -3,7 +3,7 @@
 import math
 from dataclasses import dataclass
 from numbers import Real
-from typing import Literal
+from typing import ClassVar, Literal
 
 from dgmm_dask.errors import check_choice, check_count
 
@@ -27,7 +27,7 @@ class Options:
     max_components, max_rank : how far to search when `n_components` or `rank` is not given.
         None: 20 and 16 for a low-rank model, and as far as is affordable for the others.
     cache : keep the rows in memory between passes. "auto": if they fit with room to spare.
-    worker_timeout : seconds to wait while a cluster has no worker.
+    worker_timeout : seconds to wait while a Dask cluster has no worker.
     """
 
     sample_rows: int = 20_000
@@ -42,6 +42,10 @@ class Options:
     max_rank: int | None = None
     cache: bool | Literal["auto"] = "auto"
     worker_timeout: float = 600.0
+
+    # Only the scikit-learn estimator sets these, in a subclass.
+    _least_variance: ClassVar[float] = 0.0  # added to the diagonal of every covariance
+    _most_steps: ClassVar[int] = 100  # of EM on the driver, to the sample's optimum
 
     def __post_init__(self) -> None:
         check_count("sample_rows", self.sample_rows, least=2)

@@ -1,20 +1,24 @@
 """`LowRankGaussianMixture`: `dgmm_dask.fit` as a scikit-learn estimator."""
 
-from numbers import Integral
+import warnings
+from dataclasses import asdict, dataclass
+from numbers import Integral, Real
 from typing import Any, Literal, Self
 
 import numpy as np
 import pandas as pd
+from dask import is_dask_collection
 from scipy.sparse import issparse
 
 from dgmm_dask import api
 from dgmm_dask.blocks import Array
 from dgmm_dask.data.open import is_plain
 from dgmm_dask.data.rows.samples import Samples, open_samples
-from dgmm_dask.errors import check_choice, check_count, require
+from dgmm_dask.errors import check_choice, check_count, require, warn
 from dgmm_dask.mixture import Mixture, draw
 from dgmm_dask.options import Options
 from dgmm_dask.result.fit_result import FitResult
+from dgmm_dask.solvers.tuning import MISFIT_GAIN
 
 require("sklearn", "sklearn")
 
@@ -35,6 +39,13 @@ COVARIANCE_TYPES: dict[str | None, dict[str, Any]] = {
     "spherical": {"rank": 0, "noise": "isotropic"},
 }
 TINY_TABLE = 10_000  # values
+OWN_PARAMETERS = ("random_state", "missing", "n_init", "max_iter", "tol", "reg_covar")
+
+
+@dataclass(frozen=True, kw_only=True)
+class _Options(Options):
+    _least_variance: float  # type: ignore[misc]
+    _most_steps: int  # type: ignore[misc]
 
 
 class LowRankGaussianMixture(DensityMixin, BaseEstimator):
@@ -42,22 +53,29 @@ class LowRankGaussianMixture(DensityMixin, BaseEstimator):
 
     `X` is anything that scikit-learn takes, or a Zarr path, Dask collection, xarray object or
     `Samples`. Those are never loaded whole, and their per-row outputs are `FitResult`'s: lazy
-    unless the data are in memory. For gaps, give ``open_samples(X, missing="marginalize")``.
+    unless the data are in memory.
 
     Parameters
     ----------
     n_components, rank : K, and the largest rank of a component. None: chosen from the rows.
     covariance_type : as in scikit-learn, in place of `rank` and `noise`. None: what suits the rows.
     method, order, noise, init, solver, standardize, options : as in `dgmm_dask.fit`.
+    missing : "raise", "drop" or "marginalize", as in `dgmm_dask.open_samples`.
+    n_init : the number of fits, from successive seeds. That with the best BIC is kept.
+    max_iter : the most steps on all rows, and on the sample before them. None: as `options` has it.
+    tol : EM stops on real rows once a step gains less than this, in nats per row, and on Gaussian
+        rows that much nearer to the optimum. None: 0.001, unless `options` has a tolerance.
+    reg_covar : added to the diagonal of each covariance. It calls for the likelihood.
     random_state : an int is `fit`'s seed. None or a `RandomState` draws one.
 
     Attributes
     ----------
-    weights_ : (K,), falling.
+    weights_ : (K,), in decreasing order.
     means_ : (K, d)
     factors_ : (K, d, R)
     noise_ : (K,) variances, or (K, d) if they are diagonal.
-    covariances_ : (K, d, d), or in scikit-learn's shape for a `covariance_type`.
+    covariances_, precisions_ : (K, d, d), or in scikit-learn's shape for a `covariance_type`.
+    labels_ : (N,), of the rows that were fitted last. Lazy ones are not pickled.
     converged_, n_iter_ : whether the solver reached its optimum, and its steps on all rows.
     n_features_in_, feature_names_in_ : the latter only if the data have names.
     result_ : the `FitResult`, to summarise, plot or save.
@@ -76,6 +94,11 @@ class LowRankGaussianMixture(DensityMixin, BaseEstimator):
         solver: Literal["auto", "lbfgs"] = "auto",
         standardize: bool | None = None,
         options: Options | None = None,
+        missing: Literal["raise", "drop", "marginalize"] = "raise",
+        n_init: int = 1,
+        max_iter: int | None = None,
+        tol: float | None = None,
+        reg_covar: float = 0.0,
         random_state: int | np.random.RandomState | None = None,
     ) -> None:
         self.n_components = n_components
@@ -88,6 +111,11 @@ class LowRankGaussianMixture(DensityMixin, BaseEstimator):
         self.solver = solver
         self.standardize = standardize
         self.options = options
+        self.missing = missing
+        self.n_init = n_init
+        self.max_iter = max_iter
+        self.tol = tol
+        self.reg_covar = reg_covar
         self.random_state = random_state
 
     def fit(self, X: Any, y: object = None, sample_weight: Any = None) -> Self:
@@ -95,19 +123,20 @@ class LowRankGaussianMixture(DensityMixin, BaseEstimator):
 
         A row counts `sample_weight` times.
         """
-        arguments = self._arguments()
+        arguments, given = self._arguments(), X
         if not _is_source(X):
-            X = validate_data(self, X, ensure_min_samples=2)
+            X = validate_data(self, X, ensure_min_samples=2, ensure_all_finite=self._finite)
             X, sample_weight = _merged_if_tiny(X, _plain_weights(sample_weight))
             if hasattr(self, "feature_names_in_"):
                 X = pd.DataFrame(X, columns=self.feature_names_in_, copy=False)
-        samples = open_samples(X, sample_weight=sample_weight)
-        self._adopt(api.fit(samples, seed=self._seed(), **arguments))
+        samples = self._opened(X, sample_weight)
+        self._adopt(self._best(samples, arguments))
         self.n_features_in_ = samples.n_features
         if samples.feature_names:
             self.feature_names_in_: Array = np.array(samples.feature_names, dtype=object)
         elif hasattr(self, "feature_names_in_"):
             del self.feature_names_in_  # those of an earlier fit
+        self.labels_ = self.predict(given)
         return self
 
     def partial_fit(self, X: Any, y: object = None, sample_weight: Any = None) -> Self:
@@ -115,9 +144,9 @@ class LowRankGaussianMixture(DensityMixin, BaseEstimator):
         if not self.__sklearn_is_fitted__():
             return self.fit(X, sample_weight=sample_weight)
         weights = sample_weight if _is_source(X) else _plain_weights(sample_weight)
-        X = self._checked(X)
-        rows = X if weights is None else open_samples(X, sample_weight=weights)
-        return self._adopt(self.result_.update(rows))
+        self._adopt(self.result_.update(self._checked(X, weights)))
+        self.labels_ = self.predict(X)
+        return self
 
     @property
     def covariances_(self) -> Array:
@@ -128,9 +157,18 @@ class LowRankGaussianMixture(DensityMixin, BaseEstimator):
         covariances = self.result_.model.covariances()
         return covariances[0] if self.covariance_type == "tied" else covariances
 
+    @property
+    def precisions_(self) -> Array:
+        """The inverses of the covariances that densities are taken with."""
+        if self.covariance_type in ("diag", "spherical"):
+            return 1 / self.covariances_
+        check_is_fitted(self)
+        precisions = np.linalg.inv(self.result_._scored_model().covariances())
+        return precisions[0] if self.covariance_type == "tied" else precisions
+
     def fit_predict(self, X: Any, y: object = None, sample_weight: Any = None) -> Any:
         """Fit `X`, and give the most probable component of each of its rows, shape (N,)."""
-        return self.fit(X, sample_weight=sample_weight).predict(X)
+        return self.fit(X, sample_weight=sample_weight).labels_
 
     def predict(self, X: Any) -> Any:
         """The most probable component of each row, shape (N,)."""
@@ -172,15 +210,65 @@ class LowRankGaussianMixture(DensityMixin, BaseEstimator):
         # Validation sets `n_features_in_` even if the fit then fails.
         return hasattr(self, "result_")
 
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.allow_nan = self.missing != "raise"
+        return tags
+
+    def __getstate__(self) -> dict[str, Any]:
+        # Lazy labels hold the way to their source, and perhaps its credentials.
+        state = super().__getstate__()
+        return {name: part for name, part in state.items() if not is_dask_collection(part)}
+
     def _arguments(self) -> dict[str, Any]:
-        arguments = self.get_params(deep=False)
-        del arguments["random_state"]
+        """For `fit`, after checking them."""
+        arguments = {
+            k: v for k, v in self.get_params(deep=False).items() if k not in OWN_PARAMETERS
+        }
+        check_choice("missing", self.missing, ("raise", "drop", "marginalize"))
+        check_count("n_init", self.n_init)
+        for name, value in (("tol", self.tol or 0), ("reg_covar", self.reg_covar)):
+            if not (isinstance(value, Real) and 0 <= float(value) < np.inf):
+                raise ValueError(f"{name} must be a finite number of at least 0; got {value!r}")
+        if self.reg_covar:
+            if self.method not in ("auto", "em") or self.init == "random":
+                raise ValueError(
+                    "reg_covar is for the likelihood; leave out method and init='random'"
+                )
+            arguments["method"] = "em"
+        if self.reg_covar or self.tol is not None or self.max_iter is not None:
+            arguments["options"] = self._options()
         check_choice(
             "covariance_type", kind := arguments.pop("covariance_type"), (*COVARIANCE_TYPES,)
         )
         if kind and (self.rank is not None or self.noise != "auto"):
             raise ValueError("covariance_type sets the rank and the noise; leave those out")
         return arguments | COVARIANCE_TYPES[kind]
+
+    def _options(self) -> Options:
+        fields, steps = asdict(self.options or Options()), Options._most_steps
+        if self.tol is not None:  # the gain that counts as creeping goes with the tolerance squared
+            fields["tolerance"] = Options.tolerance * np.sqrt(max(self.tol, 1e-12) / MISFIT_GAIN)
+        if self.max_iter is not None:
+            check_count("max_iter", self.max_iter)
+            fields["max_passes"], steps = 1 + self.max_iter, self.max_iter - 1
+        return _Options(**fields, _least_variance=self.reg_covar, _most_steps=steps)
+
+    def _best(self, samples: Samples, arguments: dict[str, Any]) -> FitResult:
+        """Of `n_init` fits. Only its own warnings are given."""
+        seed, fits = self._seed(), []
+        if self.n_init == 1:
+            return api.fit(samples, seed=seed, **arguments)
+        for number in range(self.n_init):
+            with warnings.catch_warnings(record=True) as caught:
+                warnings.simplefilter("always")
+                result = api.fit(samples, seed=seed + number, **arguments)
+                own = list(caught)
+                fits.append((result.bic(samples), number, result, own))
+        *_, result, caught = min(fits)
+        for each in caught:
+            warn(each.category(each.message))
+        return result
 
     def _adopt(self, result: FitResult) -> Self:
         self.result_, model = result, result.model
@@ -189,9 +277,19 @@ class LowRankGaussianMixture(DensityMixin, BaseEstimator):
         self.converged_, self.n_iter_ = result.converged, len(result.history)
         return self
 
-    def _checked(self, X: Any) -> Any:
+    def _checked(self, X: Any, weights: Any = None) -> Any:
         check_is_fitted(self)
-        return X if _is_source(X) else validate_data(self, X, reset=False)
+        if not _is_source(X):
+            X = validate_data(self, X, reset=False, ensure_all_finite=self._finite)
+        return X if weights is None and self.missing != "drop" else self._opened(X, weights)
+
+    def _opened(self, X: Any, weights: Any) -> Samples:
+        how: dict[str, Any] = {} if self.missing == "raise" else {"missing": self.missing}
+        return open_samples(X, sample_weight=weights, **how)
+
+    @property
+    def _finite(self) -> bool | str:
+        return self.missing == "raise" or "allow-nan"
 
     def _seed(self) -> int:
         if isinstance(self.random_state, Integral):

@@ -1,3 +1,5 @@
+import logging
+
 import numpy as np
 import pytest
 from distributed import Client, LocalCluster
@@ -40,3 +42,10 @@ def assert_same_model():
         )
 
     return check
+
+
+@pytest.fixture
+def recalled(caplog):
+    """Gives the numbers of the passes that have come from a checkpoint."""
+    caplog.set_level(logging.INFO, "dgmm_dask")
+    return lambda: [r.args[0] for r in caplog.records if "from the checkpoint" in r.msg]

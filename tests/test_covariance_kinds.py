@@ -93,7 +93,7 @@ def test_chunks_and_workers_change_nothing(kind, result, rows, two_workers, asse
     assert_same_model(other.model, result.model, 1e-8)
 
 
-def test_a_checkpoint_resumes(kind, result, rows, tmp_path, assert_same_model):
+def test_a_checkpoint_resumes(kind, result, rows, tmp_path, assert_same_model, recalled):
     with pytest.warns(dgmm_dask.ConvergenceWarning, match="max_passes"):
         dgmm_dask.fit(
             rows, 2, checkpoint=tmp_path, options=Options(sample_rows=300, max_passes=1), **kind[0]
@@ -101,6 +101,7 @@ def test_a_checkpoint_resumes(kind, result, rows, tmp_path, assert_same_model):
     for _ in range(2):
         resumed = dgmm_dask.fit(rows, 2, checkpoint=tmp_path, options=SAMPLED, **kind[0])
         assert_same_model(resumed.model, result.model, 1e-10)
+    assert recalled() == [1, *range(1, result.n_passes + 1)]
 
 
 def test_weights_equal_repeats_and_masked_rows_are_skipped(kind, rows, assert_same_model):

@@ -13,7 +13,6 @@ from sklearn.mixture import GaussianMixture
 
 import dgmm_dask
 from dgmm_dask import DataError, Mixture, Options, estimation_errors, open_samples
-from dgmm_dask.likelihood import terms
 
 RNG = np.random.default_rng(0)
 MEANS, FACTORS = 3 * RNG.normal(size=(2, 5)), RNG.normal(size=(2, 5, 5))
@@ -97,10 +96,8 @@ def test_many_gaps_and_factors_in_mixed_units(rank):
     assert_allclose(scaled.score_samples(rows * units), expected, atol=1e-8)
 
 
-@pytest.mark.parametrize("gram_features", [0, 256])
 @pytest.mark.parametrize("how", [{"rank": "full"}, {"rank": 1}])
-def test_the_fit_maximises_the_likelihood_of_what_was_seen(how, gram_features, monkeypatch):
-    monkeypatch.setattr(terms, "GRAM_FEATURES", gram_features)
+def test_the_fit_maximises_the_likelihood_of_what_was_seen(how):
     rows = Mixture([1], [[1, 2, 3]], [[[2], [1], [-1]]], 0.3).sample(3000, 0)
     rows[rows[:, 0] > 1, 1] = np.nan  # so that the whole rows alone are biased
     model = dgmm_dask.fit(gappy(rows), 1, options=Options(tolerance=1e-3), **how).model
@@ -126,12 +123,15 @@ def test_the_default_finds_the_sizes(noise):
     assert max(estimation_errors(result.model, truth)) < 0.1
 
 
-def test_chunks_workers_and_a_checkpoint_change_nothing(two_workers, tmp_path, assert_same_model):
+def test_chunks_workers_and_a_checkpoint_change_nothing(
+    two_workers, tmp_path, assert_same_model, recalled
+):
     rows, how = holed(KINDS["full"][0].sample(3000, 0)), {"options": Options(sample_rows=1000)}
     expected, lazy = dgmm_dask.fit(gappy(rows), 2, **how), da.from_array(rows, (700, 2))
     for _ in range(2):
         found = dgmm_dask.fit(gappy(lazy), 2, client=two_workers, checkpoint=tmp_path, **how)
         assert_same_model(found.model, expected.model, 1e-6)
+    assert len(recalled()) == found.n_passes
 
 
 def test_imputing_keeps_the_sources_form(fitted):

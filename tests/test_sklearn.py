@@ -1,4 +1,5 @@
 import pickle
+from functools import partial
 
 import dask.array as da
 import numpy as np
@@ -12,7 +13,7 @@ from sklearn.mixture import GaussianMixture
 from sklearn.model_selection import GridSearchCV
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
-from sklearn.utils import estimator_checks
+from sklearn.utils import estimator_checks, get_tags
 
 import dgmm_dask
 from dgmm_dask.mixture import draw
@@ -130,3 +131,47 @@ def test_a_failed_fit_leaves_it_unfitted():
         unfitted.fit(X)
     with pytest.raises(NotFittedError):
         unfitted.predict(X)
+
+
+@pytest.mark.parametrize("missing", ["marginalize", "drop"])
+def test_gaps_go_through_a_grid_search_over_a_pipeline(missing):
+    rows = X.copy()
+    rows[::7, 1] = np.nan
+    pipeline = make_pipeline(StandardScaler(), estimator(missing=missing))
+    grid = {"lowrankgaussianmixture__n_components": [1, 2]}
+    labels = GridSearchCV(pipeline, grid, cv=2, error_score="raise").fit(rows).predict(rows)
+    gappy = np.isnan(rows[:, 1]) & (missing == "drop")
+    np.testing.assert_array_equal(labels, np.where(gappy, -1, LABELS))
+    assert get_tags(pipeline[-1]).input_tags.allow_nan
+    with pytest.raises(ValueError, match="NaN"):
+        estimator().fit(rows)
+
+
+@pytest.mark.parametrize("kind", ["full", "tied", "diag", "spherical"])
+def test_reg_covar_precisions_and_labels_are_gaussian_mixtures(kind):
+    how = {"covariance_type": kind, "reg_covar": 2.0, "random_state": 0}
+    ours, theirs = (
+        LowRankGaussianMixture(2, **how).fit(X),
+        GaussianMixture(2, means_init=TRUTH.means, **how).fit(X),
+    )
+    np.testing.assert_allclose(ours.covariances_, theirs.covariances_, atol=0.1, strict=True)
+    np.testing.assert_allclose(ours.precisions_, theirs.precisions_, atol=0.01, strict=True)
+    np.testing.assert_array_equal(ours.labels_, theirs.predict(X))
+
+
+def test_n_init_max_iter_and_tol_have_their_effects():
+    rows = np.exp(np.random.default_rng(0).normal(size=(1500, 2)) / 2)
+    fitted = partial(LowRankGaussianMixture, 5, covariance_type="full", random_state=0)
+    each = [fitted(random_state=seed).fit(rows).bic(rows) for seed in range(3)]
+    assert fitted(n_init=3).fit(rows).bic(rows) == min(each) < max(each)
+    tight = fitted(tol=1e-7).fit(rows)
+    assert tight.bic(rows) < each[0] < fitted(tol=1).fit(rows).bic(rows)
+    with pytest.warns(dgmm_dask.ConvergenceWarning):
+        short = fitted(tol=1e-7, max_iter=2).fit(rows)
+    assert (short.n_iter_, short.converged_) == (2, False)
+
+
+def test_lazy_labels_are_not_pickled():
+    fitted = estimator().fit(da.from_array(X))
+    assert isinstance(fitted.labels_, da.Array)
+    assert not hasattr(pickle.loads(pickle.dumps(fitted)), "labels_")

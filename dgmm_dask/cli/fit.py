@@ -92,7 +92,7 @@ def fit(
     """
     import dgmm_dask
     from dgmm_dask.data.address.locations import redacted
-    from dgmm_dask.settings import FULL_FEATURES
+    from dgmm_dask.solvers.plan import FULL_FEATURES
     from dgmm_dask.write.storage import Target
 
     options = Options(

@@ -1,8 +1,9 @@
 """A journal of finished passes, from which a fit resumes.
 
 The driver is deterministic given the results of its passes. So a resumed fit simply starts over,
-and is handed the recorded results for as long as it asks for the same statistics. That serves every
-solver, SciPy's too, and ends at the very answer of an unbroken run.
+and is handed the recorded result whenever it asks for a statistic that is on record. That serves
+every solver, SciPy's too, and ends at the very answer of an unbroken run. A fit that takes another
+path, as a later release may, makes the passes that are missing. No pass is ever overwritten.
 
 Format 1 is a folder. `checkpoint.json` holds the version and the settings. `pass-000001.npz` and
 so on hold a pass's sums under "sums/", the `fingerprint` of its statistic, and the `digest` of the
@@ -13,12 +14,16 @@ import io
 import json
 import logging
 import os
+import re
 import zipfile
+from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import fields, is_dataclass
+from itertools import count
 from typing import Any
 
 import numpy as np
+import xxhash
 
 from dgmm_dask.blocks import Array, Statistic, Sums
 from dgmm_dask.data.address.locations import StorageOptions, described, redacted, safe_cause
@@ -31,6 +36,7 @@ logger = logging.getLogger("dgmm_dask")
 FORMAT_VERSION = 1
 HEADER = "checkpoint.json"
 PARTIAL = ".partial"
+ENTRY = re.compile(r"pass-(\d{6,})\.npz")
 # Another number of BLAS threads changes the driver's last digits, but not the fit that it is after.
 SAME_STATISTIC = 1e-9
 
@@ -52,25 +58,24 @@ class Checkpoint:
         self._shown, self._place = redacted(path), Place.at(path, options)
         self._settings = json.loads(json.dumps(settings, default=lambda number: number.item()))
         self._done = 0  # passes recalled or recorded
-        self._digest: int | None = None  # of the rows that the recorded passes read
-        self._replaying = self._open()
+        self._numbers = self._open()  # of the entries on record
+        self._unused = sorted(self._numbers)
+        self._fingerprints: dict[int, Array] = {}
+        # Of the rows that the recorded passes read. Entries of other rows are left over from
+        # before the first was deleted.
+        self._digest = int(self._read(1)["digest"]) if 1 in self._numbers else None
 
     def recall(self, statistic: Statistic[Any]) -> Sums | None:
-        """The sums of the next pass, if that is on record."""
-        entry = self._read(self._done + 1) if self._replaying else None
-        # A pass of other rows is left over from before the first pass was deleted.
-        if entry is not None and self._digest in (None, int(entry["digest"])):
-            self._digest = int(entry["digest"])
-            if _is_of(entry, statistic):
-                self._done += 1
-                logger.info("pass %d comes from the checkpoint", self._done)
-                return {k[5:]: part[()] for k, part in entry.items() if k.startswith("sums/")}
-            logger.warning("the fit leaves its checkpoint's path at pass %d", self._done + 1)
-        self._replaying = False
-        return None
+        """The sums of this pass, if it is on record."""
+        if not (found := self._find(statistic)):
+            return None
+        self._unused.remove(found[0])
+        self._done += 1
+        logger.info("pass %d comes from the checkpoint", self._done)
+        return {name[5:]: part[()] for name, part in found[1].items() if name.startswith("sums/")}
 
-    def began_with(self, statistic: Statistic[Any]) -> bool:
-        return self._replaying and _is_of(self._read(1), statistic)
+    def holds(self, statistic: Statistic[Any]) -> bool:
+        return bool(self._find(statistic))
 
     def check_rows(self, digest: int) -> None:
         if self._digest not in (None, digest):
@@ -81,23 +86,37 @@ class Checkpoint:
         entry |= {"fingerprint": fingerprint(statistic), "digest": np.uint64(tally.digest)}
         buffer = io.BytesIO()
         np.savez(buffer, allow_pickle=False, **entry)
-        self._done += 1
-        self._write(_entry_name(self._done), buffer.getvalue())
+        number = next(number for number in count(1) if number not in self._numbers)
+        self._write(_entry_name(number), buffer.getvalue())
+        self._numbers.add(number)
+        self._done, self._digest = self._done + 1, tally.digest
 
-    def _open(self) -> bool:
-        """Whether there are passes to replay."""
+    def _find(self, statistic: Statistic[Any]) -> tuple[int, dict[str, Array]] | None:
+        asked = fingerprint(statistic)
+        forms = [asked, asked[1:]] if statistic.predates_tags else [asked]
+        for number in self._unused if self._digest is not None else ():
+            entry = None if number in self._fingerprints else self._read(number)
+            if entry:
+                ours = int(entry["digest"]) == self._digest
+                self._fingerprints[number] = entry["fingerprint"] if ours else np.empty(0)
+            if any(_same(self._fingerprints[number], form) for form in forms):
+                return number, entry or self._read(number)
+        return None
+
+    def _open(self) -> set[int]:
         if (kind := self._place.kind()) == "file":
             raise ValueError(self._refusal("is a file, not a checkpoint folder"))
         names = {
             name for name in (self._place.names() if kind else ()) if not name.endswith(PARTIAL)
         }
         if names:
-            self._check_header(resumes := _entry_name(1) in names)
-            if resumes:
-                return True
+            self._check_header(_entry_name(1) in names)
+        numbers = {int(found[1]) for found in map(ENTRY.fullmatch, names) if found}
+        if 1 in numbers:
+            return numbers
         header = {"kind": "dgmm-dask checkpoint", "format_version": FORMAT_VERSION}
         self._write(HEADER, json.dumps(header | {"settings": self._settings}).encode())
-        return False
+        return numbers
 
     def _check_header(self, with_settings: bool) -> None:
         try:
@@ -121,11 +140,8 @@ class Checkpoint:
             )
             raise ValueError(self._refusal(f"was made with other data or settings ({details})"))
 
-    def _read(self, number: int) -> dict[str, Array] | None:
-        try:
-            content = (self._place / _entry_name(number)).read()
-        except FileNotFoundError:
-            return None
+    def _read(self, number: int) -> dict[str, Array]:
+        content = (self._place / _entry_name(number)).read()
         try:
             with np.load(io.BytesIO(content), allow_pickle=False) as archive:
                 if archive.zip.testzip():  # NumPy may stop reading short of a checksum
@@ -134,7 +150,7 @@ class Checkpoint:
         except Exception as error:  # A flipped bit can raise nearly anything in zipfile.
             raise ValueError(
                 f"{_entry_name(number)} in the checkpoint {self._shown} is damaged; delete that "
-                "file to resume from the pass before it"
+                "file, and that pass will be made again"
             ) from error
 
     def _write(self, name: str, content: bytes) -> None:
@@ -158,26 +174,39 @@ class Checkpoint:
         )
 
 
-def fingerprint(value: Any) -> Array:
-    """For each number or array inside a statistic, its norm and one projection: shape (n, 2).
+def fingerprint(statistic: Statistic[Any]) -> Array:
+    """A tag for all that is not a number, and then two figures for each array: shape (1 + n, 2).
 
+    The tag covers classes, their versions and text. The figures are a norm and one projection.
     Fields that are left out of comparisons are left out here.
     """
+    words, figures = [], []
+    for leaf in _leaves(statistic):
+        if leaf is None or isinstance(leaf, str):
+            words.append(str(leaf))
+        else:
+            numbers = np.nan_to_num(np.ravel(leaf).astype(np.float64), posinf=-1)
+            figures.append([np.linalg.norm(numbers), numbers @ np.cos(np.arange(len(numbers)))])
+    tag = xxhash.xxh3_64_intdigest("/".join(words).encode())
+    return np.array([[1 + tag % 2**24, (tag >> 24) % 2**24], *figures], float)
+
+
+def _leaves(value: Any) -> Iterator[Any]:
     if is_dataclass(value):
+        yield f"{type(value).__name__} {getattr(value, 'version', '')}"
         value = tuple(getattr(value, field.name) for field in fields(value) if field.compare)
     if isinstance(value, tuple):
-        return np.concatenate([np.empty((0, 2)), *map(fingerprint, value)])
-    if value is None or isinstance(value, str):
-        return np.empty((0, 2))
-    numbers = np.ravel(value).astype(np.float64)
-    return np.array([[np.linalg.norm(numbers), numbers @ np.cos(np.arange(len(numbers)))]])
+        for part in value:
+            yield from _leaves(part)
+    else:
+        yield value
 
 
-def _is_of(entry: dict[str, Array] | None, statistic: Statistic[Any]) -> bool:
-    asked = fingerprint(statistic)
-    if entry is None or entry["fingerprint"].shape != asked.shape:
-        return False
-    return bool(np.all(np.abs(entry["fingerprint"] - asked) <= SAME_STATISTIC * asked[:, :1]))
+def _same(recorded: Array, asked: Array) -> bool:
+    close = (
+        recorded.shape == asked.shape and np.abs(recorded - asked) <= SAME_STATISTIC * asked[:, :1]
+    )
+    return bool(np.all(close))
 
 
 def _entry_name(number: int) -> str:

@@ -9,7 +9,7 @@ import numpy as np
 from dask.task_spec import Task
 from distributed import Client
 
-from dgmm_dask.blocks import Array, Block, Detour, Result, Statistic, Sums
+from dgmm_dask.blocks import Array, Block, Result, Statistic, Sums
 from dgmm_dask.data.rows.source import Source
 from dgmm_dask.engine import plan
 from dgmm_dask.engine.checkpoint import Checkpoint
@@ -64,20 +64,17 @@ class Passes:
         if self._checkpoint and (sums := self._checkpoint.recall(statistic)) is not None:
             return statistic.finish(sums)
         tally = self._sweep(statistic)
-        try:
-            result = statistic.finish(tally.sums)  # first, so that bad data leave no checkpoint
-        except Detour:
-            self._record(statistic, tally)
-            raise
-        self._record(statistic, tally)
+        result = statistic.finish(tally.sums)  # first, so that bad data leave no checkpoint
+        if self._checkpoint:
+            self._checkpoint.record(statistic, tally)
         return result
 
-    def glimpse(self, index: Array, instead_of: Statistic[Any]) -> Block | None:
+    def rows_at(self, index: Array, instead_of: Statistic[Any]) -> Block | None:
         """The rows at some rising places, from only their blocks. That is not a pass.
 
         None if the checkpoint holds the pass that it would spare.
         """
-        if self._checkpoint and self._checkpoint.began_with(instead_of):
+        if self._checkpoint and self._checkpoint.holds(instead_of):
             return None
         below, parts = self._source.parts(0, self._executor.place, holding=index)
         graph, leaves, root = pass_graph(_RowsAt(index), list(map(reading, parts)))
@@ -92,20 +89,16 @@ class Passes:
         if self._digest is None:
             self._sweep(_Nothing())
 
-    def make_room(self, sums_bytes: int) -> None:
+    def make_room(self, sums_bytes: int, work_bytes: int = 0) -> None:
         """For passes with sums this large, or refuse them."""
-        plan.check_memory(self._source, self._workers, sums_bytes)
+        plan.check_memory(self._source, self._workers, plan.SUMS_HELD * sums_bytes + work_bytes)
         if self._cache and not self._cache_asked and sums_bytes > plan.HEAVY_BYTES:
             self._cache, self._inputs = False, None
             self._executor.release()
 
-    def _record(self, statistic: Statistic[Any], tally: Tally) -> None:
-        if self._checkpoint:
-            self._checkpoint.record(statistic, tally)
-
     def _sweep(self, statistic: Statistic[Any]) -> Tally:
         self._source.check_unchanged()
-        self.make_room(statistic.result_bytes())
+        self.make_room(statistic.result_bytes(), statistic.work_bytes())
         tally = self._compute(statistic, RESENDS)
         if self._digest is None and self._checkpoint:
             self._checkpoint.check_rows(tally.digest)

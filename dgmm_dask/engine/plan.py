@@ -61,8 +61,8 @@ def check_driver(needed: int) -> None:
         )
 
 
-def check_memory(source: Source, workers: list[Worker], sums_bytes: int = 0) -> None:
-    """Refuse, before a pass, chunks or sums that some worker cannot hold."""
+def check_memory(source: Source, workers: list[Worker], model_bytes: int = 0) -> None:
+    """Refuse, before a pass, chunks or a model that some worker cannot hold."""
     for name, threads, memory in workers:
         at_once = min(threads, -(-data_bytes(source) // max(source.block_bytes // 4, 1)))
         if at_once * task_memory(source) > USABLE_SHARE * memory:
@@ -72,10 +72,10 @@ def check_memory(source: Source, workers: list[Worker], sums_bytes: int = 0) -> 
                 f"of which {USABLE_SHARE:.0%} is usable. Store the data in smaller chunks, or "
                 "give workers more memory or fewer threads"
             )
-        if at_once * (task_memory(source) + SUMS_HELD * sums_bytes) > USABLE_SHARE * memory:
+        if at_once * (task_memory(source) + model_bytes) > USABLE_SHARE * memory:
             raise DataError(
-                f"a task needs about {format_bytes(task_memory(source) + SUMS_HELD * sums_bytes)} "
-                f"for this model's sums, but {name} has {format_bytes(memory)} of memory for "
+                f"a task needs about {format_bytes(task_memory(source) + model_bytes)} "
+                f"for this model and its sums, but {name} has {format_bytes(memory)} of memory for "
                 f"{threads} thread(s). Give workers more memory or fewer threads, or ask for fewer "
                 "components or a lower rank"
             )

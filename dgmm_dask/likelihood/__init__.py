@@ -1,11 +1,13 @@
-"""Densities and EM statistics of Gaussian mixtures.
+"""The likelihood of a mixture, and the two steps of EM.
 
-`gaussians.Gaussians` says what EM needs of a kind of covariance. There are three kinds:
+A `model.Model` holds the parameters. `estep` turns rows into sums, and `constraints.maximise` turns
+sums into the next model. Five parts vary, each by itself:
 
-    spectral.Spectral    V V^T + s I        O(d R) for a row and a component
-    factored.Factored    V V^T + diag(s)    O(d R)
-    full.Full            any                O(d^2)
+    covariance/       distances, log-determinants, the sums and the M-step of one kind
+    families.py       the log-density at a distance, and a row's weight in the sums
+    observation.py    what of a row was seen: all of it, or all but its gaps
+    constraints.py    what the M-step may move
+    backends/         how a tile is computed: in NumPy, or by the C kernel
 
-All take rows in standard units. For `Spectral` that is centred, with a mean square norm of one.
-The others are blind to each column's units, and take every column at a spread of about one.
+All take standardised rows. "Distance" always means the squared Mahalanobis distance.
 """

@@ -1,6 +1,6 @@
 """One mixture in other forms and units, and the paper's random ones."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -29,13 +29,19 @@ def random_mixture(
     return Mixture(weights, means, axes * lengths[:, None, :], noise)
 
 
-def n_parameters(model: Mixture, tied: bool = False, fixed: Sequence[int] = ()) -> int:
+def n_parameters(
+    model: Mixture, tied: bool = False, fixed: Mapping[str, Sequence[int]] | None = None
+) -> int:
     """The free parameters: rotations of a factor and a shift of the logits do not count."""
     (n_components, d), ranks = model.means.shape, model.ranks
     noise = np.count_nonzero(model.noise.reshape(n_components, -1), axis=1)
     covariances = np.minimum(d * ranks - ranks * (ranks - 1) // 2 + noise, d * (d + 1) // 2)
     covariances[1:] *= not tied
-    return int(n_components - 1 + np.delete(d + covariances, list(fixed)).sum())
+    held = {part: list((fixed or {}).get(part, ())) for part in ("weights", "means", "covariances")}
+    locations = max(n_components - 1 - len(held["weights"]), 0) + d * (
+        n_components - len(held["means"])
+    )
+    return int(locations + np.delete(covariances, held["covariances"]).sum())
 
 
 def rescaled(model: Mixture, scale: ArrayLike, shift: ArrayLike) -> Mixture:
@@ -59,8 +65,9 @@ def with_columns(model: Mixture, rank: int) -> Mixture:
 def canonical(model: Mixture, keep_order: bool = False) -> Mixture:
     """The same distribution in the one form that fits return.
 
-    Weights fall, unless `keep_order`. Each factor's columns are orthogonal, of falling length, and
-    have their largest entry positive. Columns past the rank are exactly zero.
+    Components are sorted by decreasing weight, unless `keep_order`. Each factor's columns are
+    orthogonal, of decreasing length, and have their largest entry positive.
+    Columns past the rank are exactly zero.
     """
     order = np.argsort(-model.weights * (not keep_order), kind="stable")
     factors = np.zeros_like(model.factors)

@@ -62,7 +62,8 @@ class Completion(NamedTuple):
     """What one component makes of some rows."""
 
     offsets: Array  # (n, d): the conditional means, less the component's
-    deviances: Array  # (n,): -2 log density of what is seen, without the constant
+    distances: Array  # (n,): the squared Mahalanobis distances of what is seen
+    log_determinants: Array  # (n,): of the covariance of what is seen
     roots: Any  # of the rows' own matrices
 
 
@@ -71,26 +72,33 @@ class _Full:
     whitener: Array  # (d, d): W, with P = W^T W
 
     def complete(self, gaps: Gaps, mean: Array) -> Completion:
-        precision, offsets = self.whitener.T @ self.whitener, gaps.offsets(mean)
+        precision, offsets = self._precision, gaps.offsets(mean)
         pulls, roots = offsets @ precision, []
-        volumes = np.full(len(offsets), self.log_volume)
+        log_determinants = np.full(
+            len(offsets), -2 * np.log(np.abs(self.whitener.diagonal())).sum()
+        )
         for own, at in gaps.groups:
             root = _inverse_roots(precision.take(at[:, None] * len(mean) + at))
             offsets[own, at] = -_solved(root, pulls[own, at])
-            volumes[own] -= 2 * _log_determinants(root)
+            log_determinants[own] -= 2 * _log_determinants(root)
             roots.append(root)
         whitened = offsets @ self.whitener.T
-        return Completion(offsets, np.vecdot(whitened, whitened) + volumes, roots)
+        return Completion(offsets, np.vecdot(whitened, whitened), log_determinants, roots)
 
-    @property
-    def log_volume(self) -> float:
-        return -2 * np.log(np.abs(self.whitener.diagonal())).sum()
+    @cached_property
+    def _precision(self) -> Array:
+        return self.whitener.T @ self.whitener
 
-    def spreads(self, gaps: Gaps, roots: Any, weights: Array) -> Iterator[Array]:
+    def covariance_roots(self, gaps: Gaps, roots: Any, weights: Array) -> Iterator[Array]:
+        """Arrays C (p, d), whose C^T C add up to the weighted conditional covariances."""
+        d = len(self.whitener)
+        total = np.zeros(d * d)
         for (own, at), root in zip(gaps.groups, roots, strict=True):
-            spread = np.zeros((len(at), len(own), len(self.whitener)))
-            spread[:, np.arange(len(own)), at] = root * np.sqrt(weights[own])
-            yield spread.reshape(-1, spread.shape[2])
+            covariances = np.einsum("kin,kjn->ijn", root * weights[own], root)
+            total += np.bincount((at[:, None] * d + at).ravel(), covariances.ravel(), d * d)
+        scales = np.sqrt(total[:: d + 1].clip(np.finfo(float).tiny))
+        variances, axes = np.linalg.eigh(total.reshape(d, d) / scales / scales[:, None])
+        yield (axes * np.sqrt(variances.clip(0))).T * scales
 
     def deviations(self, gaps: Gaps, roots: Any, rng: np.random.Generator) -> Array:
         drawn = np.zeros(gaps.rows.shape)
@@ -113,11 +121,11 @@ class _LowRank:
         latent = _solved(root, probes.T @ offsets.T)
         explained = latent.T @ self.factor.T
         squares = ((offsets - explained) * gaps.seen) ** 2 @ (1 / self.noise)
-        volumes = gaps.seen @ np.log(self.noise) - 2 * _log_determinants(root)
+        log_determinants = gaps.seen @ np.log(self.noise) - 2 * _log_determinants(root)
         np.copyto(offsets, explained, where=gaps.missing)
-        return Completion(offsets, squares + np.sum(latent**2, axis=0) + volumes, root)
+        return Completion(offsets, squares + np.sum(latent**2, axis=0), log_determinants, root)
 
-    def spreads(self, gaps: Gaps, roots: Any, weights: Array) -> Iterator[Array]:
+    def covariance_roots(self, gaps: Gaps, roots: Any, weights: Array) -> Iterator[Array]:
         scales = gaps.missing * np.sqrt(weights)[:, None]
         for row in roots:
             yield row.T @ self.factor.T * scales
@@ -159,28 +167,17 @@ class Seen:
     def joint(self, rows: Array) -> Array:
         """log pi_j + log N_j(what is seen), shape (K, n)."""
         gaps = Gaps(rows)
-        deviances = np.array([s.complete(gaps, mean).deviances for s, mean in self._components()])
+        parts = (self.shapes[j].complete(gaps, mean) for j, mean in enumerate(self.means))
+        deviances = np.array([part.distances + part.log_determinants for part in parts])
         deviances += (rows.shape[1] - gaps.counts) * np.log(2 * np.pi)
         return np.log(self.weights)[:, None] - deviances / 2
 
-    def completed(self, j: int, rows: Array, weights: Array) -> tuple[Array, Iterator[Array]]:
-        """Under component j: the rows with their conditional means, and what those leave out.
-
-        That is arrays C (p, d), whose C^T C add up to the weighted conditional covariances.
-        """
+    def filled(self, j: int, rows: Array, rng: np.random.Generator | None = None) -> Array:
+        """The rows with their gaps' means under component j; or given `rng`, with draws."""
         shape, gaps = self.shapes[j], Gaps(rows)
-        offsets, _, roots = shape.complete(gaps, self.means[j])
-        return self.means[j] + offsets, shape.spreads(gaps, roots, weights)
-
-    def drawn(self, j: int, rows: Array, rng: np.random.Generator) -> Array:
-        """The rows with their gaps drawn from component j."""
-        shape, gaps = self.shapes[j], Gaps(rows)
-        offsets, _, roots = shape.complete(gaps, self.means[j])
-        filled = self.means[j] + offsets + shape.deviations(gaps, roots, rng)
-        return np.where(gaps.missing, filled, rows)
-
-    def _components(self) -> Iterator[tuple[Any, Array]]:
-        return zip(self.shapes, self.means, strict=True)
+        seen = shape.complete(gaps, self.means[j])
+        offsets = seen.offsets + (shape.deviations(gaps, seen.roots, rng) if rng else 0)
+        return np.where(gaps.missing, self.means[j] + offsets, rows)
 
 
 def _whitener(factor: Array, noise: Array, floor: Array) -> Array:

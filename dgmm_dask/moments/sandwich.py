@@ -14,7 +14,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from dgmm_dask.blocks import Array, Block, Statistic, Sums, lottery
+from dgmm_dask.blocks import Array, Block, Statistic, Sums, row_hash
 from dgmm_dask.mixture import Mixture
 from dgmm_dask.moments.beta import row_moments, row_slopes
 from dgmm_dask.moments.curvature import Curvature
@@ -26,7 +26,7 @@ UNDETERMINED_SHARE = 1e-4  # of a quantity's gradient in H's null space: more is
 
 @dataclass(frozen=True)
 class InfluenceVariance(Statistic[Array]):
-    """The variance of `influence @ score`, over rows with a lottery number below `share`."""
+    """The variance of `influence @ score`, over rows with a hash below `share`."""
 
     parameters: Parameters
     moment_weights: Array  # (L,)
@@ -34,7 +34,7 @@ class InfluenceVariance(Statistic[Array]):
     share: float
 
     def block(self, block: Block) -> Sums:
-        chosen = block[lottery(block.index, 0) < self.share]
+        chosen = block[row_hash(block.index, 0) < self.share]
         return self.merge(map(self._tile, chosen.tiles(self.influence[0].nbytes)))
 
     def _tile(self, tile: Block) -> Sums:

@@ -15,7 +15,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.polynomial.polynomial import polyval
 
-from dgmm_dask.blocks import Array, Block, Statistic, Sums, lottery
+from dgmm_dask.blocks import Array, Block, Statistic, Sums, row_hash
 from dgmm_dask.moments.alpha import alpha
 from dgmm_dask.moments.beta import row_moments
 from dgmm_dask.moments.nystrom import Nystrom
@@ -29,7 +29,7 @@ TRACE_FLOOR = 1e-12
 class WeightSums(Statistic[Sums]):
     """The means that `moment_weights` needs, over about a `share` of the rows.
 
-    They are means of high powers, which a few long rows dominate. So a row is drawn by lottery
+    They are means of high powers, which a few long rows dominate. So a row is drawn by its hash
     with odds that grow with its length, and counted in inverse proportion to its chance.
 
     With f = (1, beta_1..beta_L) they are: "products" (L + 1, L + 1), f f^T; "powers" (L,),
@@ -47,7 +47,7 @@ class WeightSums(Statistic[Sums]):
         if self.share < 1 and self.odds is not None:
             squares = np.vecdot(block.rows, block.rows).astype(np.float64)
             chances = np.minimum(self.share * polyval(squares, self.odds), 1)
-            drawn = lottery(block.index, self.seed) < chances
+            drawn = row_hash(block.index, self.seed) < chances
             block = Block(block.index, block.rows, block.counts / chances)[drawn]
         return self.merge(map(self._tile, block.tiles(32 * len(self.landmarks))))
 

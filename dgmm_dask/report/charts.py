@@ -75,7 +75,7 @@ def plot_convergence(result: FitResult, ax: Axes | None = None) -> Axes:
     ax.set(xlabel="iteration", ylabel="step, in standard errors")
     if result.method == "em":
         # The solver worked on rescaled rows; this gives the units of `result.score`.
-        log_volume = result.model.means.shape[1] * np.log(result._frame.scale)
+        log_volume = result.model.means.shape[1] * np.log(result._standardiser.scale)
         right = ax.twinx()
         right.plot(places, objectives - log_volume, line, color=colour(0), markersize=3)
         right.set_ylabel("log-likelihood per row", color=colour(0))

@@ -6,7 +6,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.patheffects import withStroke
 
-from dgmm_dask.blocks import Array, Beside, Block
+from dgmm_dask.blocks import Array, Block, Fused
 from dgmm_dask.engine.passes import Passes
 from dgmm_dask.mixture import feature_noise
 from dgmm_dask.options import Options
@@ -15,7 +15,7 @@ from dgmm_dask.report.style import INK, colour, component_legend, prepared
 from dgmm_dask.result import traits
 from dgmm_dask.result.fit_result import FitResult
 from dgmm_dask.result.portrait import Portrait, Portraying
-from dgmm_dask.solvers.start.survey import SurveyPass, take_survey
+from dgmm_dask.solvers.survey import SurveyPass, take_survey
 
 ROWS_SHOWN = 5000  # more would only hide each other
 RADIUS = 2.0  # of an ellipse, in standard deviations
@@ -70,7 +70,7 @@ def examined(result: FitResult, source: Any) -> tuple[Block, Portrait | None]:
     rows = result._open(source)
     with Passes(rows, Options(cache=False)) as passes:
         first = SurveyPass.over((rows.n_rows, d), ROWS_SHOWN, rows.missing, seed=0)
-        survey, portrait = passes(Beside(first, Portraying(result._scorer(), rows.missing)))
+        survey, portrait = passes(Fused(first, Portraying(result._scorer(), rows.missing)))
         return take_survey(passes, first, survey).sample, portrait
 
 

@@ -16,17 +16,19 @@ from dgmm_dask.data.rows.samples import open_rows
 from dgmm_dask.data.rows.source import Source
 from dgmm_dask.engine.passes import Passes
 from dgmm_dask.errors import DataError, DataWarning, warn
-from dgmm_dask.likelihood.terms import Terms
 from dgmm_dask.mixture import Mixture, n_parameters
 from dgmm_dask.options import Options
 from dgmm_dask.result import record, summary, uncertainty
+from dgmm_dask.result.portrait import Portrait
 from dgmm_dask.result.saved import read_model
 from dgmm_dask.result.uncertainty import VARIANCE_ROWS, StandardErrors
+from dgmm_dask.settings import Settings
+from dgmm_dask.solvers import pipeline
 from dgmm_dask.solvers.data import Rows
+from dgmm_dask.solvers.diagnostics import Solution
+from dgmm_dask.solvers.plan import Past
 from dgmm_dask.solvers.scoring import Scorer, Scores
-from dgmm_dask.solvers.start.survey import SurveyPass, take_survey
-from dgmm_dask.solvers.threads import suited_to
-from dgmm_dask.solvers.update import updated
+from dgmm_dask.solvers.survey import SurveyPass, take_survey
 from dgmm_dask.write.arrays import write_dataset
 from dgmm_dask.write.storage import Target
 
@@ -41,7 +43,8 @@ class FitResult(record.Record):
 
     Attributes
     ----------
-    model : the `Mixture`, in the data's own units, by falling weight unless the order was kept.
+    model : the `Mixture`, in the data's own units, sorted by decreasing weight unless the
+        order was kept.
     method : the one that ran: "dgmm", "mm", "gmm" or "em".
     converged, stop_reason : whether the solver reached its optimum, and why it stopped.
     n_samples : the rows used.
@@ -90,8 +93,9 @@ class FitResult(record.Record):
     def update(self, source: Any) -> "FitResult":
         """A new result that has also taken in the rows of `source`, without the earlier ones.
 
-        Component j stays j, and sizes and ranks stay as they are. Earlier rows keep the shares in
-        the components that they had, so where those overlap a fit of all rows is more accurate.
+        Component j stays j, and sizes and ranks stay as they are. Earlier rows keep their
+        responsibilities, so where components overlap a fit of all rows is more accurate. New rows
+        that fit no component are left out, with a `DataWarning`.
         """
         if not self.converged and self.method != "em":
             raise ValueError(
@@ -99,25 +103,21 @@ class FitResult(record.Record):
                 "it again with method='em'"
             )
         rows = self._open(source)
-        terms = Terms(tied=self._tied, held=self._fixed, past_weight=self._total_weight)
-        with Passes(rows, Options()) as passes, suited_to(rows.n_features):
+        past = Past(self.model, self.n_samples, self._total_weight, self._tail)
+        settings = Settings.of_update(self._scored_model(), self._tied, self._fixed)
+        with Passes(rows, settings.options) as passes:
             unread = Rows(passes, (rows.n_rows, rows.n_features), rows.missing, self.feature_names)
-            solution, batch, doubts = updated(self.model, self._scored_model(), terms, unread)
-        for doubt in doubts:
-            warn(doubt)
-        outcome = solution.outcome
+            solution = pipeline.fit(unread, settings, past)
+        n_rows = solution.data.survey.n_rows - solution.n_outliers
+        facts: dict[str, Any] = {
+            "_reason": f"it is an update, with {n_rows:,} new rows",
+            "_portrait": None,
+        }
         return replace(
             self,
-            **outcome._asdict(),
-            method="em",
-            n_samples=self.n_samples + batch.n_rows,
-            n_passes=passes.count,
-            scoring_noise=solution.scoring_noise,
-            _frame=solution.frame,
-            _total_weight=self._total_weight + batch.weight,
-            _warnings=tuple(map(str, doubts)),
-            _reason=f"it is an update, with {batch.n_rows:,} new rows",
-            _portrait=None,
+            **reported(solution) | facts,
+            n_samples=self.n_samples + n_rows,
+            _total_weight=self._total_weight + solution.weight,
         )
 
     def score(self, source: Any) -> float:
@@ -146,7 +146,7 @@ class FitResult(record.Record):
         more than 4,000 parameters is refused.
         """
         uncertainty.check_size(self.model)
-        if self._tied or self._fixed:
+        if self._tied or any(self._fixed.values()):
             raise ValueError(
                 "standard errors are not available for tied or fixed components. Fit disjoint "
                 "parts of the data and use the spread of those fits"
@@ -159,6 +159,7 @@ class FitResult(record.Record):
             )
         self._warn_of_light_weights()
         with Passes(rows, Options(cache=False)) as passes:
+            fitted = self._scorer().within(self._tail.threshold)
             if self.method == "em":
                 shape = (rows.n_rows, rows.n_features)
                 first = SurveyPass.over(shape, VARIANCE_ROWS, rows.missing, seed=0)
@@ -168,16 +169,20 @@ class FitResult(record.Record):
                         "of the data and use the spread of those fits"
                     )
                 return uncertainty.of_likelihood_fit(
-                    survey.sample, self.model, self._scored_model(), self._total_weight
+                    fitted.passed(survey.sample),
+                    self.model,
+                    self._scored_model(),
+                    self._total_weight,
                 )
-            run, weights = self._frame.over(passes, rows.missing), self.moment_weights
-            model = self._frame.into(self.model)
+            run = self._standardiser.over(fitted.over(passes, rows.missing), rows.missing)
+            weights = self.moment_weights
+            model = self._standardiser.into(self.model)
             if self.method == "gmm":
                 errors = uncertainty.of_gmm_fit(run, model, len(weights), self.diagnostics["ridge"])
             else:
                 n_fitted = self._total_weight
                 errors = uncertainty.of_diagonal_fit(run, rows.n_rows, model, weights, n_fitted)
-        return errors.rescaled(float(self._frame.scale))
+        return errors.rescaled(float(self._standardiser.scale))
 
     def summary(self, standard_errors: StandardErrors | None = None) -> str:
         """The fit as text, with its warnings, and with `standard_errors` if they are given."""
@@ -232,6 +237,27 @@ class FitResult(record.Record):
         with Passes(rows, Options(cache=False)) as passes:
             (mean,), count = passes(Scores((self._scorer(),), rows.missing))
         return float(mean), count
+
+
+def reported(solution: Solution) -> dict[str, Any]:
+    """The fields of a result that both a fit and an update set, after giving their warnings."""
+    outcome, plan, data = solution.outcome, solution.plan, solution.data
+    doubts = [category(text) for text, category in solution.findings if category]
+    for doubt in doubts:
+        warn(doubt)
+    if plan.chosen and not plan.by_moments:
+        outcome = outcome._replace(moment_weights=np.full(data.settings.order, np.nan))
+    return outcome._asdict() | {
+        "method": plan.estimator,
+        "n_passes": data.rows.reader.count,
+        "scoring_noise": solution.scoring_noise,
+        "_standardiser": solution.standardiser,
+        "_tail": solution.tail,
+        "_warnings": tuple(map(str, doubts)),
+        "_notes": tuple(text for text, category in solution.findings if not category),
+        "_reason": plan.reason,
+        "_portrait": Portrait.of_sample(outcome.model, solution.scoring_noise, data.survey),
+    }
 
 
 def _imputed(scorer: Scorer, columns: Array | None, rows: Array) -> Array:

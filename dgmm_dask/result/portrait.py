@@ -1,4 +1,4 @@
-"""How a model sorts some rows: how many go to each component, how surely, and which fit worst."""
+"""How a model sorts some rows: how many go to each component, how probably, and which fit worst."""
 
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -8,7 +8,7 @@ import numpy as np
 from dgmm_dask.blocks import Array, Block, Screening, Sums, added, run_on
 from dgmm_dask.mixture import Mixture
 from dgmm_dask.solvers.scoring import Scorer
-from dgmm_dask.solvers.start.survey import Survey
+from dgmm_dask.solvers.survey import Survey
 
 LEAST_LIKELY = 10
 # A fit's own portrait takes no pass. It is of as many sampled rows as cost this many products.
@@ -20,7 +20,7 @@ class Portrait(NamedTuple):
 
     n_rows: int
     counts: list[int]  # of the rows that each component is the most probable for
-    sureness: list[float]  # the mean probability of that, over those rows; 0 if there are none
+    probabilities: list[float]  # the mean probability of that, over those rows; 0 if there are none
     typical: float  # the mean log-density
     worst: list[list[float]]  # of each of the least likely rows: its number, label and log-density
 
@@ -39,11 +39,11 @@ class Portraying(Screening[Portrait]):
     missing: str
 
     def tile(self, tile: Block) -> Sums:
-        shares, log_densities = self.scorer.assessed(tile.rows)
-        labels, k = shares.argmax(axis=0), len(shares)
+        table, log_densities = self.scorer.assessed(tile.rows)
+        labels, k = table.argmax(axis=0), len(table)
         return {
             "counts": np.bincount(labels, minlength=k),
-            "sureness": np.bincount(labels, shares.max(axis=0), k),
+            "probabilities": np.bincount(labels, table.max(axis=0), k),
             "log_density": log_densities.sum(),
             "worst": _worst(np.column_stack([tile.index, labels, log_densities])),
         }
@@ -54,9 +54,12 @@ class Portraying(Screening[Portrait]):
 
     def finish(self, total: Sums) -> Portrait:
         counts, n_rows = total["counts"], int(total["counts"].sum())
-        sureness, typical = total["sureness"] / np.maximum(counts, 1), total["log_density"] / n_rows
+        probabilities, typical = (
+            total["probabilities"] / np.maximum(counts, 1),
+            total["log_density"] / n_rows,
+        )
         return Portrait(
-            n_rows, counts.tolist(), sureness.tolist(), float(typical), total["worst"].tolist()
+            n_rows, counts.tolist(), probabilities.tolist(), float(typical), total["worst"].tolist()
         )
 
 

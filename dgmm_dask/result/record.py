@@ -1,7 +1,7 @@
 """All that is known of a fit, and its form as an xarray Dataset: the saved model."""
 
 import json
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -13,11 +13,15 @@ from dgmm_dask.data.names import as_names
 from dgmm_dask.data.rows.features import Features
 from dgmm_dask.mixture import Mixture
 from dgmm_dask.result.portrait import Portrait
-from dgmm_dask.solvers.units import Frame
+from dgmm_dask.settings import fixed_parts
+from dgmm_dask.solvers.findings import LEFT_OUT
+from dgmm_dask.solvers.outliers import Tail
+from dgmm_dask.solvers.standardiser import Standardiser
 from dgmm_dask.write.storage import STAMP
 
 # Format 2 adds noise for each feature, NaN moment weights, and the attributes that may be absent.
-FORMAT_VERSION = 2
+# Format 3 adds the tail, and has a list for each part that is fixed.
+FORMAT_VERSION = 3
 _FACTS = ("method", "converged", "stop_reason", "n_samples", "n_passes", "diagnostics")
 
 
@@ -37,8 +41,9 @@ class Record:
     feature_names: tuple[str, ...] | None
     scoring_noise: Array
     _features: Features  # as the source had them
-    _frame: Frame  # the units that `moment_weights` belong to
+    _standardiser: Standardiser  # the units that `moment_weights` belong to
     _total_weight: float
+    _tail: Tail  # of the fitted rows
     _warnings: tuple[str, ...]
     _chosen: tuple[str, ...]  # the arguments that were left to the rows
     _size_scores: dict[int, float]  # the start's score at each number of components
@@ -47,7 +52,7 @@ class Record:
     _readings: tuple[str, ...] = ()  # notes on how the source was read
     _marginalizes: bool = False
     _tied: bool = False
-    _fixed: tuple[int, ...] = ()
+    _fixed: dict[str, tuple[int, ...]] = field(default_factory=dict)
     _portrait: Portrait | None = None
 
 
@@ -61,8 +66,8 @@ def to_dataset(fit: Record) -> xr.Dataset:
         "noise": (noise_dims, model.noise),
         "scoring_noise": (noise_dims, fit.scoring_noise),
         "moment_weights": ("order", fit.moment_weights),
-        "centre": ("feature", fit._frame.centre),
-        "scale": ((), fit._frame.scale),
+        "centre": ("feature", fit._standardiser.centre),
+        "scale": ((), fit._standardiser.scale),
     }
     for name in fit.history[0] if fit.history else ():
         variables[f"history_{name}"] = ("iteration", [entry[name] for entry in fit.history])
@@ -82,7 +87,8 @@ def to_dataset(fit: Record) -> xr.Dataset:
         "features": json.dumps(fit._features.as_dict()),
         "marginalizes": int(fit._marginalizes),
         "tied": int(fit._tied),
-        "fixed": list(fit._fixed),
+        "fixed": json.dumps(fit._fixed),
+        "tail": json.dumps(fit._tail),
         "portrait": json.dumps(fit._portrait and fit._portrait._asdict()),
         "chosen": list(fit._chosen),
         "size_scores": [list(pair) for pair in fit._size_scores.items()],
@@ -106,6 +112,10 @@ def fields_of(dataset: xr.Dataset) -> dict[str, Any]:
     if "features" in attributes:
         features = Features.from_dict(json.loads(attributes["features"]))
     portrait = json.loads(attributes.get("portrait", "null"))
+    fixed, notes = attributes.get("fixed", ()), tuple(attributes.get("notes", ()))
+    left_out = any(note.startswith(LEFT_OUT) for note in notes)
+    tail = Tail.unrecorded(dataset.sizes["feature"], attributes["n_samples"], left_out)
+    tail = Tail(*json.loads(attributes["tail"])) if "tail" in attributes else tail
     return {name: attributes[name] for name in _FACTS} | {
         "model": Mixture(
             *(dataset[part].values for part in ("weights", "means", "factors", "noise"))
@@ -118,15 +128,16 @@ def fields_of(dataset: xr.Dataset) -> dict[str, Any]:
         "_features": features,
         "_readings": tuple(attributes.get("readings", ())),
         "scoring_noise": dataset["scoring_noise"].values,
-        "_frame": Frame(dataset["centre"].values, float(dataset["scale"])),
+        "_standardiser": Standardiser(dataset["centre"].values, float(dataset["scale"])),
         "_total_weight": attributes["total_weight"],
         "_warnings": tuple(attributes["warnings"]),
         "_reason": attributes.get("reason", ""),
-        "_notes": tuple(attributes.get("notes", ())),
+        "_notes": notes,
         "_marginalizes": bool(attributes.get("marginalizes")),
         "_tied": bool(attributes.get("tied")),
-        "_fixed": tuple(attributes.get("fixed", ())),
-        "_portrait": portrait and Portrait(**portrait),
+        "_fixed": fixed_parts(json.loads(fixed) if isinstance(fixed, str) else fixed),
+        "_tail": tail,
+        "_portrait": portrait and Portrait(*portrait.values()),
         "_chosen": tuple(attributes["chosen"]),
         "_size_scores": dict(attributes["size_scores"]),
     }

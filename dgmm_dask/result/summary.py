@@ -71,8 +71,10 @@ def headlines(fit: Record) -> list[str]:
         sizes = {"n_components": n_components, "rank": rank}
         where = "from the rows" if fit._notes else "on the sample"
         lines.append(f"Chosen {where}: " + ", ".join(f"{n}={sizes[n]}" for n in fit._chosen))
-    if fit._fixed:
-        lines.append(f"Held as given: component {', '.join(map(str, fit._fixed))}")
+    if held := [
+        f"the {part} of {', '.join(map(str, js))}" for part, js in fit._fixed.items() if js
+    ]:
+        lines.append(f"Held as given: {'; '.join(held)}")
     return [*lines, *fit._notes]
 
 
@@ -88,15 +90,15 @@ def notes(fit: Record, remarks: bool = True) -> list[str]:
 
 
 def clusters(fit: Record, portrait: Portrait | None, errors: StandardErrors | None = None) -> Table:
-    """What each component is: its size, how sure its rows are, and what sets it apart."""
-    model, table = fit.model, [["component", "weight", "rows", "sure", "stands out in"]]
+    """Each component's size, its rows' mean posterior probability, and what sets it apart."""
+    model, table = fit.model, [["component", "weight", "rows", "mean probability", "stands out in"]]
     counted = portrait if portrait and portrait is not fit._portrait else None
     for j, own in enumerate(traits.traits(model, traits.feature_labels(fit))):
         weight = _numbers(model.weights[[j]], errors.weights[[j]] if errors else None)
         size = counted.counts[j] if counted else model.weights[j] * fit.n_samples
-        sure = f"{portrait.sureness[j]:.1%}" if portrait and portrait.counts[j] else "-"
+        mean = f"{portrait.probabilities[j]:.1%}" if portrait and portrait.counts[j] else "-"
         apart = ", ".join(map(" ".join, own)) or "-"
-        table.append([str(j), weight, f"{size:,.0f}", sure, apart])
+        table.append([str(j), weight, f"{size:,.0f}", mean, apart])
     return table
 
 

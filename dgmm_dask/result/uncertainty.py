@@ -6,7 +6,7 @@ import numpy as np
 
 from dgmm_dask.blocks import Array, Block, Run
 from dgmm_dask.dense import gmm_standard_errors
-from dgmm_dask.likelihood import sandwich
+from dgmm_dask.likelihood import inference
 from dgmm_dask.mixture import Mixture
 from dgmm_dask.moments.parameters import Parameters
 from dgmm_dask.moments.sandwich import InfluenceVariance, influence
@@ -45,7 +45,7 @@ def of_likelihood_fit(
     sample: Block, model: Mixture, scored: Mixture, n_fitted: float
 ) -> StandardErrors:
     """For EM on `n_fitted` rows; `scored` has the noise that densities are taken with."""
-    errors = np.sqrt(sandwich.variances(model, scored, sample) / n_fitted)
+    errors = np.sqrt(inference.variances(model, scored, sample) / n_fitted)
     weights, means, eigenvalues = np.split(errors, [1, 1 + model.means.shape[1]], axis=1)
     return StandardErrors(weights[:, 0], means, eigenvalues)
 

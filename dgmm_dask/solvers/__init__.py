@@ -1,1 +1,1 @@
-"""The loops that run on the driver. They reach the rows only through a `blocks.Run`."""
+"""From rows to a fitted mixture. Begin with `pipeline`, which has the six steps of every fit."""

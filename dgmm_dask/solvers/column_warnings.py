@@ -1,21 +1,20 @@
-"""Warnings that name the columns at fault: those that drive the clusters, and those drowned."""
+"""The texts of warnings that name the columns at fault. Each is empty if there is none."""
 
 from collections.abc import Sequence
+from typing import cast
 
 import numpy as np
 
 from dgmm_dask.blocks import Array, Block
-from dgmm_dask.errors import DataWarning
-from dgmm_dask.likelihood.checks import residuals
-from dgmm_dask.likelihood.spectral import Spectral
+from dgmm_dask.likelihood.covariance.ppca import PPCA
+from dgmm_dask.likelihood.goodness import residuals
+from dgmm_dask.likelihood.model import Model
 
 CHECKED_VALUES = 2_000_000  # of the sample: bounds the cost of a check
 NAMES_SHOWN = 8
 FEW_VALUES = 32
 UNEXPLAINED = 0.3  # of a column's variance: with less left in the components, it decides them
-LEAST_SPIKE = (
-    0.02  # of the rows, and no fewer than twenty: a smaller heap of one value is no matter
-)
+LEAST_SPIKE = 0.02  # of the rows, and at least twenty: a smaller heap of one value is no matter
 DROWNED = 10.0  # a noise variance this many times a column's own hides all that the column shows
 
 
@@ -29,13 +28,13 @@ def n_values(rows: Array) -> Array:
     return 1 + np.count_nonzero(np.diff(np.sort(rows, axis=0), axis=0), axis=0)
 
 
-def driving_columns(rows: Array, labels: Array, names: Sequence[str] | None) -> DataWarning | None:
+def driving_columns(rows: Array, labels: Array, names: Sequence[str] | None) -> str:
     """If components sit on single values of some columns, given `rows` (n, d) and their labels."""
     groups = [rows[labels == j].astype(float) for j in np.unique(labels)]
     sizes, distinct = np.array([len(group) for group in groups]), n_values(rows)
     if len(rows) < FEW_VALUES * len(groups) or distinct.max() <= len(groups) > 2:
         # A few rows are alike by chance; and a component for each distinct row is no surprise.
-        return None
+        return ""
     within = sizes @ np.array([group.var(axis=0) for group in groups]) / len(rows)
     steps = np.ptp(rows, axis=0) / np.maximum(distinct - 1, 1)
     stepped = within < np.minimum(UNEXPLAINED * rows.var(axis=0, dtype=float), steps**2 / 2)
@@ -43,36 +42,49 @@ def driving_columns(rows: Array, labels: Array, names: Sequence[str] | None) -> 
     heaps = sizes @ np.array([np.ptp(group, axis=0) == 0 for group in groups])
     spiked = (heaps >= max(LEAST_SPIKE * len(rows), 20)) & (distinct > len(rows) / 20)
     if not (culprits := np.where(distinct <= FEW_VALUES, stepped, spiked) & (distinct > 1)).any():
-        return None
-    return DataWarning(
+        return ""
+    return (
         f"the clusters follow the single values of {named_columns(culprits, names)}: "
         "within a component, such a column hardly varies. If these are indicators, codes or counts "
         "that should not decide the clusters, leave them out, or fit the rows of each value apart"
     )
 
 
-def noise_shares(model: Spectral, sample: Block) -> Array:
+def noise_shares(model: Model, sample: Block) -> Array:
     """How much of each column's variance is off each component's flat, shape (K, d)."""
-    offs = np.array([np.average(o.rows**2, 0, o.counts) for o in residuals(model, sample)])
+    offs = np.array(
+        [o.counts @ o.rows**2 / (o.counts.sum() or 1) for o in residuals(model, sample)]
+    )
     varied = np.ptp(sample.rows, axis=0) > 0
     return np.divide(offs, sample.rows.var(axis=0), out=np.zeros_like(offs), where=varied)
 
 
-def drowned_columns(
-    sample: Block, model: Spectral, names: Sequence[str] | None, remedy: str
-) -> DataWarning | None:
+def drowned_columns(sample: Block, model: Model, names: Sequence[str] | None, remedy: str) -> str:
     """If one noise variance for all features hides some, for a `sample` in standard units."""
-    variances, noise = sample.rows.var(axis=0), model.weights @ (model.noise * ~model.flat)
+    ppca = cast(PPCA, model.covariance)
+    variances, noise = sample.rows.var(axis=0), model.weights @ (ppca.noise[:, 0] * ~ppca.flat)
     hidden = (np.ptp(sample.rows, axis=0) > 0) & (variances < noise / DROWNED)
-    if model.flat.any():  # to a column on a small scale, what seems rounding may be everything
-        hidden |= np.any(noise_shares(model, sample)[model.flat] > 1 / DROWNED, axis=0)
+    if ppca.flat.any():  # to a column on a small scale, what seems rounding may be everything
+        hidden |= np.any(noise_shares(model, sample)[ppca.flat] > 1 / DROWNED, axis=0)
     if not hidden.any() or len(sample) < FEW_VALUES:  # a few rows are alike by chance
-        return None
-    return DataWarning(
+        return ""
+    return (
         f"the noise is taken to be the same in every feature, but {named_columns(hidden, names)} "
         f"var{'ies' if hidden.sum() == 1 else 'y'} on so small a scale that the fit is blind to "
         f"{'it' if hidden.sum() == 1 else 'them'}: the widest feature's spread is "
         f"{np.sqrt(variances.max() / variances[hidden].min()):.3g} times the narrowest's. {remedy}"
+    )
+
+
+def unpaired_columns(rows: Array, names: Sequence[str] | None) -> str:
+    """If some pairs of columns are never seen together in `rows` (n, d) with gaps."""
+    seen = np.isfinite(rows).astype(np.float32)
+    if not (apart := np.any(seen.T @ seen == 0, axis=0)).any():
+        return ""
+    return (
+        f"no sampled row has both of some pairs among {named_columns(apart, names)}, so how those "
+        "vary together is a guess. Add rows that have them, or do not rely on what is imputed in "
+        "one from the other"
     )
 
 

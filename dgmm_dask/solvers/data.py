@@ -1,130 +1,170 @@
-"""The rows as the solvers meet them: surveyed once, and then read a pass at a time."""
+"""The rows as a fit meets them: surveyed once, and then read a pass at a time."""
 
-from collections.abc import Callable, Iterable
-from dataclasses import dataclass, field, replace
-from typing import NamedTuple, TypeVar
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Generic, NamedTuple, Self
 
 import numpy as np
 
-from dgmm_dask.blocks import Beside, Block, Run
-from dgmm_dask.errors import DataError, warn
+from dgmm_dask.blocks import Array, Block, Fused, Result, Run, Statistic, Sums, Wrapper
 from dgmm_dask.settings import Settings
-from dgmm_dask.solvers.start.glimpse import Reader, Refuted, Surveying, glimpsed, is_large
-from dgmm_dask.solvers.start.survey import Survey, SurveyPass, check_variety, outliers, take_survey
-from dgmm_dask.solvers.units import Frame
+from dgmm_dask.solvers.columns import Columns
+from dgmm_dask.solvers.outliers import without_far_cells
+from dgmm_dask.solvers.pilot import Reader, WithSurvey, agrees, is_large, pilot_survey
+from dgmm_dask.solvers.plan import may_use_pilot, plans
+from dgmm_dask.solvers.standardiser import Standardiser
+from dgmm_dask.solvers.survey import Survey, SurveyPass, Unseen, take_survey
+from dgmm_dask.solvers.weighting import as_copies, as_evidence
 
-T = TypeVar("T")
-
-# The pool is a larger sample, for the early steps of a fit that is blind to units. It has this
-# many times `Options.sample_rows`, up to so many values.
+# The pool is a larger sample, for the early steps of EM. It has this many times
+# `Options.sample_rows`, up to so many values.
 POOL_SAMPLES, POOL_VALUES = 10, 16_000_000
-# It is worth a pass if it is all the rows, or at least this many times the sample.
-WORTHWHILE_DRAW = 1.5
+WORTHWHILE_POOL = 1.5  # it is worth a pass if it is all the rows, or this many times the sample
 
 
 class Rows(NamedTuple):
     """What is known before any row is read."""
 
-    run: Reader
+    reader: Reader
     shape: tuple[int, int]  # missing rows included
     missing: str
     feature_names: tuple[str, ...] | None
-    quiet: bool = False  # whether warnings are only collected
+    kept: Array | None = None  # the features to fit, if others are missing in every row
+
+    def run(self, statistic: Statistic[Result], /) -> Result:
+        return self.reader(statistic if self.kept is None else _Narrowed(statistic, self.kept))
+
+    def narrowed(self, kept: Array) -> Self:
+        names = self.feature_names and tuple(self.feature_names[i] for i in kept)
+        return self._replace(shape=(self.shape[0], len(kept)), feature_names=names, kept=kept)
 
 
 @dataclass
 class Data:
-    run: Reader
-    survey: Survey
+    """Rows that have been surveyed."""
+
+    rows: Rows
     settings: Settings
-    missing: str | None  # as for `Frame.over`
-    feature_names: tuple[str, ...] | None
-    warnings: list[Warning] = field(default_factory=list)  # found so far
-    route: Run | None = None  # that the solver's passes take, if not `run` itself
-    large: bool = False  # whether a pass is dear
+    survey: Survey
+    pilot: bool = False  # whether `survey` is still a pilot sample's guess
     drawn: Block | None = None  # the pool, if the survey has brought it
-    quiet: bool = False
+    corrected: "Data | None" = None  # with the real survey, if that disagreed with the pilot
 
     @classmethod
-    def of(cls, rows: Rows, survey: Survey, settings: Settings) -> "Data":
-        skipping = "drop" if survey.n_rows < rows.shape[0] else None
-        large = is_large(rows.shape, settings.options.sample_rows)
-        missing = "marginalize" if survey.gaps else skipping
-        data = cls(rows.run, survey, settings, missing, rows.feature_names)
-        data.large, data.quiet = large, rows.quiet
-        if survey.gaps and not settings.likelihood_allowed:
-            raise DataError(
-                f"{survey.n_gappy:,} rows have gaps, which only the likelihood can marginalise. "
-                'Leave out method, order and noise, or pass open_samples(source, missing="drop")'
-            )
-        data.warn([outliers(survey)])
-        check_variety(survey, settings.n_components or 1)
-        return data
+    def surveyed(cls, rows: Rows, asked: Settings) -> "Data":
+        """In one pass, or on large data from a pilot sample."""
+        settings = asked.against(*rows.shape)
+        first, large = _first_pass(rows, settings), is_large(rows.shape, asked.options.sample_rows)
+        early = large and rows.kept is None and may_use_pilot(settings, rows.missing)
+        if early and (survey := pilot_survey(rows.reader, rows.shape[0], first)):
+            return cls(rows, settings, survey, pilot=True)
+        general, pool = plans(settings, rows.shape[1]).general, None
+        if large and general and general.own_start and not general.constraints:
+            found, pool = rows.run(Fused(first, _pool_pass(rows.shape, rows.missing, settings)))
+        else:
+            found = rows.run(first)
+        if isinstance(found, Unseen):
+            return cls.surveyed(rows.narrowed(np.flatnonzero(found.seen)), asked)
+        drawn = pool.sample if pool and WORTHWHILE_POOL * pool.n_rows >= rows.shape[0] else None
+        return cls(rows, settings, take_survey(rows.run, first, found), drawn=drawn)
 
     @classmethod
-    def surveyed(cls, rows: Rows, settings: Settings, survey: Survey | None = None) -> "Data":
-        """After the first pass, unless that has been made. On large data it brings the pool."""
-        first, drawn = _first_pass(rows, settings), None
-        unit_free = settings.may_be_full(rows.shape[1]) or settings.noise == "diagonal"
-        unit_free &= rows.missing != "marginalize" and not settings.tied and settings.init == "auto"
-        if not survey and unit_free and is_large(rows.shape, settings.options.sample_rows):
-            survey, pool = rows.run(Beside(first, _pool_pass(rows.shape, settings)))
-            whole = pool and WORTHWHILE_DRAW * pool.n_rows >= rows.shape[0]
-            drawn = pool.sample if whole else None
-        data = cls.of(rows, take_survey(rows.run, first, survey), settings)
-        return replace(data, drawn=drawn)
+    def new_rows(cls, rows: Rows, settings: Settings) -> "Data":
+        """Of an update, which may have fewer rows than components, and features with no value."""
+        first = replace(_first_pass(rows, settings), all_features=True)
+        return cls(rows, settings, take_survey(rows.run, first))
+
+    # Passes
 
     @property
     def passes_left(self) -> int:
-        return self.settings.max_passes - self.run.count
+        return self.settings.max_passes - self.rows.reader.count
 
-    def passes(self, frame: Frame) -> Run:
-        """Over the usable rows, in a frame's units."""
-        return frame.over(self.route or self.run, self.missing)
+    @property
+    def missing(self) -> str | None:
+        """As for `Standardiser.over`."""
+        skipping = "drop" if self.survey.n_rows < self.rows.shape[0] else None
+        return "marginalize" if self.survey.gaps else skipping
+
+    def passes(self, standardiser: Standardiser) -> Run:
+        """Over the usable rows, in other units."""
+        return standardiser.over(self.rows.run, self.missing)
+
+    def checked_pass(self, statistic: Statistic[Result]) -> Result | None:
+        """A pass that also checks a pilot sample. None if that was wrong: see `corrected`."""
+        if not self.pilot:
+            return None if self.corrected else self.rows.run(statistic)
+        first, self.pilot = _first_pass(self.rows, self.settings), False
+        sums, found = self.rows.run(WithSurvey(statistic, first))
+        if agrees(self.survey, survey := take_survey(self.rows.run, first, found)):
+            return statistic.finish(sums)
+        self.corrected = Data(self.rows, self.settings, survey)
+        return None
+
+    # Rows on the driver, in the data's own units, with weights that count rows of evidence
+
+    @property
+    def sample(self) -> Block:
+        """Without the outliers that show without a model."""
+        return self._counted[0]
 
     def pool(self) -> Block:
-        """In one more pass at most; or the survey's sample, if that would gain little."""
-        sample, n_rows, drawn = self.survey.sample, self.survey.n_rows, self.drawn
-        if drawn is not None:
-            self.drawn = None
-            return drawn
-        draw = _pool_pass((n_rows, len(self.survey.mean)), self.settings)
-        enough = len(sample) >= n_rows or draw.size < min(n_rows, WORTHWHILE_DRAW * len(sample))
-        return sample if enough or self.passes_left < 2 else self.run(draw).sample
+        """In one more pass at most; or the sample, if that would gain little."""
+        survey, n_sampled, drawn = self.survey, len(self.survey.sample), self.drawn
+        draw = _pool_pass((survey.n_rows, self.rows.shape[1]), self.rows.missing, self.settings)
+        worthwhile = draw.size >= min(survey.n_rows, WORTHWHILE_POOL * n_sampled)
+        if drawn is None and worthwhile and not self.complete and self.passes_left > 1:
+            found = self.checked_pass(draw)
+            drawn = found.sample if isinstance(found, Survey) else None
+        self.drawn = None
+        return self.sample if drawn is None else self._as_evidence(drawn, draw.size)[0]
 
-    def keep_only(self, some: Block) -> None:
-        """Let go of the sample but for `some` of it, to make room for the passes."""
-        self.survey = replace(self.survey, sample=some[np.arange(len(some))])
+    @cached_property
+    def columns(self) -> Columns:
+        return Columns.of(self.sample.rows, self.survey)
 
-    def warn(self, found: Iterable[Warning | None]) -> None:
-        """Warn now, before the passes that the user may want to spare; but not on a hunch."""
-        for warning in filter(None, found):
-            if isinstance(self.run, Surveying) and not self.run.survey:
-                raise Refuted
-            self.warnings.append(warning)
-            if not self.quiet:
-                warn(warning)
+    @property
+    def complete(self) -> bool:
+        """Whether the survey drew all rows."""
+        return len(self.survey.sample) == self.survey.n_rows
+
+    @property
+    def size(self) -> float:
+        """How many rows of evidence there are in all."""
+        return self._counted[1] or self.survey.n_rows
+
+    @property
+    def rows_per_weight(self) -> float:
+        """What turns sums of weights into numbers of rows."""
+        return (
+            self._counted[1] or max(self.survey.n_rows, self.survey.weight)
+        ) / self.survey.weight
+
+    @cached_property
+    def _counted(self) -> tuple[Block, float | None]:
+        return self._as_evidence(self.survey.sample, self.settings.options.sample_rows)
+
+    def _as_evidence(self, drawn: Block, most: int) -> tuple[Block, float | None]:
+        """And the evidence in all rows, if they are all here and are copies or counts."""
+        every, kept = len(drawn) == self.survey.n_rows, without_far_cells(drawn)
+        if drawn.weights is not None and not (every and np.all(drawn.weights % 1 == 0)):
+            return as_evidence(kept), None
+        copies, effect = as_copies(kept, most)
+        return copies, float(drawn.counts.sum() / effect) if every else None
 
 
-def solved(rows: Rows, settings: Settings, solve: Callable[[Data], T]) -> T:
-    """`solve` the data: from a glimpse if they are large and bear it out, else from the survey."""
-    first, survey = _first_pass(rows, settings), None
-    hasty = settings.init == settings.solver == "auto" and settings.max_passes > 2
-    hasty &= rows.missing != "marginalize" and not settings.tied
-    hasty &= is_large(rows.shape, settings.options.sample_rows)
-    if hasty and (hunch := glimpsed(rows.run, rows.shape[0], first)):
-        try:
-            trial = rows._replace(run=Surveying(rows.run, first, hunch))
-            return solve(Data.of(trial, hunch, settings))
-        except Refuted as refuted:
-            survey = refuted.survey
-    return solve(Data.surveyed(rows, settings, survey))
+@dataclass(frozen=True)
+class _Narrowed(Wrapper[Result], Generic[Result]):
+    kept: Array
+
+    def block(self, block: Block) -> Sums:
+        return self.statistic.block(replace(block, rows=block.rows.take(self.kept, axis=1)))
 
 
 def _first_pass(rows: Rows, settings: Settings) -> SurveyPass:
     return SurveyPass.over(rows.shape, settings.options.sample_rows, rows.missing, settings.seed)
 
 
-def _pool_pass(shape: tuple[int, int], settings: Settings) -> SurveyPass:
+def _pool_pass(shape: tuple[int, int], missing: str, settings: Settings) -> SurveyPass:
     size = min(POOL_SAMPLES * settings.options.sample_rows, POOL_VALUES // shape[1])
-    return SurveyPass(size, size / shape[0], "drop", settings.seed)
+    return SurveyPass(size, size / shape[0], missing.replace("raise", "drop"), settings.seed)

@@ -1,103 +1,93 @@
-"""Per-row densities of a fitted model, in the data's own units."""
+"""Per-row answers of a fitted model, in the data's own units."""
 
 from dataclasses import dataclass
-from functools import cached_property
+from typing import Self
 
 import numpy as np
-from numpy.typing import ArrayLike
 
 from dgmm_dask.blocks import Array, Block, Screening, Sums
 from dgmm_dask.errors import DataError
-from dgmm_dask.likelihood.factored import Factored
-from dgmm_dask.likelihood.full import Full
-from dgmm_dask.likelihood.gaussians import Gaussians, posterior
-from dgmm_dask.likelihood.grain import Grain
-from dgmm_dask.likelihood.spectral import NOISE_FLOOR, Spectral
-from dgmm_dask.mixture import Mixture, partly_seen
-from dgmm_dask.mixture.seen import Seen
-from dgmm_dask.solvers.units import Frame
+from dgmm_dask.likelihood.covariance.base import Covariance, Regularisation
+from dgmm_dask.likelihood.covariance.factor_analyser import FactorAnalyser
+from dgmm_dask.likelihood.covariance.full import Full
+from dgmm_dask.likelihood.covariance.ppca import LEAST_NOISE, PPCA
+from dgmm_dask.likelihood.estep import posterior
+from dgmm_dask.likelihood.model import Model
+from dgmm_dask.likelihood.sparse import Cutoff, Posterior
+from dgmm_dask.mixture import Mixture
+from dgmm_dask.solvers.outliers import RowFilter
+from dgmm_dask.solvers.standardiser import Standardiser
 
-LEAST_SHARE = 1e-12  # a component with less has no say in a gap's mean
+FILLING_CUTOFF = 1e-12  # a component with a smaller responsibility has no say in a gap
 
 
 @dataclass(frozen=True)
 class Scorer:
-    """A model in its own standard units. The methods take rows (n, d), and marginalise NaN."""
+    """A model, and its units. The methods take rows (n, d), and marginalise NaN."""
 
-    frame: Frame
-    model: Gaussians
+    standardiser: Standardiser
+    model: Model
 
     @classmethod
-    def of(cls, model: Mixture) -> "Scorer":
+    def of(cls, mixture: Mixture) -> Self:
         """In whichever form suits it. A singular covariance gets a trace of noise."""
-        _, d, rank = model.factors.shape
-        if model.noise.ndim == 1 and rank < d:
-            frame = Frame.around(model)
-            return cls(frame, Spectral.of(frame.into(model)))
-        frame, kind = Frame.around_features(model), Factored if rank < d else Full
-        bare = ~np.all(model.noise.reshape(len(model.weights), -1) > 0, axis=1)
-        singular = np.any(bare & (model.factors.any(axis=1).sum(axis=1) < d))
-        return cls(frame, kind.of(frame.into(model), Grain(np.full(d, NOISE_FLOOR * singular))))
+        k, d, rank = mixture.factors.shape
+        kind: type[Covariance] = (
+            Full if rank >= d else (PPCA, FactorAnalyser)[mixture.noise.ndim - 1]
+        )
+        units = (Standardiser.of_features if kind.equivariant else Standardiser.of_model)(mixture)
+        bare = ~np.all(mixture.noise.reshape(k, -1) > 0, axis=1)
+        singular = np.any(bare & (mixture.factors.any(axis=1).sum(axis=1) < d))
+        trace = Regularisation(np.full(d, LEAST_NOISE * singular))
+        model = Model.of(units.into(mixture), kind, trace).with_axes(None)
+        return cls(units, model.regularised(floor=np.zeros(d)))
+
+    def posterior(self, rows: Array, cutoff: Cutoff) -> Posterior:
+        found = posterior(self.model, self.standardiser.rows(rows), cutoff)
+        log_scales = np.log(np.broadcast_to(self.standardiser.scale, rows.shape[1:]))
+        return found._replace(log_densities=found.log_densities - ~np.isnan(rows) @ log_scales)
 
     def labels(self, rows: Array) -> Array:
-        return self._log_joint(rows).argmax(axis=0)
+        return posterior(self.model, self.standardiser.rows(rows), "labels").labels
 
     def probabilities(self, rows: Array) -> Array:
-        return posterior(self._log_joint(rows))[0].T
+        return self.assessed(rows)[0].T
 
     def log_densities(self, rows: Array) -> Array:
-        return self.assessed(rows)[1]
+        return self.posterior(rows, "densities").log_densities
 
     def assessed(self, rows: Array) -> tuple[Array, Array]:
         """The probabilities (K, n) and the log-densities (n,)."""
-        shares, log_densities = posterior(self._log_joint(rows))
-        log_scales = np.log(np.broadcast_to(self.frame.scale, self.frame.centre.shape))
-        return shares, log_densities - ~np.isnan(rows) @ log_scales
+        found, table = self.posterior(rows, 0.0), np.zeros((len(self.model), len(rows)))
+        table[found.components, found.rows] = found.values
+        return table, found.log_densities
 
-    def imputed(self, rows: Array) -> Array:
-        """With each gap's conditional mean, in float64."""
-        filled = rows.astype(float)
-        for tile in self._tiles(np.isnan(rows).any(axis=1)):
-            some, means = self.frame.rows(rows[tile]), np.zeros((len(tile), rows.shape[1]))
-            for j, shares in enumerate(posterior(self._seen.joint(some))[0]):
-                if len(own := np.flatnonzero(shares > LEAST_SHARE)):
-                    means[own] += shares[own, None] * self._seen.completed(j, some[own], shares)[0]
-            own_units = self.frame.centre + self.frame.scale * means
-            filled[tile] = np.where(np.isnan(some), own_units, filled[tile])
+    def imputed(self, rows: Array, rng: np.random.Generator | None = None) -> Array:
+        """In float64, with each gap's conditional mean; or given `rng`, with a draw."""
+        filled, gappy = rows.astype(float), np.flatnonzero(np.isnan(rows).any(axis=1))
+        units, k = self.standardiser, len(self.model)
+        for start in range(
+            0, len(gappy), step := self.model.conditionals.tile_rows if len(gappy) else 1
+        ):
+            some = units.rows(rows[tile := gappy[start : start + step]])
+            table = posterior(self.model, some, FILLING_CUTOFF).responsibilities(k).toarray()
+            if rng:
+                drawn = np.sum(table.cumsum(axis=0)[:-1] < rng.random(len(tile)), axis=0)
+                table = drawn == np.arange(k)[:, None]
+            values = np.zeros(some.shape)
+            for j in np.flatnonzero(table.any(axis=1)).tolist():
+                own = np.flatnonzero(table[j])
+                values[own] += table[j, own, None] * self.model.conditionals.filled(
+                    j, some[own], rng
+                )
+            filled[tile] = np.where(
+                np.isnan(some), units.centre + units.scale * values, filled[tile]
+            )
         return filled
 
-    def drawn(self, rows: Array, rng: np.random.Generator) -> Array:
-        """With each row's gaps drawn from their conditional distribution."""
-        filled = rows.astype(float)
-        for tile in self._tiles(np.isnan(rows).any(axis=1)):
-            some = self.frame.rows(rows[tile])
-            joint = self._seen.joint(some)
-            labels = np.argmax(joint + rng.gumbel(size=joint.shape), axis=0)
-            for j in np.unique(labels).tolist():
-                some[labels == j] = self._seen.drawn(j, some[labels == j], rng)
-            own_units = self.frame.centre + self.frame.scale * some
-            filled[tile] = np.where(np.isnan(rows[tile]), own_units, filled[tile])
-        return filled
-
-    @cached_property
-    def _seen(self) -> Seen:
-        return partly_seen(self.model.mixture())
-
-    def _tiles(self, which: ArrayLike) -> list[Array]:
-        places = np.flatnonzero(which)
-        return (
-            np.array_split(places, -(-len(places) // self._seen.tile_rows)) if len(places) else []
-        )
-
-    def _log_joint(self, rows: Array) -> Array:
-        rows = self.frame.rows(rows)
-        if not (gappy := np.isnan(rows).any(axis=1)).any():
-            return self.model.joint(rows)
-        joint = np.empty((len(self.model), len(rows)))
-        joint[:, ~gappy] = self.model.joint(rows[~gappy])
-        for tile in self._tiles(gappy):
-            joint[:, tile] = self._seen.joint(rows[tile])
-        return joint
+    def within(self, threshold: float) -> RowFilter:
+        """Passes the rows up to this distance from their component."""
+        return RowFilter(self.model, self.standardiser, threshold, np.zeros(len(self.model), bool))
 
 
 @dataclass(frozen=True)

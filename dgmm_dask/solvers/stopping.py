@@ -9,6 +9,7 @@ from dgmm_dask.mixture import Mixture, covariance_gap
 
 # However fast the steps shrink, a step longer than this (in standard errors) is checked by a pass.
 LONGEST_UNCHECKED_STEP = 10.0
+SHRUNKEN_SHARE = 1e-3  # of the start's smallest weight: a component this small is on its way out
 CLOSE_ENOUGH = "a further step would be far below the sampling error"
 
 Model = TypeVar("Model")
@@ -53,6 +54,20 @@ def remaining(step: float, previous: float | None) -> float:
     if previous is None or step > LONGEST_UNCHECKED_STEP:
         return step
     return step * step / (previous - step) if step < 0.9 * previous else 10 * step
+
+
+def collapse(weights: Array, n_rows: float, first_weight: float) -> str | None:
+    """Whether one of the components with these `weights` has lost its rows; and if so, in words.
+
+    `first_weight` is the least that any had at the start.
+    """
+    least = max(0.5 / max(n_rows, len(weights)), SHRUNKEN_SHARE * first_weight)
+    if weights.min(initial=1) >= least:
+        return None
+    return (
+        f"a component collapsed to the weight {weights.min():.2g}, so the data may hold fewer that "
+        "can be told apart. Lower n_components, or use init='auto'"
+    )
 
 
 def out_of_passes(step: float) -> str:

@@ -1,33 +1,38 @@
 """The driver's own threads, for a kernel that has none."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import AbstractContextManager, contextmanager, nullcontext
 from contextvars import ContextVar
+from typing import Any
 
 from dgmm_dask.blas import one_blas_thread
-from dgmm_dask.blocks import Map
 
 MOST_THREADS = 8  # a batch has few pieces
 NARROW = 256  # features: up to this many, none of the driver's matrices repays BLAS's threads
 
-_allowed: ContextVar[int | None] = ContextVar("threads that BLAS had", default=None)
+_pool: ContextVar[ThreadPoolExecutor | None] = ContextVar("the driver's threads", default=None)
+
+
+def each(function: Callable[[Any], Any], items: Iterable[Any]) -> Iterator[Any]:
+    """`map`; within `in_place_of_blas`, on several threads."""
+    pool, items = _pool.get(), list(items)
+    return pool.map(function, items) if pool and len(items) > 1 else map(function, items)
 
 
 @contextmanager
-def in_place_of_blas() -> Iterator[Map]:
-    """A `map` on as many threads as BLAS is allowed. Meanwhile BLAS has one.
+def in_place_of_blas() -> Iterator[None]:
+    """Give `each` as many threads as BLAS is allowed. Meanwhile BLAS has one.
 
     On small matrices its threads only wait for each other; and NumPy and SciPy each have a BLAS,
     whose idle threads spin. Code that calls both in turn can then run many times slower.
     """
-    with one_blas_thread() as found:
-        token = _allowed.set(threads := _allowed.get() or found)
+    with one_blas_thread() as threads, ThreadPoolExecutor(min(threads, MOST_THREADS)) as pool:
+        token = _pool.set(pool if threads > 1 else _pool.get())
         try:
-            with ThreadPoolExecutor(min(threads, MOST_THREADS)) as pool:
-                yield pool.map if threads > 1 else map
+            yield
         finally:
-            _allowed.reset(token)
+            _pool.reset(token)
 
 
 def suited_to(n_features: int) -> AbstractContextManager[object]:

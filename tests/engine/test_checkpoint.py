@@ -1,7 +1,6 @@
 """Resuming from a checkpoint, and refusing one that does not belong to the fit."""
 
 import errno
-import logging
 import os
 import shutil
 from pathlib import Path
@@ -11,6 +10,7 @@ import pytest
 
 import dgmm_dask
 from dgmm_dask import DataError, Mixture, Options
+from dgmm_dask.solvers.proposals.evidence import EvidencePass
 
 FORMATS = Path(__file__).parents[1] / "formats"
 TRUTH = Mixture([0.6, 0.4], [[3, 0, 0], [-3, 1, 0]], [[[1], [1], [0]], [[0], [1], [-1]]], [0.1] * 2)
@@ -32,13 +32,6 @@ def finished(rows, tmp_path_factory):
 @pytest.fixture
 def saved(finished, tmp_path):
     return shutil.copytree(finished[0], tmp_path / "saved")
-
-
-@pytest.fixture
-def recalled(caplog):
-    """Gives the numbers of the passes that have come from a checkpoint."""
-    caplog.set_level(logging.INFO, "dgmm_dask")
-    return lambda: [r.args[0] for r in caplog.records if "from the checkpoint" in r.msg]
 
 
 def fit(rows, checkpoint, n_components=2, options=OPTIONS, **settings):
@@ -177,9 +170,30 @@ def test_a_full_disk_keeps_the_passes_so_far(rows, finished, saved):
     assert_same(fit(rows, saved), finished[1])
 
 
-def test_a_checkpoint_of_format_1_still_resumes(rows, tmp_path, recalled):
-    """It was made by the same call, when the default method was DGMM."""
-    result = fit(rows, shutil.copytree(FORMATS / "checkpoint-1", tmp_path / "saved"))
-    assert recalled()[0] == 1  # a later solver may leave the recorded path, but not the survey
-    assert_same(result, fit(rows, None))
+@pytest.mark.parametrize(
+    ("name", "settings"), [("checkpoint-1", {}), ("checkpoint-1-likelihood", {"method": "em"})]
+)
+def test_a_checkpoint_of_an_earlier_release_gives_its_survey(
+    rows, tmp_path, recalled, name, settings
+):
+    """The first was made when the default method was DGMM. Neither has tags."""
+    saved = shutil.copytree(FORMATS / name, tmp_path / "saved")
+    before, result = contents(saved), fit(rows, saved, **settings)
+    assert recalled() == [1]
+    assert before.items() < contents(saved).items()
+    assert_same(result, fit(rows, None, **settings))
     np.testing.assert_allclose(result.model.means, TRUTH.means, atol=0.2)
+    assert_same(fit(rows, saved, **settings), result)
+    assert len(recalled()) == 1 + result.n_passes
+
+
+def test_another_version_of_a_pass_is_made_again_and_overwrites_nothing(
+    rows, finished, saved, recalled, monkeypatch
+):
+    before = contents(saved)
+    with monkeypatch.context() as patch:
+        patch.setattr(EvidencePass, "version", EvidencePass.version + 1)
+        assert_same(fit(rows, saved), finished[1])
+    assert recalled()[:1] == [1]
+    assert 2 not in recalled()
+    assert before.items() < contents(saved).items()

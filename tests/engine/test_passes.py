@@ -19,7 +19,7 @@ from dgmm_dask.engine import plan
 from dgmm_dask.engine.executors import Threads, Worker
 from dgmm_dask.engine.passes import Passes
 from dgmm_dask.engine.tasks import read, tally
-from dgmm_dask.solvers.start.survey import SurveyPass, take_survey
+from dgmm_dask.solvers.survey import SurveyPass, take_survey
 
 
 @dataclass(frozen=True)

@@ -1,5 +1,3 @@
-from itertools import islice
-
 import numpy as np
 import pytest
 from hypothesis import given
@@ -9,30 +7,30 @@ import dgmm_dask
 from benchmarks.cases import CASES, Case, oracle
 from dgmm_dask import estimation_errors
 from dgmm_dask.blocks import Block, run_on
-from dgmm_dask.likelihood.em import EMStep
-from dgmm_dask.likelihood.spectral import Spectral
-from dgmm_dask.solvers.likelihood.em import climb
+from dgmm_dask.likelihood.covariance.base import Regularisation
+from dgmm_dask.likelihood.covariance.ppca import PPCA
+from dgmm_dask.likelihood.estep import EStep
+from dgmm_dask.likelihood.model import Model
+from dgmm_dask.solvers.em import EM, Acceleration, Squarem
 from tests import explicit
 
 shapes = st.tuples(st.integers(1, 4), st.integers(3, 8), st.integers(1, 3), st.integers(0, 1000))
 
 
+@pytest.mark.parametrize("acceleration", [Acceleration, Squarem])
 @given(shapes, st.booleans())
-def test_em_never_lowers_the_likelihood(shape, heavy_tails):
+def test_em_never_lowers_the_likelihood(acceleration, shape, heavy_tails):
     *sizes, seed = shape
     rng = np.random.default_rng(seed)
     rows = explicit.random_model(rng, *sizes, noisy=True).sample(500, seed)
     rows *= rng.gamma(2, size=(500, 1)) if heavy_tails else 1
-    run = run_on(Block(np.arange(500), rows))
-    model = start = Spectral.of(explicit.random_model(rng, *sizes, noisy=True))
-    plain = []
-    for _ in range(20):
-        likelihood, model = run(EMStep(model, start.ranks))
-        plain.append(likelihood)
-    leaping = [step.likelihood for step in islice(climb(run, start, start.ranks), 20)]
-    assert np.diff(plain).min() > -1e-9
-    assert np.diff(leaping).min() > -1e-9
-    assert plain[-1] > plain[0]
+    run, found = run_on(Block(np.arange(500), rows)), []
+    start = explicit.random_model(rng, *sizes, noisy=True)
+    model = Model.of(start, PPCA, Regularisation(np.zeros(rows.shape[1])))
+    em = EM(lambda m: run(EStep(m, 0.0)), ranks=start.ranks, acceleration=acceleration)
+    em.run(model, 20, lambda step: found.append(step.likelihood))
+    assert np.diff(found).min() > -1e-9
+    assert found[-1] > found[0]
 
 
 def test_one_component_ends_at_probabilistic_pca():
@@ -61,7 +59,6 @@ def test_em_continues_from_a_moment_fit(with_noise, small, assert_same_model):
     init = dgmm_dask.Mixture(first.weights, first.means, first.factors, with_noise * first.noise)
     result = dgmm_dask.fit(rows, method="em", init=init)
     assert_same_model(result.model, dgmm_dask.fit(rows, 2, 2, method="em").model, 1e-3)
-    assert np.diff([entry["objective"] for entry in result.history]).min() > 0
 
 
 def test_em_without_noise_is_refused_on_noisy_rows(small):

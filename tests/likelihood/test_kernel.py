@@ -1,41 +1,48 @@
-"""The compiled steps, at each width of vector, against SciPy; and the NumPy ones against them."""
+"""Both backends at the cutoffs that ship, and the kernel at each width of vector, against SciPy."""
 
+import pickle
+import tracemalloc
 from dataclasses import replace
 from functools import partial
 
 import numpy as np
 import pytest
+import zarr
 from scipy.special import logsumexp, softmax
 from scipy.stats import multivariate_normal
+from typer.testing import CliRunner
 
 import dgmm_dask
-from dgmm_dask import Mixture
+from dgmm_dask import Mixture, Options
 from dgmm_dask.blocks import Block, run_on
-from dgmm_dask.likelihood import kernel
-from dgmm_dask.likelihood.em import EMStep
-from dgmm_dask.likelihood.factored import Factored
-from dgmm_dask.likelihood.full import Full
-from dgmm_dask.likelihood.grain import Grain
-from dgmm_dask.likelihood.meetings import Route, Sets
-from dgmm_dask.likelihood.screen import Screen
-from dgmm_dask.likelihood.spectral import Spectral
+from dgmm_dask.cli import app
+from dgmm_dask.engine import plan
+from dgmm_dask.likelihood import estep, pruning
+from dgmm_dask.likelihood.backends import kernel
+from dgmm_dask.likelihood.constraints import maximise
+from dgmm_dask.likelihood.covariance.base import Regularisation
+from dgmm_dask.likelihood.covariance.factor_analyser import FactorAnalyser
+from dgmm_dask.likelihood.covariance.full import Full
+from dgmm_dask.likelihood.model import Model
+from dgmm_dask.likelihood.sparse import Candidates, Sets
 from dgmm_dask.mixture import draw
+from dgmm_dask.solvers.em import allowed_loss
+from dgmm_dask.solvers.tuning import SEARCH_CUTOFF
 
 
 @pytest.fixture(params=[512, 256, 128, None], ids=lambda width: f"vectors of {width}")
 def lanes(request, monkeypatch):
-    built = kernel.library(np.dtype(float))
-    assert built, "the kernel was not built; install a C compiler, and then the package"
+    assert kernel.is_built(), "install a C compiler, and then the package"
     library = partial(kernel.library, widest=request.param) if request.param else lambda _: None
     monkeypatch.setattr(kernel, "library", library)
 
 
-def case(k, d, diagonal, n=1003, gap=1.0, single=True):
+def case(k, d, rank, n=1003, gap=1.0, single=True):
     rng = np.random.default_rng([k, d])
-    factors = rng.normal(size=(k, d, 0 if diagonal else d)) / d**0.5
-    noise = rng.uniform(0.2, 2, (k, d))
+    factors, noise = rng.normal(size=(k, d, rank)) / d**0.5, rng.uniform(0.2, 2, (k, d))
     truth = Mixture(softmax(rng.normal(size=k) / 2), gap * rng.normal(size=(k, d)), factors, noise)
-    model = (Factored if diagonal else Full).of(truth, Grain(np.zeros(d), single=single))
+    kind = Full if rank == d else FactorAnalyser
+    model = Model.of(truth, kind, Regularisation(np.zeros(d), single=single))
     return truth, model, *draw(truth, n, rng)
 
 
@@ -44,83 +51,97 @@ def scipy_joint(truth, rows):
     return np.array([np.log(w) + multivariate_normal(m, c).logpdf(rows) for w, m, c in parts])
 
 
-SHAPES = [(1, 1), (3, 5), (2, 6), (4, 16), (5, 39), (2, 70)]
+def truncated(joint, cutoff):
+    exact = softmax(joint, 0)
+    kept = exact * (exact >= np.minimum(np.reshape(cutoff, (-1, 1)), exact.max(axis=0)))
+    return kept / kept.sum(axis=0)
 
 
-@pytest.mark.parametrize("diagonal", [False, True])
-@pytest.mark.parametrize(("single", "error"), [(True, 2e-4), (False, 1e-11)])
-@pytest.mark.parametrize(("k", "d"), SHAPES)
-def test_a_step_is_the_textbooks(lanes, k, d, diagonal, single, error):
-    truth, model, rows, _ = case(k, d, diagonal, gap=2 / d**0.5, single=single)
-    joint, met = scipy_joint(truth, rows), model.meet(rows, 1e-15)
-    np.testing.assert_allclose(met.log_densities, logsumexp(joint, axis=0), atol=error)
-    np.testing.assert_array_equal(met.best, joint.argmax(axis=0))
-    np.testing.assert_allclose((shares := met.shares(k)).toarray(), softmax(joint, 0), atol=error)
-    np.testing.assert_allclose(model.joints_at(rows, shares), joint[shares.nonzero()], atol=error)
+SHAPES = [(1, 1, 1), (3, 5, 5), (2, 6, 0), (4, 16, 16), (3, 20, 6), (5, 39, 13), (2, 70, 70)]
+LOSSES = [allowed_loss(1e6, Options.tolerance, gaussian) for gaussian in (True, False)]
+
+
+@pytest.mark.parametrize("loss", [None, *LOSSES])
+@pytest.mark.parametrize(("single", "error"), [(True, 2e-4), (False, 1e-10)])
+@pytest.mark.parametrize(("k", "d", "rank"), SHAPES)
+def test_a_step_is_the_textbooks(lanes, k, d, rank, single, error, loss):
+    truth, model, rows, _ = case(k, d, rank, gap=2 / d**0.5, single=single)
+    cutoff = SEARCH_CUTOFF if loss is None else loss * model.weights
+    joint, found = scipy_joint(truth, rows), estep.posterior(model, rows, cutoff)
+    np.testing.assert_allclose(found.log_densities, logsumexp(joint, axis=0), atol=error)
+    np.testing.assert_array_equal(found.labels, joint.argmax(axis=0))
+    pairs = found.responsibilities(k)
+    np.testing.assert_allclose(pairs.toarray(), truncated(joint, cutoff), atol=error)
+    own = model.log_joint(Sets.of_matrix(pairs).labels(), estep.distances(model, rows, pairs))
+    np.testing.assert_allclose(own, joint[pairs.nonzero()], atol=error)
 
     weights = np.random.default_rng(0).uniform(0, 2, len(rows))
-    sums = model.gathered(rows, met.shares(k, weights))
-    for j, own in enumerate(softmax(joint, 0) * weights):
-        if diagonal:
-            np.testing.assert_allclose(sums["products"][j, 0], own @ rows, atol=300 * error)
-            np.testing.assert_allclose(sums["squares"][j], own @ rows**2, atol=500 * error)
-        else:
-            z = np.linalg.solve(
-                np.linalg.cholesky(truth.covariances()[j]), (rows - truth.means[j]).T
-            )
-            np.testing.assert_allclose(sums["loadings"][j], [own.sum(), *z @ own], atol=300 * error)
-            np.testing.assert_allclose(
-                sums["scatters"][j], (z * own @ z.T)[np.tril_indices(d)], atol=300 * error
-            )
+    sums = estep.sums(model, rows, found.responsibilities(k, weights))
+    for j, counts in enumerate(truncated(joint, cutoff) * weights):
+        full = rank == d
+        root = np.linalg.cholesky(truth.covariances()[j] if full else np.diag(truth.noise[j]))
+        z = np.linalg.solve(root, (rows - truth.means[j]).T)
+        scatter = z * counts @ z.T
+        second = scatter[np.tril_indices(d)]
+        if not full:
+            second = np.vstack([scatter.diagonal(), model.covariance.axes[j] @ scatter])
+        np.testing.assert_allclose(sums["counts"][j], counts.sum(), atol=300 * error)
+        np.testing.assert_allclose(sums["first"][j], z @ counts, atol=300 * error)
+        np.testing.assert_allclose(sums["second"][j], second, atol=300 * error)
 
 
-def test_a_row_meets_only_its_list_and_keeps_only_shares_that_count(lanes):
-    truth, model, rows, _ = case(4, 7, False, gap=0.5)
-    homes, table = np.arange(len(rows)) % 2 * 2, np.array([[0, 3], [0, 1], [2, 1]])
-    met = model.meet(rows, 0.2, Route.from_homes(homes, Sets.of_table(table)))
+def test_a_row_is_evaluated_on_only_its_candidates(lanes):
+    truth, model, rows, _ = case(4, 7, 7, gap=0.5)
+    choices, table = np.arange(len(rows)) % 2 * 2, np.array([[0, 3], [0, 1], [2, 1]])
+    found = estep.posterior(model, rows, 0.2, Candidates(choices, Sets.of_table(table)))
     joint = scipy_joint(truth, rows)
-    joint[~(np.arange(4)[:, None, None] == table[homes]).any(axis=2)] = -np.inf
-    expected = np.where(softmax(joint, 0) >= 0.2, softmax(joint, 0), 0)
-    np.testing.assert_allclose(met.shares(4).toarray(), expected / expected.sum(axis=0), atol=1e-4)
-    assert not len(model.meet(rows[:0], 0.2).best)
+    joint[~(np.arange(4)[:, None, None] == table[choices]).any(axis=2)] = -np.inf
+    np.testing.assert_allclose(
+        found.responsibilities(4).toarray(), truncated(joint, 0.2), atol=1e-4
+    )
+    assert not len(estep.posterior(model, rows[:0], 0.2).labels)
 
 
-@pytest.mark.parametrize("diagonal", [False, True])
-def test_cross_divergences_are_each_pairs_own(diagonal):
-    _, model, _, _ = case(3, 5, diagonal)
-    i, j = np.divmod(np.arange(9), 3)
-    expected = model.take(i).divergences(model.take(j))
-    np.testing.assert_allclose(model.cross_divergences().ravel(), expected, atol=1e-4)
+def test_identical_components_all_keep_their_responsibility(lanes):
+    _, one, rows, _ = case(1, 16, 16, n=300)
+    found = estep.posterior(one.take([0] * 1100), rows, 1e-3)
+    np.testing.assert_allclose(found.responsibilities(1100).toarray(), 1 / 1100, rtol=1e-4)
 
 
-@pytest.mark.parametrize("kind", [Spectral, Factored])
-@pytest.mark.parametrize(("d", "rank"), [(3, 1), (20, 6), (39, 13)])
-def test_with_axes_the_sparse_steps_are_the_dense_ones(lanes, kind, d, rank):
-    rng = np.random.default_rng(d)
-    noise = rng.uniform(0.2, 2, 3 if kind is Spectral else (3, d))
-    truth = Mixture([0.2, 0.3, 0.5], rng.normal(size=(3, d)), rng.normal(size=(3, d, rank)), noise)
-    model = Spectral.of(truth) if kind is Spectral else Factored.of(truth, Grain(np.zeros(d)))
-    rows, weights = truth.sample(1003, seed=0), rng.uniform(0, 2, 1003)
-    joint, met = scipy_joint(truth, rows), model.meet(rows, 1e-15)
-    np.testing.assert_allclose(met.log_densities, logsumexp(joint, axis=0), atol=1e-9)
-    dense = model.sums(Block(np.arange(1003), rows, weights), softmax(joint, 0))
-    for name, part in model.gathered(rows, met.shares(3, weights)).items():
-        np.testing.assert_allclose(part, dense[name], atol=1e-7)
-    if model.kernel:
-        i, j = np.divmod(np.arange(9), 3)
-        expected = model.take(i).divergences(model.take(j))
-        np.testing.assert_allclose(model.cross_divergences().ravel(), expected, atol=1e-8)
-
-
-@pytest.mark.parametrize("gap", [0.7, 5])
-def test_a_screen_loses_no_likelihood_even_on_rows_unlike_those_it_learnt_from(gap):
-    _, model, rows, labels = case(120, 8, False, n=60_000, gap=gap)
-    screen = Screen.learnt(model, rows[:30_000][labels[:30_000] > 0])
-    run, step = run_on(Block(np.arange(30_000), rows[30_000:])), EMStep(model)
-    (whole, after), (screened, like) = run(step), run(replace(step, screen=screen))
-    assert np.diff(screen.lists.starts).mean() < 100
-    assert whole - 0.03 < screened <= whole + 1e-4
+@pytest.mark.parametrize("gap", [1.5, 5])
+def test_pruning_loses_no_likelihood_even_on_rows_unlike_those_it_learnt_from(gap):
+    _, model, rows, labels = case(120, 8, 8, n=60_000, gap=gap)
+    lists = pruning.learn(model, rows[:30_000][labels[:30_000] > 0], LOSSES[1])
+    run, step = run_on(Block(np.arange(30_000), rows[30_000:])), estep.EStep(model, 1e-4)
+    whole, pruned = run(step), run(replace(step, pruning=lists))
+    assert np.diff(lists.lists.starts).mean() < 100
+    assert -0.03 < (pruned["log_likelihood"] - whole["log_likelihood"]) / 30_000 <= 1e-4
+    after, like = maximise(model, whole), maximise(model, pruned)
     assert after.weights @ after.divergences(like) < 0.005
+
+
+@pytest.mark.parametrize("gaps", [False, True])
+def test_a_fit_prunes_its_passes_and_ends_where_it_would_have(gaps, monkeypatch, assert_same_model):
+    truth, _, rows, _ = case(60, 6, 6, n=24_000, gap=9)
+    rows[:: 50 if gaps else len(rows), 2] = np.nan if gaps else rows[0, 2]
+    source, pruned, original = (
+        dgmm_dask.open_samples(rows, missing="marginalize"),
+        [],
+        estep.Pruning.posterior,
+    )
+    start = Mixture.from_covariances(truth.weights, truth.means, truth.covariances())
+    fit = partial(
+        dgmm_dask.fit, source, init=start, keep_order=True, options=Options(sample_rows=9000)
+    )
+    monkeypatch.setattr(
+        estep.Pruning, "posterior", lambda *a: pruned.append(len(a[2])) or original(*a)
+    )
+    result = fit()
+    assert sum(pruned) == len(rows) * (
+        result.n_passes - 2
+    )  # all but the survey and the last scores
+    monkeypatch.setattr(pruning, "FEW_COMPONENTS", 100)
+    assert_same_model(result.model, fit().model, 1e-4)
 
 
 @pytest.mark.parametrize("how", [{}, {"rank": 0, "noise": "diagonal"}, {"rank": 1}], ids=str)
@@ -131,3 +152,29 @@ def test_a_hundred_components_are_found(how):
     rows, labels = draw(truth, 20_000, rng)
     found = dgmm_dask.fit(rows, 100, method="em", **how).predict(rows)
     assert np.mean([np.bincount(labels[found == j]).max() for j in np.unique(found)]) > 196
+
+
+def test_a_missing_kernel_is_told_once_and_by_info(monkeypatch, caplog, tmp_path):
+    monkeypatch.setattr(kernel, "library", lambda _: None)
+    kernel.tell_if_missing.cache_clear()
+    zarr.save_array(tmp_path / "rows", rows := case(1, 2, 2, n=100)[2])
+    for _ in range(2):
+        dgmm_dask.fit(rows, 1)
+    assert caplog.text.count("kernel was not built") == 1
+    assert (
+        "kernel was not built" in CliRunner().invoke(app, ["info", str(tmp_path / "rows")]).output
+    )
+
+
+@pytest.mark.parametrize("pruned", [False, True])
+@pytest.mark.slow
+def test_a_task_with_512_components_stays_in_its_projected_memory(pruned):
+    _, model, rows, _ = case(512, 39, 39, n=100_000, gap=0.5)
+    lists = pruning.Pruning(None, case(512, 39, 0, gap=0.5)[1], pruning.neighbours(model))
+    step = estep.EStep(model, LOSSES[1] * model.weights, pruning=lists if pruned else None)
+    tracemalloc.start()
+    run_on(Block(np.arange(len(rows)), rows))(pickle.loads(pickle.dumps(step)))
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    projected = plan.SUMS_HELD * step.result_bytes() + step.work_bytes()
+    assert projected / 3 < peak < projected

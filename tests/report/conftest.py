@@ -7,7 +7,7 @@ import pytest
 import dgmm_dask
 from dgmm_dask.data.rows.features import Features
 from dgmm_dask.mixture import random_mixture
-from dgmm_dask.solvers.units import Frame
+from dgmm_dask.solvers.standardiser import Standardiser
 
 
 @pytest.fixture(scope="session")
@@ -29,8 +29,8 @@ def result_of(fitted):
     """Makes a result that holds a given model, without the cost of fitting it."""
 
     def make(model, **fields):
-        frame, noise = Frame(np.zeros(model.means.shape[1]), 1.0), model.noise + 1e-3
-        fields = {"feature_names": None, "scoring_noise": noise, "_frame": frame} | fields
+        units, noise = Standardiser(np.zeros(model.means.shape[1]), 1.0), model.noise + 1e-3
+        fields = {"feature_names": None, "scoring_noise": noise, "_standardiser": units} | fields
         features = Features.named(model.means.shape[1], fields["feature_names"])
         return replace(fitted, model=model, _features=features, _portrait=None, **fields)
 

@@ -6,7 +6,7 @@ import pytest
 import dgmm_dask
 from benchmarks.cases import CASES, Case
 from dgmm_dask import ConvergenceWarning, MisfitWarning, Options
-from dgmm_dask.solvers import low_rank
+from dgmm_dask.solvers import refine
 
 
 @pytest.fixture(scope="module")
@@ -21,7 +21,7 @@ def test_the_papers_model_gets_the_very_fit_of_dgmm(case, noise):
     chosen, asked = dgmm_dask.fit(rows), dgmm_dask.fit(rows, method="dgmm")
     assert (chosen.method, chosen.n_passes) == ("dgmm", asked.n_passes)
     np.testing.assert_array_equal(chosen.model.factors, asked.model.factors)
-    assert "By moments: the sample bears out" in chosen.summary()
+    assert "By moments: the sample supports" in chosen.summary()
 
 
 @pytest.mark.parametrize("rank", [None, 2])
@@ -57,7 +57,7 @@ def test_an_argument_of_the_moments_asks_for_them(heavy, how):
 
 
 def test_moments_that_do_not_settle_give_way_to_the_likelihood(small, monkeypatch):
-    monkeypatch.setattr(low_rank, "MOMENT_PASSES", 1)
+    monkeypatch.setattr(refine, "MOMENT_PASSES", 1)
     result = dgmm_dask.fit(small[1], 2, 2, options=Options(sample_rows=1000))
     assert (result.method, result.converged) == ("em", True)
     assert "moments did not settle" in result.summary()

@@ -1,4 +1,4 @@
-"""A fit that starts from a glimpse, with the bar for "large" lowered to a size that tests allow."""
+"""A fit that starts from a pilot, with the bar for "large" lowered to a size that tests allow."""
 
 import numpy as np
 import pytest
@@ -10,7 +10,7 @@ from dgmm_dask import DataError, DataWarning, Options, open_samples
 from dgmm_dask.data.fields.chunk_files import ChunkFiles
 from dgmm_dask.engine import plan
 from dgmm_dask.mixture import draw
-from dgmm_dask.solvers.start import glimpse
+from dgmm_dask.solvers import pilot
 from dgmm_dask.solvers.stopping import distance
 
 N, OPTIONS = 200_000, Options(sample_rows=10_000, cache=False)
@@ -19,8 +19,8 @@ N, OPTIONS = 200_000, Options(sample_rows=10_000, cache=False)
 @pytest.fixture
 def large(monkeypatch):
     def lower():
-        monkeypatch.setattr(glimpse, "LARGE_SAMPLES", 10)
-        monkeypatch.setattr(glimpse, "LARGE_VALUES", 0)
+        monkeypatch.setattr(pilot, "LARGE_SAMPLES", 10)
+        monkeypatch.setattr(pilot, "LARGE_VALUES", 0)
 
     return lower
 
@@ -43,7 +43,7 @@ def test_one_read_gives_the_minimiser_to_within_its_error(case, large, tmp_path,
     monkeypatch.setattr(ChunkFiles, "read", lambda *a: reads.append(1) or read(*a))
     quick = fit(tmp_path, 3, 2)
     assert (quick.method, quick.converged, quick.n_passes, quick.n_samples) == ("dgmm", True, 1, N)
-    assert 200 < len(reads) <= 200 + 2 * glimpse.RUNS
+    assert 200 < len(reads) <= 200 + 2 * pilot.RUNS
     assert distance(careful.model, quick.model, N) < 0.7  # the start is several away
     np.testing.assert_allclose(fit(case[1], 3, 2).model.means, quick.model.means, atol=1e-7)
 
@@ -72,7 +72,7 @@ def test_a_rare_component_at_the_end_is_still_found(large):
     assert mean_errors(found.model.means, truth).max() < 1.2
 
 
-def test_what_the_glimpse_misses_is_refused_skipped_or_named(large):
+def test_what_the_pilot_misses_is_refused_skipped_or_named(large):
     rows = CLEAN.truth(0).sample(N, seed=0)
     large()
     rows[-1, 3] = np.nan
@@ -87,9 +87,9 @@ def test_what_the_glimpse_misses_is_refused_skipped_or_named(large):
 def test_a_checkpoint_resumes_whichever_way_it_began(case, large, tmp_path, caplog):
     fit(case[1], 3, 2, checkpoint=tmp_path / "survey")
     large()
-    first = fit(case[1], 3, 2, checkpoint=tmp_path / "glimpse")
+    first = fit(case[1], 3, 2, checkpoint=tmp_path / "pilot")
     caplog.set_level("INFO", "dgmm_dask")
-    again = fit(case[1], 3, 2, checkpoint=tmp_path / "glimpse")
+    again = fit(case[1], 3, 2, checkpoint=tmp_path / "pilot")
     np.testing.assert_array_equal(again.model.means, first.model.means)
     fit(case[1], 3, 2, checkpoint=tmp_path / "survey")
     assert caplog.text.count("comes from the checkpoint") == 3

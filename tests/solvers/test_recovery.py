@@ -6,8 +6,7 @@ import dgmm_dask
 from benchmarks.cases import CASES, RARE, Case, oracle
 from dgmm_dask import ConvergenceWarning, MisfitWarning, Mixture, Options, estimation_errors
 from dgmm_dask.mixture import draw
-from dgmm_dask.solvers import low_rank
-from dgmm_dask.solvers.moments import gauss_newton
+from dgmm_dask.solvers.dgmm import estimator, gauss_newton
 
 
 def ratios(model, truth, rows, labels):
@@ -94,7 +93,7 @@ def test_lbfgs_takes_over_when_gauss_newton_stalls(small, monkeypatch, assert_sa
 def test_float32_products_change_the_fit_by_far_less_than_its_error(monkeypatch, assert_same_model):
     rows = CASES["B"].draw(50_000, seed=0, noise=1)[1].astype(np.float32)
     double = dgmm_dask.fit(rows, 3, 3).model
-    monkeypatch.setattr(low_rank, "SINGLE_PRECISION_VALUES", 0)
+    monkeypatch.setattr(estimator, "SINGLE_MOMENT_VALUES", 0)
     single = dgmm_dask.fit(rows, 3, 3).model
     assert not np.array_equal(single.means, double.means)
     np.testing.assert_allclose(single.eigenvalues, double.eigenvalues, rtol=1e-5)
@@ -106,8 +105,9 @@ def test_float32_products_change_the_fit_by_far_less_than_its_error(monkeypatch,
 )
 @pytest.mark.parametrize("limit", [1, 2])
 def test_running_out_of_passes_warns(how, limit, small):
+    options = Options(sample_rows=3000, max_passes=limit)
     with pytest.warns(ConvergenceWarning, match="max_passes"):
-        result = dgmm_dask.fit(small[1], init=small[0], options=Options(max_passes=limit), **how)
+        result = dgmm_dask.fit(small[1], init=small[0], options=options, **how)
     assert not result.converged
     assert result.n_passes == limit
 

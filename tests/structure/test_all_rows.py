@@ -62,14 +62,14 @@ def test_a_rare_component_is_found_in_any_units(rare, how):
 
 
 def test_a_rare_component_with_more_rows_than_are_kept_has_its_weight(monkeypatch):
-    monkeypatch.setattr("dgmm_dask.solvers.structure.rare.MOST_KEPT", 200)
+    monkeypatch.setattr("dgmm_dask.solvers.proposals.strays.MOST_KEPT", 200)
     _, rows, labels = drawn(with_rare(1e-3), 300_000)
     assert fit(rows).model.weights[3] == pytest.approx(np.mean(labels == 3), rel=0.03)
 
 
 @pytest.mark.filterwarnings("ignore:Sending large graph")
 def test_chunks_weights_gaps_and_checkpoints_leave_the_search_as_it_is(
-    rare, two_workers, tmp_path, assert_same_model
+    rare, two_workers, tmp_path, assert_same_model, recalled
 ):
     rows = rare[1].copy()
     rows[5::97] = np.nan
@@ -81,6 +81,7 @@ def test_chunks_weights_gaps_and_checkpoints_leave_the_search_as_it_is(
         result = fit(chunked, client=two_workers, checkpoint=tmp_path)
         assert len(result.model.weights) == 4
         assert_same_model(result.model, expected.model, 1e-6)
+    assert len(recalled()) == result.n_passes
 
 
 def test_what_all_rows_added_is_saved(rare, tmp_path):
@@ -99,7 +100,7 @@ def test_faint_axes_are_found(how):
 
 
 def test_a_faint_axis_is_found_among_more_features_than_a_scatter_matrix_has(monkeypatch):
-    monkeypatch.setattr("dgmm_dask.solvers.structure.axes.WIDEST", 40)
+    monkeypatch.setattr("dgmm_dask.solvers.proposals.axes.WIDEST", 40)
     truth = CLEAN._replace(weights=(1,), eigenvalues=(9, 0.15), n_features=60).truth(0)
     result = fit(truth.sample(100_000, 0))
     np.testing.assert_allclose(result.model.eigenvalues, [[9, 0.15]], atol=0.1, rtol=0.02)
@@ -124,7 +125,7 @@ def test_a_mixture_under_the_noise_is_found_beside_a_far_component():
     assert mean_errors(result.model.means, truth).max() < 0.12
 
 
-WILD = {
+FAULTS = {
     "sentinel rows": lambda rows, rng: np.full_like(rows, -9999),
     "sentinel cells": lambda rows, rng: np.where(np.arange(14) == 3, 99, rows),
     "scattered": lambda rows, rng: 12 * rng.normal(size=rows.shape),
@@ -133,15 +134,15 @@ WILD = {
 
 
 @pytest.mark.parametrize("count", [4, 60])
-@pytest.mark.parametrize("kind", WILD)
-def test_wild_rows_are_named_and_make_no_component(clean, kind, count):
+@pytest.mark.parametrize("kind", FAULTS)
+def test_gross_outliers_are_named_and_make_no_component(clean, kind, count):
     truth, rows, rng = clean[0], clean[1].copy(), np.random.default_rng(0)
-    rows[7 :: len(rows) // count] = WILD[kind](rows[7 :: len(rows) // count], rng)
+    rows[7 :: len(rows) // count] = FAULTS[kind](rows[7 :: len(rows) // count], rng)
     with pytest.warns(DataWarning, match=r"outliers.*row\(s\) \d+"):
         result = fit(rows)
     assert result.model.ranks.tolist() == [2, 2, 2]
     assert mean_errors(result.model.means, truth).max() < 0.1
-    assert f"Left out of the fit: {count} wild rows" in result.summary()
+    assert f"Left out of the fit: {count} gross outliers" in result.summary()
 
 
 @pytest.mark.parametrize("seed", range(3))
@@ -176,7 +177,7 @@ def test_more_components_than_the_rows_hold_take_few_passes(clean):
     result = fit(clean[1], 5, 2)
     assert (len(result.model.weights), result.converged) == (5, True)
     assert result.n_passes <= 6
-    assert "bear out only 3 components" in result.summary()
+    assert "support only 3 components" in result.summary()
 
 
 @pytest.mark.parametrize(

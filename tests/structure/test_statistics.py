@@ -11,9 +11,9 @@ from scipy.optimize import approx_fprime
 from dgmm_dask import Mixture
 from dgmm_dask.blocks import Block
 from dgmm_dask.moments.hermite import Sketch, power_sums
-from dgmm_dask.solvers.structure.axes import count_axes
-from dgmm_dask.solvers.structure.hidden import departs
-from dgmm_dask.solvers.structure.rare import Keeper
+from dgmm_dask.solvers.proposals.axes import count_axes
+from dgmm_dask.solvers.proposals.hidden import departs
+from dgmm_dask.solvers.proposals.strays import Keeper
 
 TRUTH = Mixture([0.3, 0.7], [[1, 0, 0], [0, 0.5, 0]], [[[0], [0], [1]], [[1], [1], [0]]], [1, 0.8])
 
@@ -85,14 +85,14 @@ def test_noise_passes_for_an_axis_no_more_often_than_stated(n, d):
 
 
 def test_kept_rows_are_bounded_weigh_what_they_stand_for_and_ignore_the_chunking():
-    surprises = np.random.default_rng(0).exponential(size=200_000)
-    surprises[::20] += 40
-    block = Block(np.arange(len(surprises)), surprises[:, None])
+    distances = np.random.default_rng(0).exponential(size=200_000)
+    distances[::20] += 40
+    block = Block(np.arange(len(distances)), distances[:, None])
     keeper = Keeper(first=2.3, step=2.3, n_rows=len(block), most=1000, seed=0)
-    whole = keeper.finish(keeper.kept(block, surprises))
+    whole = keeper.finish(keeper.kept(block, distances))
     halves = (keeper.kept(half, half.rows[:, 0]) for half in (block[70_000:], block[:70_000]))
     np.testing.assert_array_equal(
         keeper.finish(keeper.combine(*halves)).rows.index, whole.rows.index
     )
     assert len(whole.rows) == 1000
-    assert whole.boosts[whole.levels > 10].sum() == pytest.approx(10_000, rel=0.1)
+    assert whole.multiples[whole.levels > 10].sum() == pytest.approx(10_000, rel=0.1)

@@ -1,0 +1,103 @@
+"""This checkout against an earlier commit, in one run."""
+
+import json
+import os
+import subprocess
+import sys
+from pathlib import Path
+from tempfile import TemporaryDirectory
+
+import numpy as np
+import zarr
+
+from benchmarks.cases import CASES
+from benchmarks.tools import Run, figures, table
+
+ROOT = Path(__file__).parents[1]
+# It runs in both trees, and so uses only public names.
+FITS = """
+import json, logging, sys, time
+import dgmm_dask
+from distributed import Client
+
+with Client(n_workers=2, threads_per_worker=1, host="127.0.0.1", dashboard_address="127.0.0.1:0",
+            silence_logs=logging.ERROR) as client:
+    client.run(lambda: __import__("dgmm_dask.api").__name__)
+    print(flush=True)
+    for path, sizes, seed in map(json.loads, sys.stdin):
+        began = time.perf_counter()
+        result = dgmm_dask.fit(f"{path}/rows", *sizes, seed=seed)
+        seconds, quality = time.perf_counter() - began, [result.score(f"{path}/held_out")]
+        if len(sizes) > 1:
+            quality += dgmm_dask.estimation_errors(result.model, dgmm_dask.Mixture(
+                **json.load(open(f"{path}/truth.json"))))
+        print(json.dumps([seconds, result.n_passes, *quality]), flush=True)
+"""
+
+
+def _stored(folder: Path, run: Run) -> dict[str, list[int]]:
+    """The sizes for each data set, which is written to a folder of its name."""
+    from benchmarks.real_data import SETS
+
+    def store(name: str, train: np.ndarray, test: np.ndarray) -> None:
+        for part, rows in (("rows", train), ("held_out", test)):
+            chunks = (2**21 // rows.shape[1], rows.shape[1])
+            zarr.create_array(folder / name / part, data=rows.astype(np.float32), chunks=chunks)
+
+    sizes = {}
+    for name in run.size(("speech", "patches", "Indian Pines"), ()):
+        store(name, *SETS[name].split())
+        sizes[name] = [SETS[name].n_components]
+    for name, case in list(CASES.items())[: run.size(4, 1)]:
+        truth, rows, _ = case.draw(run.size(200_000, 3000), seed=0, noise=1)
+        store(name, rows, truth.sample(20_000, 1))
+        parts = {k: getattr(truth, k).tolist() for k in ("weights", "means", "factors", "noise")}
+        (folder / name / "truth.json").write_text(json.dumps(parts))
+        sizes[name] = [len(case.weights), case.rank]
+    return sizes
+
+
+def against_a_release(run: Run) -> None:
+    """`fit(path, K)` on two workers, by the commit in RELEASE (default: HEAD) and by this checkout.
+
+    They take turns on five seeds. Scores, errors and passes are means, and the time is the median
+    of the seeds' ratios. The paper's cases have noise 1, 200,000 rows and their rank given.
+    """
+    with TemporaryDirectory(dir=run.folder) as scratch:
+        folder, commit = Path(scratch).resolve(), os.environ.get("RELEASE", "HEAD")
+        subprocess.run(["git", "clone", "-q", ROOT, folder / "source"], check=True)
+        subprocess.run(["git", "-C", folder / "source", "checkout", "-q", commit], check=True)
+        pip = [sys.executable, "-m", "pip", "install", "-q", "--no-deps", "--target"]
+        subprocess.run([*pip, folder / "release", folder / "source"], check=True)
+        sizes, pipes = _stored(folder, run), {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE}
+        trees = [
+            subprocess.Popen([sys.executable, "-c", FITS], cwd=tree, text=True, **pipes)
+            for tree in (folder / "release", ROOT)
+        ]
+
+        def fitted(tree: subprocess.Popen, name: str, seed: int) -> list[float]:
+            print(json.dumps([str(folder / name), sizes[name], seed]), file=tree.stdin, flush=True)
+            return json.loads(tree.stdout.readline())
+
+        def row(name: str) -> list[str]:
+            seeds = range(run.size(5, 1))
+            runs = np.array([[fitted(tree, name, seed) for tree in trees] for seed in seeds])
+            (then, now), seconds = runs.mean(axis=0), runs[:, :, 0].T
+            return [
+                name,
+                f"{then[2]:.3f}, {now[2]:.3f}",
+                figures(now[3:] / then[3:], 3),
+                f"{then[1]:.1f}, {now[1]:.1f}",
+                f"{np.median(seconds[1] / seconds[0]):.2f} of {np.median(seconds[0]):.2f} s",
+            ]
+
+        with trees[0], trees[1]:
+            for tree in trees:
+                tree.stdout.readline()
+            table(
+                "data | held-out score: then, now | errors, over then | passes | time",
+                map(row, sizes),
+            )
+
+
+BENCHMARKS = [against_a_release]

@@ -1,0 +1,94 @@
+"""The one M-step, and what it may move."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from dgmm_dask.blocks import Array, Sums
+from dgmm_dask.likelihood.model import Model
+
+
+@dataclass(frozen=True)
+class Constraints:
+    """`weights`, `means` and `covariances` list the components that keep theirs."""
+
+    weights: tuple[int, ...] = ()
+    means: tuple[int, ...] = ()
+    covariances: tuple[int, ...] = ()
+    tied: bool = False  # whether all components have one covariance
+
+    def __bool__(self) -> bool:
+        return self.tied or any(self.fixed.values())
+
+    @property
+    def fixed(self) -> dict[str, tuple[int, ...]]:
+        return {"weights": self.weights, "means": self.means, "covariances": self.covariances}
+
+    def masks(self, k: int) -> Array:
+        """Which of K components keep their weight, their mean and their covariance: (3, K)."""
+        masks = np.zeros((3, k), bool)
+        for mask, which in zip(masks, self.fixed.values(), strict=True):
+            mask[list(which)] = True
+        return masks
+
+    def holding(self, which: Array) -> "Constraints":
+        """With the components in the mask `which` (K,) held too, as far as a tie allows."""
+        masks = self.masks(len(which)) | which
+        masks[2] &= not self.tied
+        weights, means, covariances = (tuple(np.flatnonzero(mask).tolist()) for mask in masks)
+        return Constraints(weights, means, covariances, self.tied)
+
+    def imposed(self, model: Model, before: Model) -> Model:
+        """`model`, with what is held as it was `before`. Free weights share what is left."""
+        if not any(self.fixed.values()):
+            return model
+        weights, means, covariances = self.masks(len(model))
+        left = before.weights[~weights].sum() / (model.weights[~weights].sum() or 1)
+        return Model(
+            np.where(weights, before.weights, left * model.weights),
+            np.where(means[:, None], before.means, model.means),
+            model.covariance.where(covariances, before.covariance),
+            model.family.where(covariances, before.family),
+        )
+
+    def sizes(self, model: Model) -> Array:
+        """The number of parameters that each component may move, shape (K,), and at least one."""
+        _, means, covariances = ~self.masks(len(model))
+        share = model.weights if self.tied else covariances
+        return 1 + means * model.n_features + share * model.covariance.sizes
+
+
+FREE = Constraints()
+
+
+def maximise(
+    model: Model,
+    sums: Sums,
+    constraints: Constraints = FREE,
+    ranks: Array | None = None,
+    rough: bool = False,
+) -> Model:
+    """The model that follows from the `sums` of `model`'s E-step.
+
+    Parameters
+    ----------
+    sums : as `estep.sums` gives them, with counts that are numbers of rows.
+    ranks : (K,) the most axes that each component may have. None lets the rows choose.
+    rough : whether something near the M-step will do, if that is quicker.
+    """
+    covariance, k = model.covariance, len(model)
+    empty = sums["counts"] <= np.finfo(float).eps * sums["counts"].max()
+    counts = np.where(empty, np.finfo(float).eps * (sums["counts"].max() or 1), sums["counts"])
+    # A mean that is held has no first moment, so its covariance is taken about it.
+    first = sums["first"] / counts[:, None] * ~constraints.masks(k)[1, :, None]
+    second = covariance.centred(first, (sums["second"].T / counts.astype(sums["second"].dtype)).T)
+    means = model.means + covariance.unwhitened(first)
+    if constraints.tied:  # all components have the same coordinates, so their moments add up
+        second = np.tensordot(counts / counts.sum(), second, axes=1)[None]
+        limit = None if ranks is None else ranks[:1]
+        one = covariance.select([0]).fitted(second, counts.sum(keepdims=True), limit, rough)
+        covariance = one.select([0] * k)
+    else:
+        covariance = covariance.fitted(second, counts, ranks, rough).where(empty, covariance)
+    after = replace(model, means=means, covariance=covariance).reweighted(counts)
+    return constraints.imposed(after, model)

@@ -1,0 +1,171 @@
+"""What EM needs of a kind of covariance."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from typing import ClassVar, Self
+
+import numpy as np
+
+from dgmm_dask.blocks import Array
+from dgmm_dask.likelihood.backends.kernel import Maps
+from dgmm_dask.likelihood.stacked import Stacked
+from dgmm_dask.mixture import Mixture
+
+# A component with fewer rows is made up to this many with rows of the usual shape and size, or it
+# could shrink to a point.
+PRIOR_ROWS = 4.0
+
+
+@dataclass(frozen=True)
+class Regularisation:
+    """What keeps the likelihood finite.
+
+    The fit takes each row as a small cloud of covariance B, the floor. The mean of log N over that
+    cloud is log N(y) - tr(Sigma^-1 B) / 2, which is bounded, and whose M-step adds B to the
+    scatter. So a component gains nothing by closing in on one value of a whole-number column.
+    """
+
+    floor: Array  # (d,): the diagonal of B
+    pooled: bool = True  # whether covariances may borrow from each other
+    single: bool = False  # whether the floor hides the rounding of float32 products
+
+
+@dataclass(frozen=True)
+class Covariance(Stacked, ABC):
+    """The covariances of K components in d features.
+
+    Each component has its own linear coordinates z for a row's offset from its mean, in which its
+    spread is moderate. The E-step sums z, the first moment, and whatever the kind needs of z z^T,
+    the second. Since both are linear in the rows' moments, gaps, tied covariances and earlier rows
+    need nothing more of a kind.
+    """
+
+    regularisation: Regularisation
+
+    equivariant: ClassVar[bool] = True
+    """Whether rescaling a feature only rescales the fit."""
+
+    m_steps: ClassVar[int] = 1
+    """How many M-steps it takes to reach the optimum for given responsibilities, or nearly."""
+
+    @classmethod
+    @abstractmethod
+    def of(cls, mixture: Mixture, regularisation: Regularisation) -> Self:
+        """The covariances of a `mixture`, with no variance below the floor."""
+
+    @abstractmethod
+    def factors_and_noise(self) -> tuple[Array, Array]:
+        """As a `Mixture` takes them: (K, d, R), and (K,) or (K, d)."""
+
+    @property
+    def dtype(self) -> np.dtype:
+        """The precision of the products with rows."""
+        return np.dtype(np.float32 if self.regularisation.single else np.float64)
+
+    # The E-step
+
+    @abstractmethod
+    def distances(self, j: int, offsets: Array) -> Array:
+        """Squared Mahalanobis distances (n,) of rows at `offsets` (n, d) from the j-th mean."""
+
+    @abstractmethod
+    def moments(self, j: int, offsets: Array, weights: Array) -> tuple[Array, Array]:
+        """Component j's sums.
+
+        Parameters
+        ----------
+        offsets : (n, d) from its mean.
+        weights : (n,)
+
+        Returns
+        -------
+        first : (d,), the weighted sum of z.
+        second : of any shape, linear in the weighted sum of z z^T.
+        """
+
+    @property
+    @abstractmethod
+    def log_determinants(self) -> Array:
+        """Shape (K,)."""
+
+    @property
+    @abstractmethod
+    def floor_penalties(self) -> Array:
+        """tr(Sigma^-1 B), shape (K,)."""
+
+    def packed(self, means: Array) -> Maps | None:
+        """For the C kernel, given the `means` (K, d). None leaves the work to NumPy."""
+        return None
+
+    # The M-step
+
+    @abstractmethod
+    def whitened(self, offsets: Array) -> Array:
+        """Each component's z (K, d), for one of the `offsets` (K, d)."""
+
+    @abstractmethod
+    def unwhitened(self, z: Array) -> Array:
+        """The inverse of `whitened`."""
+
+    @abstractmethod
+    def centred(self, first: Array, second: Array) -> Array:
+        """The mean `second` moments (K, ...) about the mean `first` ones (K, d)."""
+
+    @abstractmethod
+    def fitted(self, second: Array, counts: Array, ranks: Array | None, rough: bool) -> Self:
+        """The M-step.
+
+        Parameters
+        ----------
+        second : (K, ...) the mean second moments, about the new means.
+        counts : (K,) the number of rows behind each.
+        ranks : (K,) the most axes that each may have. None lets the rows choose.
+        rough : whether something near the M-step will do, if that is quicker.
+        """
+
+    # Comparing and extrapolating
+
+    @abstractmethod
+    def coordinates(self, near: Self) -> Array:
+        """The parameters as rows (K, p), in which a straight line from `near` makes sense."""
+
+    @abstractmethod
+    def moved(self, coordinates: Array) -> Self:
+        """The valid covariances nearest to `coordinates` (K, p) that were taken near these."""
+
+    @abstractmethod
+    def divergences(self, gaps: Array, other: Self) -> Array:
+        """KL(self, other) for each component, shape (K,), if the means differ by `gaps` (K, d)."""
+
+    @abstractmethod
+    def cross_distances(self, means: Array) -> Array:
+        """The mean distance of component i's rows from component j, shape (K, K)."""
+
+    # The search
+
+    @property
+    @abstractmethod
+    def ranks(self) -> Array:
+        """The number of axes in use, shape (K,)."""
+
+    def with_axes(self, count: int | None) -> Self:
+        """With room for `count` axes in each component; None for just those in use."""
+        return self
+
+    @property
+    @abstractmethod
+    def sizes(self) -> Array:
+        """The number of free parameters in each covariance, shape (K,)."""
+
+    @abstractmethod
+    def penalties(self, n_rows: float, weights: Array) -> Array:
+        """The log-likelihood (K,) that each must earn, given the mixing `weights` (K,)."""
+
+    @abstractmethod
+    def split_directions(self, j: int, offsets: Array, weights: Array) -> Array:
+        """Directions (m, d) along which component j, with rows at `offsets` (n, d), may be two."""
+
+    @classmethod
+    def search_features(cls, d: int, n_components: int, rank: int) -> int:
+        """How many principal directions of the d will do to tell the components apart."""
+        return d

@@ -1,0 +1,239 @@
+"""Full covariances, each shrunk towards the components' common shape as far as its rows allow.
+
+With Sigma = L L^T, z = L^-1 (y - mu) has the identity as its covariance. The moments of z are near
+that however thin the component is, so float32 products lose nothing.
+"""
+
+from dataclasses import dataclass, replace
+from functools import cache, cached_property
+from itertools import pairwise
+from typing import Self
+
+import numpy as np
+from scipy.linalg.lapack import dtrtri
+
+from dgmm_dask.blocks import Array
+from dgmm_dask.likelihood.backends.kernel import Maps
+from dgmm_dask.likelihood.covariance.base import PRIOR_ROWS, Covariance, Regularisation
+from dgmm_dask.likelihood.covariance.directions import leading_axis, least_kurtosis
+from dgmm_dask.likelihood.covariance.shrinkage import shrinkage
+from dgmm_dask.mixture import Mixture
+
+BAND_HEIGHT, MOST_BANDS = 32, 8  # of L^-1: lower bands make a product slow, and more save little
+# With more numbers than this in the covariances, their sums stay in the products' precision. That
+# halves what every task holds, and loses digits only past the sixth.
+HEAVY_VALUES = 4_000_000
+ROUGH_PRIOR = 0.5  # rows for each feature: the weight of a component's last shape in a rough step
+RIDGE = 1e-12  # of each variance: keeps a Cholesky factor clear of rounding
+# Past the first number of features, the search runs in the second number of principal directions.
+WIDEST_SEARCH, SEARCH_FEATURES = 80, 40
+
+
+@dataclass(frozen=True)
+class Full(Covariance):
+    whiteners: Array  # (K, d, d): L^-1, lower triangular
+    costs: Array  # (K,): see `shrinkage`
+
+    @classmethod
+    def of(cls, mixture: Mixture, regularisation: Regularisation) -> Self:
+        k, d, _ = mixture.factors.shape
+        whiteners = np.empty((k, d, d))
+        for whitener, factor, noise in zip(whiteners, mixture.factors, mixture.noise, strict=True):
+            # By QR, since forming the covariance would square its condition number.
+            floor = np.diag(np.sqrt(np.maximum(noise, regularisation.floor)))
+            triangle = np.asarray(np.linalg.qr(np.vstack([factor.T, floor]), mode="r"))
+            whitener[:] = _inverse(triangle.T * np.sign(triangle.diagonal()))
+        return cls(regularisation, whiteners, np.zeros(k))
+
+    def factors_and_noise(self) -> tuple[Array, Array]:
+        return _inverses(self.whiteners), np.zeros(len(self.costs))
+
+    def _z(self, j: int, offsets: Array) -> Array:
+        """Shape (d, n). The product is taken in bands, which leave out most of the zeros."""
+        whitener, d = self.whiteners[j].astype(offsets.dtype, copy=False), offsets.shape[1]
+        edges = np.linspace(0, d, min(max(d // BAND_HEIGHT, 1), MOST_BANDS) + 1).astype(int)
+        z = np.empty(offsets.shape[::-1], offsets.dtype)
+        for top, bottom in pairwise(edges):
+            np.matmul(whitener[top:bottom, :bottom], offsets[:, :bottom].T, out=z[top:bottom])
+        return z
+
+    def distances(self, j: int, offsets: Array) -> Array:
+        z = self._z(j, offsets)
+        return np.einsum("dn,dn->n", z, z)
+
+    def moments(self, j: int, offsets: Array, weights: Array) -> tuple[Array, Array]:
+        """The second is the lower triangle of the scatter matrix, row by row."""
+        z, roots = self._z(j, offsets), np.sqrt(weights, dtype=offsets.dtype)
+        z *= roots
+        dtype = self.dtype if self.whiteners.size > HEAVY_VALUES else np.float64
+        return (z @ roots).astype(float), (z @ z.T)[_lower(len(z))].astype(dtype)
+
+    @cached_property
+    def log_determinants(self) -> Array:
+        return -2 * np.log(_diagonal(self.whiteners), dtype=float).sum(axis=1)
+
+    @property
+    def floor_penalties(self) -> Array:
+        return np.einsum("kij,kij->kj", self.whiteners, self.whiteners) @ self.regularisation.floor
+
+    def packed(self, means: Array) -> Maps | None:
+        return Maps.full(self.whiteners, -self.whitened(means), self.dtype)
+
+    def whitened(self, offsets: Array) -> Array:
+        return np.einsum("kij,kj->ki", self.whiteners, offsets)  # with no float64 copy of L^-1
+
+    def unwhitened(self, z: Array) -> Array:
+        """By forward substitution, for all components at once."""
+        offsets = np.empty(z.shape)
+        for i, row in enumerate(self.whiteners.swapaxes(0, 1)):
+            offsets[:, i] = (z[:, i] - np.vecdot(row[:, :i], offsets[:, :i])) / row[:, i]
+        return offsets
+
+    def centred(self, first: Array, second: Array) -> Array:
+        # Rounding could else make the scatter of a few rows indefinite.
+        d, first = first.shape[1], first.astype(second.dtype)
+        rows, columns = _lower(d).nonzero()
+        margin = 1 + (rows == columns) * (d * np.finfo(self.dtype).eps + RIDGE)
+        return second * margin.astype(second.dtype) - first[:, rows] * first[:, columns]
+
+    def fitted(self, second: Array, counts: Array, ranks: Array | None, rough: bool) -> Self:
+        if rough:
+            return self._towards_last_shape(second, counts[:, None])
+        covariances, places = [], symmetric(self.whiteners.shape[1])
+        for whitener, triangle in zip(self.whiteners, second, strict=True):  # they may be large
+            root = _inverse(whitener)
+            covariances.append(root @ triangle[places] @ root.T)
+            diagonal = _diagonal(covariances[-1])
+            diagonal += self.regularisation.floor + RIDGE * diagonal
+        costs = _shrink(covariances, counts, self.regularisation.pooled)
+        whiteners = np.empty(self.whiteners.shape, self.dtype)
+        for whitener in whiteners:
+            whitener[:] = _inverse(np.linalg.cholesky(covariances.pop(0)))
+        return replace(self, whiteners=whiteners, costs=costs)
+
+    def _towards_last_shape(self, second: Array, counts: Array) -> Self:
+        """Each covariance is shrunk towards its own last shape, which needs no eigenvalues."""
+        whiteners, d = self.whiteners, self.whiteners.shape[1]
+        scatters = second.astype(self.dtype).take(symmetric(d), axis=1)
+        scatters += whiteners * self.regularisation.floor.astype(whiteners.dtype) @ whiteners.mT
+        diagonals = _diagonal(scatters)
+        prior = (kept := ROUGH_PRIOR * d + PRIOR_ROWS) / (kept + counts)
+        sizes = diagonals.mean(axis=1, keepdims=True)
+        sizes += (1 - sizes) * np.maximum(1 - counts / PRIOR_ROWS, 0)
+        scatters *= (1 - prior[:, :, None]).astype(scatters.dtype)
+        diagonals += np.maximum(prior, 1e-4) * sizes
+        steps = _inverses(np.linalg.cholesky(scatters)).astype(self.dtype)
+        return replace(self, whiteners=steps @ whiteners)
+
+    def coordinates(self, near: Self) -> Array:
+        """L in the units of `near`'s components, so that thin directions count as much as any."""
+        roots = np.broadcast_to(np.eye(self.whiteners.shape[1]), self.whiteners.shape)
+        if near is not self:
+            roots = near.whiteners @ _inverses(self.whiteners)
+        return roots.reshape(len(roots), -1)
+
+    def moved(self, coordinates: Array) -> Self:
+        roots = np.tril(coordinates.reshape(self.whiteners.shape))
+        diagonals = _diagonal(roots)
+        np.maximum(diagonals, 0.5, out=diagonals)
+        return replace(self, whiteners=_inverses(roots) @ self.whiteners)
+
+    def divergences(self, gaps: Array, other: Self) -> Array:
+        twice = np.sum(other.whitened(gaps) ** 2, axis=1)
+        for j, (own, theirs) in enumerate(zip(self.whiteners, other.whiteners, strict=True)):
+            root = theirs @ _inverse(own)
+            twice[j] += np.vdot(root, root) - len(root) - 2 * np.log(root.diagonal()).sum()
+        return twice / 2
+
+    def cross_distances(self, means: Array) -> Array:
+        d, roots = means.shape[1], _inverses(self.whiteners)
+        precisions, lower = (self.whiteners.mT @ self.whiteners).astype(float), _lower(d)
+        pulls, seconds = np.matvec(precisions, means), roots @ roots.mT
+        seconds += means[:, :, None] * means[:, None]
+        traces = (seconds * (2 - np.eye(d)))[:, lower] @ precisions[:, lower].T
+        return traces - 2 * means @ pulls.T + np.vecdot(pulls, means)
+
+    @property
+    def ranks(self) -> Array:
+        return np.full(*self.whiteners.shape[:2])
+
+    @property
+    def sizes(self) -> Array:
+        return self.ranks * (self.ranks + 1) // 2
+
+    def penalties(self, n_rows: float, weights: Array) -> Array:
+        return self.costs
+
+    def split_directions(self, j: int, offsets: Array, weights: Array) -> Array:
+        """The longest direction, and that of least kurtosis, along which thin clusters stack."""
+        stack = least_kurtosis(self._z(j, offsets).T, weights)
+        return np.array([leading_axis(offsets, weights), stack @ self.whiteners[j]])
+
+    @classmethod
+    def search_features(cls, d: int, n_components: int, rank: int) -> int:
+        return d if d <= WIDEST_SEARCH else SEARCH_FEATURES
+
+
+def _shrink(covariances: list[Array], counts: Array, pooled: bool) -> Array:
+    """Shrink each (d, d) in place towards their common shape, and that towards its diagonal.
+
+    Returns what each costs, shape (K,).
+    """
+    weights, total = counts / counts.sum(), np.maximum(counts.sum(keepdims=True), PRIOR_ROWS)
+    log_sizes = np.log([each.diagonal() for each in covariances]).mean(axis=1)
+    common = np.zeros_like(covariances[0])
+    for part, each in zip(
+        weights * np.exp(weights @ log_sizes - log_sizes), covariances, strict=True
+    ):
+        common += part * each
+    spreads = np.sqrt(common.diagonal())
+    against_diagonal = _spectrum(common / np.outer(spreads, spreads))
+    overall = shrinkage(total * against_diagonal[None], total, freely=pooled)
+    common = (total * common + overall.size * np.diag(spreads**2)) / overall.rows
+
+    padded = np.maximum(counts, PRIOR_ROWS)
+    for j in np.flatnonzero(padded > counts).tolist():
+        covariances[j] += (1 - counts[j] / padded[j]) * (common - covariances[j])
+    whitener = _inverse(np.linalg.cholesky(common))
+    spectra = np.array([_spectrum(whitener @ each @ whitener.T) for each in covariances])
+    own = shrinkage(padded[:, None] * spectra, padded, freely=pooled)
+    for j, covariance in enumerate(covariances):
+        covariance *= padded[j] / own.rows[j]
+        covariance += own.size[j] / own.rows[j] * common
+    return own.cost + weights * overall.cost
+
+
+def _spectrum(matrix: Array) -> Array:
+    values = np.linalg.eigvalsh(matrix)
+    return np.maximum(values, np.finfo(float).eps * values[-1])
+
+
+def _diagonal(matrices: Array) -> Array:
+    """A view that can be written to."""
+    return np.einsum("...ii->...i", matrices)
+
+
+def _inverse(triangle: Array) -> Array:
+    """Of a lower triangle, in float64."""
+    return dtrtri(triangle.T, lower=False)[0].T
+
+
+def _inverses(triangles: Array) -> Array:
+    inverses = np.empty(triangles.shape)
+    for j, triangle in enumerate(triangles):
+        inverses[j] = _inverse(triangle)
+    return inverses
+
+
+@cache
+def symmetric(d: int) -> Array:
+    """Where each entry of a symmetric matrix is among those that are sent, shape (d, d)."""
+    places = np.zeros((d, d), int)
+    places[_lower(d)] = places.T[_lower(d)] = np.arange(d * (d + 1) // 2)
+    return places
+
+
+@cache
+def _lower(d: int) -> Array:
+    """Which entries of a symmetric matrix are sent, shape (d, d)."""
+    return np.tri(d, dtype=bool)

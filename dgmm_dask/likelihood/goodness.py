@@ -1,0 +1,146 @@
+"""Tests of whether complete rows follow a mixture that was fitted to them."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import NamedTuple, cast
+
+import numpy as np
+
+from dgmm_dask.blocks import Array, Block, run_on
+from dgmm_dask.likelihood import estep
+from dgmm_dask.likelihood.covariance.ppca import LEAST_NOISE, PPCA
+from dgmm_dask.likelihood.model import Model
+from dgmm_dask.likelihood.sparse import Sets
+
+# A normal deviate this large does not come by chance; the margin allows for its skew.
+SIGNIFICANT = 5.0
+# A component with fewer rows is not judged alone, as its deviate is too skewed for that margin.
+JUDGED_ROWS = 500
+SPHERICITY_VALUES = 1_000_000  # of a component's rows: bounds that test's cost
+# A noise variance is replaced for scoring only if it costs its rows more than this, in nats each.
+NOISE_REGRET = 0.5
+NOISE_STEPS = 4  # the assignment of rows to flats settles in two or three
+
+
+class Kurtosis(NamedTuple):
+    """How far rows are from a mixture, in standard errors."""
+
+    overall: float
+    by_component: Array  # (K,)
+    counts: Array  # (K,): the rows in each
+
+    @property
+    def deviate(self) -> float:
+        """The largest in size. Light tails here and heavy ones there may cancel overall."""
+        alone = np.abs(self.by_component[self.counts >= JUDGED_ROWS])
+        return float(alone.max(initial=abs(self.overall)))
+
+    @property
+    def misfit(self) -> bool:
+        """Whether the rows are clearly not from a mixture of this kind and size."""
+        return self.deviate > SIGNIFICANT
+
+    @property
+    def mostly_fit(self) -> bool:
+        """Whether most components pass, so that a few more might mend the rest."""
+        return bool(np.mean(np.abs(self.by_component) > SIGNIFICANT) <= 0.5)
+
+    @property
+    def throughout(self) -> bool:
+        """Whether too many components misfit for a wrong basin, which spoils a few, to do it."""
+        return bool(np.sum(np.abs(self.by_component) > SIGNIFICANT) > 3) and not self.mostly_fit
+
+
+def excess_kurtosis(model: Model, sample: Block) -> Kurtosis:
+    """Mardia's (1970) test, for a mixture.
+
+    A row's distance from its own component is chi-squared, so its variance is twice its mean. Heavy
+    or light tails, a missing component or axis, and noise of the wrong kind all change that.
+    """
+    pairs = estep.posterior(model, sample.rows, 1e-3).responsibilities(len(model), sample.weights)
+    distances, own = estep.distances(model, sample.rows, pairs), Sets.of_matrix(pairs).labels()
+    counts = np.maximum(estep.totals(pairs, pairs.data), 1)
+    means = estep.totals(pairs, pairs.data * distances) / counts
+    freedom, ranks = np.maximum(means, 1), model.covariance.ranks
+    # A row far along an axis draws the fitted flat towards itself, which cancels this share of z^2.
+    pull = np.maximum(freedom - ranks, 0) / counts
+    expected = 1 + ranks * pull * (pull - 2) / freedom
+    spreads = (distances - freedom[own]) ** 2 / (2 * freedom[own]) - expected[own]
+    excess = estep.totals(pairs, pairs.data * spreads) * (means > 0.5)  # not that of a single point
+    squares = estep.totals(pairs, pairs.data * sample.counts[pairs.indices])
+    variances = np.maximum(squares, 1) * (2 + 12 / freedom)
+    overall = float(excess.sum() / np.sqrt(variances.sum()))
+    return Kurtosis(overall, excess / np.sqrt(variances), counts)
+
+
+def with_scoring_noise(model: Model, sample: Block) -> Model:
+    """A PPCA with noise variances that suit the rows' distances from its flats.
+
+    Moments pin a small noise variance poorly, and a noise-free model has no density off its
+    flats, which are themselves estimates. So where a component's own noise is far from the mean
+    square distance of its rows, that distance takes its place.
+    """
+    ppca = cast(PPCA, model.covariance)
+    own, across = ppca.noise[:, 0], model.n_features - ppca.ranks
+
+    def with_noise(noise: Array) -> Model:
+        return replace(model, covariance=ppca.with_noise(noise))
+
+    def measured(noise: Array) -> tuple[Array, Array]:
+        sums = run_on(sample)(estep.EStep(with_noise(noise), 1e-3))
+        second, counts = sums["second"], sums["counts"]
+        along = np.sum(np.vecdot(second[:, 1:], ppca.axes) * (ppca.variances > 1), axis=1)
+        ratios = (second[:, 0].sum(axis=1) - along) / np.maximum(counts * across, 1e-9)
+        return np.maximum(noise * np.where(counts * across > 1, ratios, 1), LEAST_NOISE), counts
+
+    def unsuitable(noise: Array) -> Array:
+        return across * (noise / own - 1 - np.log(noise / own)) / 2 > NOISE_REGRET
+
+    noise, counts = measured(own)
+    if not np.any(unsuitable(noise) | (counts < 1)):
+        return model
+    # Start from the distance to the nearest flat, lest a flat without noise should get no rows.
+    nearest, counts = measured(np.full(len(own), LEAST_NOISE))
+    noise = np.where(ppca.flat & (across > 0), nearest @ counts / counts.sum(), own)
+    for _ in range(NOISE_STEPS):
+        noise = measured(noise)[0]
+    return with_noise(np.where(unsuitable(noise), noise, own))
+
+
+def residuals(model: Model, sample: Block) -> Iterator[Block]:
+    """For each component of a PPCA, its rows' offsets from its flat, weighted by responsibility."""
+    ppca, most = cast(PPCA, model.covariance), max(SPHERICITY_VALUES // model.n_features, 100)
+    pairs = estep.posterior(model, sample.rows, 0.01).responsibilities(len(model), sample.weights)
+    for j, rank in enumerate(ppca.ranks):
+        own = np.arange(*pairs.indptr[j : j + 2])
+        own = own[:: len(own) // most + 1]
+        offsets, axes = sample.rows[pairs.indices[own]] - model.means[j], ppca.axes[j, :rank]
+        yield Block(pairs.indices[own], offsets - offsets @ axes.T @ axes, pairs.data[own])
+
+
+class Anisotropy(NamedTuple):
+    """How far the noise is from being the same in every direction."""
+
+    deviate: float  # in standard errors
+    cost: float  # of taking it so, in nats per row
+
+
+def anisotropy(model: Model, sample: Block) -> Anisotropy:
+    """John's (1971) test of sphericity, over the pairs of rows in each component of a PPCA.
+
+    Two independent offsets in p isotropic dimensions have E cos^2 = 1 / p. If the variances are
+    off by the shares e_i, the sum of (a.b)^2 - |a|^2 |b|^2 / p over pairs grows with sum e_i^2.
+    """
+    ppca = cast(PPCA, model.covariance)
+    excess = variance = cost = 0.0
+    for j, off in enumerate(residuals(model, sample)):
+        p = model.n_features - ppca.ranks[j]
+        if ppca.flat[j] or p < 2 or not len(off):
+            continue
+        rows = off.rows * np.sqrt(off.counts / ppca.noise[j, 0])[:, None]
+        gram = rows.T @ rows if len(rows) > p else rows @ rows.T
+        squares = np.vecdot(rows, rows)
+        pairs = np.vdot(gram, gram) - squares.sum() ** 2 / p - (1 - 1 / p) * squares @ squares
+        excess, variance = excess + pairs, variance + (2 * squares @ squares / p) ** 2
+        cost += model.weights[j] * pairs / off.counts.sum() ** 2 / 4
+    return Anisotropy(float(excess / np.sqrt(variance or 1)), float(cost))

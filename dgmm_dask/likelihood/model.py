@@ -1,0 +1,132 @@
+"""A mixture's parameters, in the form that EM works on."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any, Self
+
+import numpy as np
+
+from dgmm_dask.blocks import Array
+from dgmm_dask.likelihood.backends.kernel import Kernel
+from dgmm_dask.likelihood.covariance.base import Covariance, Regularisation
+from dgmm_dask.likelihood.families import Family
+from dgmm_dask.likelihood.stacked import Stacked
+from dgmm_dask.mixture import Mixture, partly_seen
+from dgmm_dask.mixture.seen import Seen
+
+
+@dataclass(frozen=True)
+class Model(Stacked):
+    """K components in d standardised features."""
+
+    weights: Array  # (K,)
+    means: Array  # (K, d)
+    covariance: Covariance
+    family: Family
+
+    @classmethod
+    def of(cls, mixture: Mixture, kind: type[Covariance], regularisation: Regularisation) -> Self:
+        """The same distribution, as far as covariances of this `kind` can hold it."""
+        return cls(mixture.weights, mixture.means, kind.of(mixture, regularisation), Family())
+
+    def like(self, mixture: Mixture) -> Self:
+        """Another distribution, in this model's form."""
+        return self.of(mixture, type(self.covariance), self.covariance.regularisation)
+
+    def mixture(self) -> Mixture:
+        return Mixture(self.weights, self.means, *self.covariance.factors_and_noise())
+
+    def __len__(self) -> int:
+        return len(self.weights)
+
+    @property
+    def n_features(self) -> int:
+        return self.means.shape[1]
+
+    # Densities
+
+    @cached_property
+    def log_constants(self) -> Array:
+        """The terms of log(weight x density) that are the same for every row, shape (K,)."""
+        covariance = self.covariance
+        return np.log(self.weights) - (covariance.log_determinants + covariance.floor_penalties) / 2
+
+    def log_joint(self, which: Array | int, distances: Array) -> Array:
+        """log(weight x density) of complete rows at `distances` (p,) from components `which`."""
+        return self.log_constants[which] + self.family.log_density(
+            which, distances, self.n_features
+        )
+
+    @cached_property
+    def kernel(self) -> Kernel | None:
+        """The model as the C kernel takes it; None if NumPy must do the work."""
+        if (maps := self.covariance.packed(self.means)) is None:
+            return None
+        return Kernel(maps, self.log_joint(np.arange(len(self)), np.zeros(len(self))))
+
+    @cached_property
+    def conditionals(self) -> Seen:
+        """The form that rows with gaps need."""
+        return partly_seen(self.mixture())
+
+    # Comparing and extrapolating
+
+    def divergences(self, other: Self) -> Array:
+        """Each component's Kullback-Leibler divergence from its like in `other`, shape (K,)."""
+        return self.covariance.divergences(self.means - other.means, other.covariance)
+
+    def coordinates(self, near: Self) -> Array:
+        """The parameters as rows (K, p), in which a straight line from `near` makes sense."""
+        moves = near.covariance.whitened(self.means - near.means)
+        shapes = self.covariance.coordinates(near.covariance)
+        return np.column_stack([np.log(self.weights), moves, shapes])
+
+    def moved(self, coordinates: Array) -> Self:
+        """The valid model nearest to `coordinates` (K, p) that were taken near this one."""
+        logits, moves, shapes = np.split(coordinates, [1, 1 + self.n_features], axis=1)
+        weights = np.maximum(np.exp(logits[:, 0] - logits.max()), np.finfo(float).eps)
+        means = self.means + self.covariance.unwhitened(moves)
+        return replace(self, means=means, covariance=self.covariance.moved(shapes)).reweighted(
+            weights
+        )
+
+    # Size
+
+    @property
+    def sizes(self) -> Array:
+        """The number of free parameters in each component, shape (K,)."""
+        return 1 + self.n_features + self.covariance.sizes
+
+    def penalties(self, n_rows: float) -> Array:
+        """The log-likelihood that each component must earn on so many rows, shape (K,).
+
+        It is BIC's penalty for the weight and the mean. Each kind of covariance sets its own.
+        """
+        location = (self.n_features + 2) * np.log1p(n_rows) / 2
+        return location + self.covariance.penalties(n_rows, self.weights)
+
+    # Rearranging
+
+    def reweighted(self, weights: Array) -> Self:
+        return replace(self, weights=weights / weights.sum())
+
+    def take(self, which: Array | list[int]) -> Self:
+        """The mixture of the components with these indices."""
+        return self.select(which).reweighted(self.weights[which])
+
+    @classmethod
+    def joined(cls, models: Sequence[Self], weights: Sequence[float] | None = None) -> Self:
+        """The mixture of mixtures with these `weights`, which are equal by default."""
+        every = models[0].concatenated(*models[1:])
+        shares = np.ones(len(models)) if weights is None else weights
+        return every.reweighted(every.weights * np.repeat(shares, list(map(len, models))))
+
+    def regularised(self, **changes: Any) -> Self:
+        """With other fields in its `Regularisation`."""
+        regularisation = replace(self.covariance.regularisation, **changes)
+        return replace(self, covariance=replace(self.covariance, regularisation=regularisation))
+
+    def with_axes(self, count: int | None = None) -> Self:
+        """See `Covariance.with_axes`."""
+        return replace(self, covariance=self.covariance.with_axes(count))

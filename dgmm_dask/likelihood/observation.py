@@ -1,0 +1,71 @@
+"""What of a row was seen: all of it, or all but its gaps, which are NaN."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from dgmm_dask.blocks import Array
+from dgmm_dask.likelihood.model import Model
+from dgmm_dask.mixture.seen import Gaps
+
+TILE_VALUES = 2**20  # of a tile's rows, and of its table of rows against components
+
+
+def has_gaps(rows: Array) -> bool:
+    """One sweep at the speed of memory: a sum of squares is NaN only if a value is."""
+    return bool(np.isnan(np.vdot(rows, rows)))
+
+
+@dataclass(frozen=True)
+class Observation:
+    """How one component of a model sees rows (n, d). These rows are complete."""
+
+    model: Model
+
+    @property
+    def tile_rows(self) -> int:
+        """The most rows to take at once."""
+        return max(1, TILE_VALUES // max(self.model.means.shape))
+
+    def log_joint(self, j: int, rows: Array) -> tuple[Array, Array]:
+        """Of what was seen, under component j.
+
+        Returns
+        -------
+        log_joint : (n,), log(weight x density).
+        distances : (n,)
+        """
+        distances = self.model.covariance.distances(j, self._offsets(j, rows))
+        return self.model.log_joint(j, distances.astype(float)), distances
+
+    def moments(self, j: int, rows: Array, weights: Array) -> tuple[Array, Array]:
+        """The expected `Covariance.moments` of the whole rows, given their `weights` (n,)."""
+        return self.model.covariance.moments(j, self._offsets(j, rows), weights)
+
+    def _offsets(self, j: int, rows: Array) -> Array:
+        return np.subtract(rows, self.model.means[j], dtype=self.model.covariance.dtype)
+
+
+@dataclass(frozen=True)
+class WithGaps(Observation):
+    """The density is the marginal one. A gap adds its conditional mean and covariance to sums."""
+
+    @property
+    def tile_rows(self) -> int:
+        return self.model.conditionals.tile_rows
+
+    def log_joint(self, j: int, rows: Array) -> tuple[Array, Array]:
+        model, gaps = self.model, Gaps(rows)
+        seen = model.conditionals.shapes[j].complete(gaps, model.means[j])
+        densities = model.family.log_density(j, seen.distances, model.n_features - gaps.counts)
+        smaller = model.covariance.log_determinants[j] - seen.log_determinants
+        return model.log_constants[j] + smaller / 2 + densities, seen.distances
+
+    def moments(self, j: int, rows: Array, weights: Array) -> tuple[Array, Array]:
+        covariance, gaps = self.model.covariance, Gaps(rows)
+        shape = self.model.conditionals.shapes[j]
+        seen = shape.complete(gaps, self.model.means[j])
+        first, second = covariance.moments(j, seen.offsets, weights)
+        for root in shape.covariance_roots(gaps, seen.roots, weights):
+            second += covariance.moments(j, root, np.ones(len(root)))[1]
+        return first, second

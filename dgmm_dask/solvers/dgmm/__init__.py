@@ -1,0 +1,1 @@
+"""The diagonally-weighted generalized method of moments on all rows. Begin with `estimator`."""

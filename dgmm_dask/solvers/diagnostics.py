@@ -1,0 +1,162 @@
+"""Check a fit against the sample, at no further pass, and gather all that was found."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from dgmm_dask.blocks import Array
+from dgmm_dask.errors import ConvergenceWarning, DataWarning, MisfitWarning
+from dgmm_dask.likelihood.covariance.ppca import LEAST_NOISE
+from dgmm_dask.likelihood.estep import posterior
+from dgmm_dask.mixture import Mixture, n_parameters
+from dgmm_dask.solvers.column_warnings import (
+    driving_columns,
+    drowned_columns,
+    some_of,
+    unpaired_columns,
+)
+from dgmm_dask.solvers.data import Data
+from dgmm_dask.solvers.dgmm import checks
+from dgmm_dask.solvers.findings import Finding, bounds_hit
+from dgmm_dask.solvers.initialise.first import SAMPLE_COMPONENTS, first_fit, is_crowded
+from dgmm_dask.solvers.initialise.start import Start
+from dgmm_dask.solvers.likelihood import Likelihood
+from dgmm_dask.solvers.outliers import Tail
+from dgmm_dask.solvers.plan import Plan, remedy_for_units
+from dgmm_dask.solvers.refine import Fitted
+from dgmm_dask.solvers.standardiser import Standardiser
+from dgmm_dask.solvers.stopping import Outcome, collapse
+from dgmm_dask.solvers.tuning import HARMLESS_GAP, RARE_WEIGHT
+
+FEW_SAMPLED_ROWS = 20  # in one component: too few to trust its basin and rank
+
+
+class Solution(NamedTuple):
+    """All that a fit hands back."""
+
+    data: Data
+    plan: Plan  # that ran
+    outcome: Outcome[Mixture]  # in the data's own units, in canonical form, and checked
+    scoring_noise: Array
+    standardiser: Standardiser  # of the objective and the moment weights; its scale is one number
+    size_scores: dict[int, float]  # the search's score per row at each number of components
+    tail: Tail
+    n_outliers: int
+    weight: float  # of this data's rows that were fitted, on the scale of any earlier rows'
+    findings: list[Finding]
+
+
+def diagnose(data: Data, fitted: Fitted) -> Solution:
+    proposal, outcome, noise, units = fitted
+    start, model, plan = proposal.start, outcome.model, proposal.start.plan
+    fault = _fault(data, start, outcome)
+    found = [*_of_start(data, start), *proposal.findings]
+    if plan.by_moments:
+        found.append(Finding(checks.misfit(data, start, model) or "", MisfitWarning))
+        found.append(
+            Finding(checks.unidentified(model, data.settings.order) or "", ConvergenceWarning)
+        )
+    if fault:
+        found.append(Finding(f"the fit did not converge: {fault}", ConvergenceWarning))
+        outcome = outcome._replace(converged=False, stop_reason=fault)
+    tail = proposal.tail
+    if plan.by_moments:  # an estimated flat is farther from its rows than the start's
+        farthest = posterior(start.scored(model), some_of(start.sample).rows).distances.max()
+        tail = tail._replace(farthest=max(tail.farthest, float(farthest)))
+    unit = Likelihood(data, start, proposal.gaussian, tail.threshold).new_weight
+    return Solution(
+        data,
+        plan,
+        outcome,
+        noise,
+        replace(units, single=False),
+        start.scores or {len(model.weights): 0.0},
+        tail,
+        proposal.n_outliers,
+        unit * max(data.survey.weight - proposal.outlier_weight, 0),
+        list(dict.fromkeys(finding for finding in found if finding.text)),
+    )
+
+
+def _fault(data: Data, start: Start, outcome: Outcome[Mixture]) -> str | None:
+    """Why the outcome is not the optimum that was sought."""
+    model, plan = outcome.model, start.plan
+    unfinished = None if outcome.converged else outcome.stop_reason
+    free = ~plan.constraints.masks(len(model.weights)).max(axis=0)
+    n_rows = max(data.size, data.survey.weight) + (plan.past.n_rows if plan.past else 0)
+    if fault := collapse(model.weights[free], n_rows, start.model.weights.min()):
+        return fault
+    if plan.by_moments:
+        fault = checks.outgrown(data, model) or checks.raw_units(data) or _stunted(start)
+        return fault or unfinished or checks.local_minimum(start, model)
+    # Rows that follow the paper's model have one right basin, which a caller's start may miss.
+    given = start.ppca and not (plan.own_start or plan.constraints or plan.past)
+    if not given or start.gaussian or start.kurtosis.throughout or len(free) > SAMPLE_COMPONENTS:
+        return unfinished
+    rival = first_fit(data, plan, start.raw)
+    return _stunted(rival) or unfinished or _local_maximum(rival, model)
+
+
+def _stunted(searched: Start) -> str | None:
+    init, ranks = searched.plan.settings.init, searched.model.covariance.ranks
+    if not (searched.ppca and searched.gaussian and isinstance(init, Mixture)):
+        return None
+    if init.ranks.sum() >= ranks.sum():
+        return None
+    return (
+        f"init has ranks {init.ranks.tolist()}, and a zero column stays zero, but the sample shows "
+        f"ranks {ranks.tolist()}. Use init='auto', or a fuller start"
+    )
+
+
+def _local_maximum(searched: Start, model: Mixture) -> str | None:
+    # A fit flatters its own rows by about half a nat for each parameter.
+    flattery = n_parameters(model) / searched.sample.counts.sum()
+    if not searched.gaussian or (gap := searched.lead_over(model)) < HARMLESS_GAP + flattery:
+        return None
+    return (
+        f"it ended in a local maximum, {gap:.3g} per row below the log-likelihood of a fit to the "
+        "sample. Use init='auto'"
+    )
+
+
+def _of_start(data: Data, start: Start) -> Iterator[Finding]:
+    """Bounds that were hit, columns at fault, and limits of the sample and of precision."""
+    plan, model, names, ppca = start.plan, start.model, data.rows.feature_names, start.ppca
+    if plan.past:
+        return
+    yield from bounds_hit(plan, model)
+    raw = some_of(start.raw)
+    labels = posterior(model, (some := start.space.block(raw)).rows, "labels").labels
+    yield Finding(driving_columns(raw.rows, labels, names), DataWarning)
+    if data.survey.gaps and plan.most_axes:
+        yield Finding(unpaired_columns(data.sample.rows, names), DataWarning)
+    if not ppca:
+        return
+    yield Finding(
+        drowned_columns(some, model, names, remedy_for_units(plan, len(raw.rows[0]))), DataWarning
+    )
+    if (
+        np.max(ppca.variances * ppca.noise[:, :1], axis=1, initial=0).clip(ppca.noise[:, 0]).min()
+        <= 100 * LEAST_NOISE
+    ):
+        yield Finding(
+            "a component's spread is under 1e-4 of the data's, and cannot be resolved. Unless its "
+            "rows are all the same, fit clusters that lie so far apart one at a time",
+            ConvergenceWarning,
+        )
+    # Rare components are no matter: all rows have settled them.
+    n, common = len(data.survey.sample), model.weights >= RARE_WEIGHT
+    fewest = max(n, start.n_fitted) * model.weights[common].min(initial=1)
+    if (
+        plan.needs_search
+        and fewest < FEW_SAMPLED_ROWS
+        and not (data.complete or is_crowded(len(model), start.raw))
+    ):
+        yield Finding(
+            f"a component has only {fewest:.0f} of the {n:,} sampled rows, too few to start it "
+            "reliably. Raise Options.sample_rows, or lower n_components",
+            ConvergenceWarning,
+        )

@@ -1,0 +1,116 @@
+"""What a fit has found out, in words: notes for the summary, and warnings."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from dgmm_dask.blocks import Array
+from dgmm_dask.errors import ConvergenceWarning, DataWarning, MisfitWarning
+from dgmm_dask.likelihood.model import Model
+from dgmm_dask.solvers.plan import Plan
+
+ROWS_NAMED = 16
+LEFT_OUT = "Left out of the fit"
+
+
+class Finding(NamedTuple):
+    text: str
+    category: type[Warning] | None = None  # None for a note
+
+
+def added(parts: list[str]) -> Finding:
+    return Finding(f"All rows added {' and '.join(parts) or 'no structure'} to the sample's answer")
+
+
+def some(count: int, one: str, many: str = "") -> str:
+    return f"{count:,} {one if count == 1 else many or one + 's'}"
+
+
+def bounds_hit(plan: Plan, model: Model) -> list[Finding]:
+    """By the search for the sizes that were not given."""
+    found = (
+        [] if plan.settings.n_components or len(model) < plan.most_components else [no_room(plan)]
+    )
+    rank = model.covariance.ranks.max()
+    if plan.settings.rank is None and rank == plan.most_axes < model.n_features - 1:
+        found.append(refused_axes(plan, rank))
+    return found
+
+
+def no_room(plan: Plan) -> Finding:
+    return _bound("n_components", "max_components", plan.most_components)
+
+
+def refused_rare(plan: Plan, weight: float, rows: Array, gaussian: bool) -> Finding:
+    """Rows that are not `gaussian` have no true number of components to contradict."""
+    what = f"a share {weight:.2g} of the rows: {_named(rows, len(rows))}"
+    if not plan.settings.n_components:
+        return no_room(plan)
+    if not gaussian:
+        return Finding(f"Apart from the rest, but with no component to spare, lies {what}")
+    return Finding(
+        f"the rows hold another component than the {plan.most_components} asked for, with {what}. "
+        "Raise n_components, or leave it out",
+        MisfitWarning,
+    )
+
+
+def refused_axes(plan: Plan, needed: int) -> Finding:
+    if plan.settings.rank is None:
+        return _bound("rank", "max_rank", plan.most_axes)
+    return Finding(
+        f"all rows show a component of rank {needed}, above the {plan.most_axes} asked for. "
+        "Raise rank, or leave it out",
+        MisfitWarning,
+    )
+
+
+def refused_hidden(plan: Plan, size: int, rank: int) -> Finding:
+    found = f"the moments of all rows call for {some(size, 'component')} of rank up to {rank}"
+    if plan.settings.n_components or plan.settings.rank is not None:
+        text = f"{found}, unlike what was asked for. Leave out n_components and rank"
+        return Finding(text, MisfitWarning)
+    return Finding(
+        f"{found}, past Options.max_components or max_rank; raise them", ConvergenceWarning
+    )
+
+
+def outliers(count: int, rows: Array, new: bool) -> tuple[Finding, Finding]:
+    """A note and a warning. The `rows` are the farthest, and `new` if they are an update's."""
+    what = "new rows that fit no component" if new else "rows that lie far beyond all others"
+    remedy = "If they are a new group, fit all rows again. " * new
+    return Finding(f"{LEFT_OUT}: {some(count, 'gross outlier')}"), Finding(
+        f"{what} were left out of the fit as outliers: {count:,} in all, {_named(rows, count)}. "
+        f"{remedy}If they are errors or sentinels, set them to NaN and pass "
+        'open_samples(source, missing="drop")',
+        DataWarning,
+    )
+
+
+def unlike_the_past(share: float) -> Finding:
+    return Finding(
+        f"{share:.0%} of the new rows fit no component: they lie farther out than any earlier row. "
+        "They were taken in, but if they are a new group, fit all rows again",
+        DataWarning,
+    )
+
+
+def cut_short(passes: int, for_passes: bool) -> Finding:
+    return Finding(
+        f"the search of all rows was still adding structure after {passes} passes, and stopped at "
+        f"that bound; raise Options.{'max_passes' if for_passes else 'sample_rows'}",
+        ConvergenceWarning,
+    )
+
+
+def _bound(argument: str, option: str, bound: int) -> Finding:
+    return Finding(
+        f"the search for {argument} hit its upper bound, {bound}, so the data may call for more. "
+        f"Give {argument}, or raise Options.{option}",
+        ConvergenceWarning,
+    )
+
+
+def _named(rows: Array, count: int) -> str:
+    shown = np.sort(rows)[:ROWS_NAMED]
+    return f"row(s) {', '.join(map(str, shown))}{' and more' * (count > len(shown))}"

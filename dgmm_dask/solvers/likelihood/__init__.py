@@ -1,1 +1,0 @@
-"""Maximising the likelihood: on the sample, on growing batches, and on all rows."""

@@ -1,1 +1,0 @@
-"""Minimising the moment objective on all rows."""

@@ -1,0 +1,232 @@
+"""What a fit will do. This is the only place that reads combinations of the arguments."""
+
+from dataclasses import dataclass, replace
+from typing import NamedTuple, Self
+
+import numpy as np
+
+from dgmm_dask.errors import DataError
+from dgmm_dask.likelihood.constraints import Constraints
+from dgmm_dask.likelihood.covariance.base import Covariance
+from dgmm_dask.likelihood.covariance.factor_analyser import FactorAnalyser
+from dgmm_dask.likelihood.covariance.full import Full
+from dgmm_dask.likelihood.covariance.ppca import PPCA
+from dgmm_dask.mixture import Mixture
+from dgmm_dask.settings import LOW_RANK_BOUNDS, Settings
+from dgmm_dask.solvers.outliers import Tail
+
+# K (R + 1). The moments hold about ten complex matrices of twice this size squared: 1.4 GB.
+MAX_COLUMNS = 1500
+# Unasked, covariances are full up to this many features, and this many numbers in all: 512 MB.
+FULL_FEATURES, FULL_VALUES = 1024, 64_000_000
+# Their search for K stops at this many components, or this many numbers in all.
+MOST_COMPONENTS, MOST_VALUES = 256, 16_000_000
+MOST_FACTORS = 32  # and that for the rank of a factor analyser at this
+TOO_MANY = "there are too many components for moments"
+SUPPORTED = "the sample supports Gaussian components of low rank, with isotropic noise or none"
+
+
+class Past(NamedTuple):
+    """The rows that a model was fitted to, when it is updated with new ones."""
+
+    model: Mixture  # as it was returned; the fit's `init` is this with the scoring noise
+    n_rows: int
+    weight: float
+    tail: Tail
+
+
+@dataclass(frozen=True)
+class Plan:
+    """One way to fit."""
+
+    settings: Settings
+    estimator: str  # "dgmm", "mm", "gmm" or "em"
+    reason: str  # for that estimator; empty if it was asked for
+    covariance: type[Covariance]
+    most_components: int
+    most_axes: int
+    past: Past | None = None
+
+    def by_likelihood(self, reason: str) -> Self:
+        """With EM as the estimator, if the choice was left to us."""
+        return replace(self, estimator="em", reason=reason) if self.chosen else self
+
+    @property
+    def chosen(self) -> bool:
+        """Whether the estimator was left to us."""
+        return self.settings.method == "auto"
+
+    @property
+    def by_moments(self) -> bool:
+        return self.estimator != "em"
+
+    @property
+    def constraints(self) -> Constraints:
+        return Constraints(**self.settings.fixed, tied=self.settings.tied)
+
+    @property
+    def least_components(self) -> int:
+        return self.settings.n_components or 1
+
+    @property
+    def pooled(self) -> bool:
+        """Whether full covariances may borrow from each other."""
+        return self.covariance is Full and not (
+            self.settings.full or self.settings.tied or self.past
+        )
+
+    @property
+    def own_start(self) -> bool:
+        """Whether the estimator starts from our search, and not from the caller's `init`."""
+        return self.settings.init == "auto"
+
+    @property
+    def needs_search(self) -> bool:
+        """Whether the sample is searched: for the sizes, or as a check on moments and flats."""
+        return not isinstance(self.settings.init, Mixture) or self.by_moments or self.noiseless
+
+    @property
+    def noiseless(self) -> bool:
+        return self.settings.noise == "none" and self.covariance is PPCA
+
+    @property
+    def may_rearrange(self) -> bool:
+        """Whether a rare component may take the place of another."""
+        return self.own_start or not (self.settings.keep_order or self.by_moments)
+
+    @property
+    def shares_first_pass(self) -> bool:
+        """Whether the estimator has a first pass of its own, which can share a read."""
+        return self.by_moments and not self.settings.dense
+
+    @property
+    def may_fall_back(self) -> bool:
+        """Whether EM may take over from moments that do not converge."""
+        return self.chosen and self.own_start and not self.noiseless
+
+
+class Plans(NamedTuple):
+    """What the arguments leave open. If that is both, the sample decides."""
+
+    low_rank: Plan | None  # PPCA, the paper's model
+    general: Plan | None  # covariances that are scale-equivariant
+
+
+def plans(settings: Settings, d: int, n_gappy: int = 0) -> Plans:
+    """For `d` features, and `n_gappy` rows with gaps. What cannot work is refused."""
+    _refuse(settings, d, n_gappy)
+    options, k, rank = settings.options, settings.n_components, settings.rank
+
+    def plan(covariance: type[Covariance], most: int, axes: int, reason: str) -> Plan:
+        auto, reason = settings.method == "auto", _need_for_em(settings, n_gappy) or reason
+        estimator = settings.method if not auto else "dgmm" if reason == SUPPORTED else "em"
+        return Plan(settings, estimator, reason * auto, covariance, most, axes)
+
+    def general(covariance: type[Covariance], axes: int, size: int, reason: str) -> Plan:
+        affordable = int(np.clip(MOST_VALUES // (2 * (1 + d + size)), 1, MOST_COMPONENTS))
+        return plan(covariance, k or options.max_components or affordable, axes, reason)
+
+    if settings.noise == "diagonal":
+        axes = min(options.max_rank or MOST_FACTORS, d - 1) if rank is None else rank
+        return Plans(
+            None, general(FactorAnalyser, axes, d, "only the likelihood fits diagonal noise")
+        )
+    most, axes = _low_rank_sizes(settings, d)
+    too_many = most * (axes + 1) > MAX_COLUMNS
+    low_rank = plan(PPCA, most, axes, TOO_MANY if too_many else SUPPORTED)
+    full = general(Full, d, d * (d + 1) // 2, "full covariances were asked for" * settings.full)
+    bounded = (options.max_rank or d) < d
+    free = rank is None and settings.noise != "isotropic" and not bounded
+    affordable = d <= FULL_FEATURES and (k or 1) * d * d <= FULL_VALUES
+    if _moments_only(settings) or not (settings.full or (free and affordable)):
+        return Plans(low_rank, None)
+    if settings.full or settings.tied or too_many:
+        return Plans(None, replace(full, reason=full.reason or low_rank.reason))
+    return Plans(low_rank, full)
+
+
+def may_use_pilot(settings: Settings, missing: str) -> bool:
+    """Whether a fit of large data can start before its survey."""
+    plain = settings.init == settings.solver == "auto" and missing != "marginalize"
+    return plain and settings.max_passes > 2 and not settings.dense
+
+
+def off_the_flats(plan: Plan, rank: int) -> Plan:
+    """For a model without noise, when the rows prove to lie on no flats of this `rank`."""
+    if plan.chosen and plan.most_components * (plan.most_axes + 1) <= MAX_COLUMNS:
+        reason = "rows off a model without noise have no likelihood"
+        return replace(plan, estimator="dgmm", reason=reason)
+    if not plan.by_moments:
+        raise DataError(
+            f"the rows do not lie on flats of rank {rank}, so a model without noise gives them no "
+            "likelihood; with method='em', use noise='auto'"
+        )
+    return plan
+
+
+def remedy_for_units(plan: Plan, d: int) -> str:
+    """For isotropic noise on columns of unlike scales."""
+    if _moments_only(plan.settings):
+        return "Rescale the columns, or fit by the likelihood with the rank left out"
+    remedy = "Pass noise='diagonal', which does not depend on units, or rescale the columns"
+    if d <= FULL_FEATURES and plan.least_components * d * d <= FULL_VALUES:
+        return f"{remedy}; or leave out the rank and the noise, for full covariances"
+    return remedy
+
+
+def _moments_only(settings: Settings) -> bool:
+    return settings.method not in ("auto", "em")
+
+
+def _need_for_em(settings: Settings, n_gappy: int) -> str:
+    if n_gappy:
+        return f"{n_gappy:,} rows have gaps, which are marginalised"
+    if settings.tied:
+        return "the covariances are tied"
+    if any(settings.fixed.values()):
+        return "some parameters are fixed"
+    return "it cannot end below its start" * isinstance(settings.init, Mixture)
+
+
+def _low_rank_sizes(settings: Settings, d: int) -> tuple[int, int]:
+    """The most components and axes that a PPCA may have."""
+    components, axes = (getattr(settings.options, k) or v for k, v in LOW_RANK_BOUNDS.items())
+    return settings.n_components or components, min(
+        axes, d
+    ) if settings.rank is None else settings.rank
+
+
+def _refuse(settings: Settings, d: int, n_gappy: int) -> None:
+    moments, fixed, init = _moments_only(settings), any(settings.fixed.values()), settings.init
+    no_likelihood = moments or (settings.noise == "none" and not settings.full)
+    diagonal = settings.noise == "diagonal" or (isinstance(init, Mixture) and init.noise.ndim == 2)
+    most, axes = _low_rank_sizes(settings, d)
+    of_moments = "method, order, solver, standardize, init='random'"
+    refusals = {
+        "solver='lbfgs' is for the moment methods; leave it out for EM": (
+            settings.method == "em" and settings.solver == "lbfgs"
+        ),
+        f"diagonal noise is fitted by the likelihood alone; leave out {of_moments}, and use fit": (
+            diagonal and moments
+        ),
+        "rank=0 with noise='none' leaves no variance; leave one of them out": (
+            settings.rank == 0 and settings.noise == "none"
+        ),
+        "tied would change the covariances that fixed holds; leave one out": (
+            settings.tied and settings.fixed["covariances"]
+        ),
+        f"tied and fixed are fitted by the likelihood alone; leave out {of_moments} and "
+        "noise='none'": (settings.tied or fixed) and no_likelihood,
+        f"n_components x (rank + 1) could reach {most * (axes + 1):,}, past the moments' limit of "
+        f"{MAX_COLUMNS:,}; give a smaller n_components or rank, or use method='em'": (
+            moments and most * (axes + 1) > MAX_COLUMNS
+        ),
+    }
+    for message, applies in refusals.items():
+        if applies:
+            raise ValueError(message)
+    if n_gappy and no_likelihood:
+        raise DataError(
+            f"{n_gappy:,} rows have gaps, which only the likelihood can marginalise. Leave out "
+            'method, order and noise, or pass open_samples(source, missing="drop")'
+        )

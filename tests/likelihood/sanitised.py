@@ -1,0 +1,40 @@
+"""Call every entry of the kernel in the folder given, on generated shapes with ties."""
+
+import sys
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+
+from dgmm_dask import Mixture
+from dgmm_dask.likelihood import estep
+from dgmm_dask.likelihood.backends import kernel
+from dgmm_dask.likelihood.covariance.base import Regularisation
+from dgmm_dask.likelihood.covariance.factor_analyser import FactorAnalyser
+from dgmm_dask.likelihood.covariance.full import Full
+from dgmm_dask.likelihood.model import Model
+from dgmm_dask.likelihood.sparse import Candidates, Sets
+
+kernel.FOLDER, library, rng = Path(sys.argv[1]), kernel.library, np.random.default_rng(0)
+for _ in range(150):
+    kernel.library = partial(library, widest=rng.choice([128, 256, 512]))
+    k, d, n = rng.choice([1, 2, 7, 40, 1100]), rng.integers(1, 41), rng.choice([0, 1, 31, 33, 300])
+    rank, distinct = rng.choice([0, rng.integers(d), d]), rng.choice([1, min(k, 5)])
+    means, factors = rng.normal(size=(distinct, d)), rng.normal(size=(distinct, d, rank))
+    mixture = Mixture(np.full(distinct, 1 / distinct), means, factors, np.ones((distinct, d)))
+    regularisation = Regularisation(np.zeros(d), single=bool(rng.integers(2)))
+    model = Model.of(mixture, Full if rank == d else FactorAnalyser, regularisation)
+    model = model.take(np.arange(k) % distinct)
+    rows = (rng.normal(size=(n, d)) * rng.choice([1, 1, 1e25], (n, 1))).astype(
+        model.covariance.dtype
+    )
+    lists = Sets.of_table(np.array([rng.permutation(k)[: k // 2 + 1] for _ in range(3)]))
+    candidates = rng.choice([0, 1]) and Candidates(rng.integers(3, size=n), lists)
+    assert model.kernel
+    for cutoff in ("labels", "densities", rng.choice([0, 1e-3, 0.5]), 1e-2 * model.weights):
+        found = estep.posterior(model, rows, cutoff, candidates or None)
+    pairs = found.responsibilities(k)
+    np.testing.assert_allclose(pairs.sum(axis=0)[np.abs(rows).max(axis=1) < 1e9], 1, atol=1e-3)
+    estep.distances(model, rows, pairs)
+    estep.sums(model, rows, pairs)
+    kernel.scatters(rows, model.means, pairs)
