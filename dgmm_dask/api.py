@@ -47,6 +47,7 @@ def fit(
     tied: bool = False,
     keep_order: bool = False,
     fixed: Sequence[int] | Mapping[str, Sequence[int]] = (),
+    family: Literal["gaussian", "student"] = "gaussian",
     seed: int = 0,
     client: Client | None = None,
     checkpoint: str | os.PathLike[str] | None = None,
@@ -95,6 +96,9 @@ def fit(
         Indices into `init` of the components whose means and covariances are held. Or, to hold
         them apart, a dict such as ``{"means": [0, 1], "covariances": [1], "weights": [0]}``.
         Either implies `keep_order`.
+    family
+        "student": Student-t components, each with its own degrees of freedom, for heavy tails.
+        The model's covariances are then scale matrices. A Student-t `init` implies it.
     seed
         The same seed gives the same fit on any chunking and any Dask cluster, but for rounding.
     client
@@ -136,6 +140,7 @@ def fit(
         tied=tied,
         keep_order=keep_order,
         fixed=fixed,
+        family=family,
         seed=seed,
         options=options,
     )

@@ -38,6 +38,7 @@ class Settings:
     tied: bool = False
     keep_order: bool = False
     fixed: dict[str, tuple[int, ...]] = field(default_factory=dict)  # see `fixed_parts`
+    family: str = "gaussian"
 
     @classmethod
     def asked(cls, *, rank: int | str | None, options: Options | None, **given: Any) -> "Settings":
@@ -69,6 +70,7 @@ class Settings:
         methods = ("dgmm", "mm", "gmm") if self.dense else ("auto", "dgmm", "mm", "em")
         check_choice("method", self.method, methods)
         check_choice("noise", self.noise, ("auto", "none", "isotropic", "diagonal"))
+        check_choice("family", self.family, ("gaussian", "student"))
         check_choice("solver", self.solver, ("auto", "lbfgs"))
         check_choice("standardize", self.standardize, (True, False))
         check_count("seed", self.seed, least=0)
@@ -105,6 +107,8 @@ class Settings:
         object.__setattr__(self, "full", self.full or (self.rank is None and rank == d))
         object.__setattr__(self, "n_components", n_components)
         object.__setattr__(self, "rank", limit)
+        if np.isfinite(init.dof).any():
+            object.__setattr__(self, "family", "student")
 
     def _check_constraints(self) -> None:
         check_choice("tied", self.tied, (True, False))
@@ -144,7 +148,10 @@ class Settings:
         """All that decides a fit's path, as plain values. A checkpoint must match it."""
         values = {name: value for name, value in vars(self).items() if name != "options"}
         if isinstance(self.init, Mixture):
-            values["init"] = [part.tolist() for part in vars(self.init).values()]
+            parts = vars(self.init).values()
+            values["init"] = [
+                part.tolist() for part in parts if np.isfinite(part).any() or not part.size
+            ]
         weights, means, covariances = (list(self.fixed[part]) for part in FIXABLE)
         plain = means == covariances and not weights
         values["fixed"] = means if plain else {k: list(v) for k, v in self.fixed.items()}

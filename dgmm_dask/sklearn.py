@@ -59,7 +59,7 @@ class LowRankGaussianMixture(DensityMixin, BaseEstimator):
     ----------
     n_components, rank : K, and the largest rank of a component. None: chosen from the rows.
     covariance_type : as in scikit-learn, in place of `rank` and `noise`. None: what suits the rows.
-    method, order, noise, init, solver, standardize, options : as in `dgmm_dask.fit`.
+    method, order, noise, init, solver, standardize, family, options : as in `dgmm_dask.fit`.
     missing : "raise", "drop" or "marginalize", as in `dgmm_dask.open_samples`.
     n_init : the number of fits, from successive seeds. That with the best BIC is kept.
     max_iter : the most steps on all rows, and on the sample before them. None: as `options` has it.
@@ -94,6 +94,7 @@ class LowRankGaussianMixture(DensityMixin, BaseEstimator):
         solver: Literal["auto", "lbfgs"] = "auto",
         standardize: bool | None = None,
         options: Options | None = None,
+        family: Literal["gaussian", "student"] = "gaussian",
         missing: Literal["raise", "drop", "marginalize"] = "raise",
         n_init: int = 1,
         max_iter: int | None = None,
@@ -111,6 +112,7 @@ class LowRankGaussianMixture(DensityMixin, BaseEstimator):
         self.solver = solver
         self.standardize = standardize
         self.options = options
+        self.family = family
         self.missing = missing
         self.n_init = n_init
         self.max_iter = max_iter

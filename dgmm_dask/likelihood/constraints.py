@@ -1,6 +1,6 @@
 """The one M-step, and what it may move."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -55,7 +55,12 @@ class Constraints:
         """The number of parameters that each component may move, shape (K,), and at least one."""
         _, means, covariances = ~self.masks(len(model))
         share = model.weights if self.tied else covariances
-        return 1 + means * model.n_features + share * model.covariance.sizes
+        return (
+            1
+            + means * model.n_features
+            + share * model.covariance.sizes
+            + covariances * model.family.size
+        )
 
 
 FREE = Constraints()
@@ -80,15 +85,16 @@ def maximise(
     empty = sums["counts"] <= np.finfo(float).eps * sums["counts"].max()
     counts = np.where(empty, np.finfo(float).eps * (sums["counts"].max() or 1), sums["counts"])
     # A mean that is held has no first moment, so its covariance is taken about it.
-    first = sums["first"] / counts[:, None] * ~constraints.masks(k)[1, :, None]
-    second = covariance.centred(first, (sums["second"].T / counts.astype(sums["second"].dtype)).T)
+    weights = np.where(empty, counts, sums["weights"])
+    first = sums["first"] / weights[:, None] * ~constraints.masks(k)[1, :, None]
+    second = covariance.centred(first, (sums["second"].T / weights.astype(sums["second"].dtype)).T)
     means = model.means + covariance.unwhitened(first)
     if constraints.tied:  # all components have the same coordinates, so their moments add up
-        second = np.tensordot(counts / counts.sum(), second, axes=1)[None]
+        second = np.tensordot(weights / weights.sum(), second, axes=1)[None]
         limit = None if ranks is None else ranks[:1]
         one = covariance.select([0]).fitted(second, counts.sum(keepdims=True), limit, rough)
         covariance = one.select([0] * k)
     else:
         covariance = covariance.fitted(second, counts, ranks, rough).where(empty, covariance)
-    after = replace(model, means=means, covariance=covariance).reweighted(counts)
+    after = Model(counts / counts.sum(), means, covariance, model.family.fitted(sums))
     return constraints.imposed(after, model)

@@ -1,7 +1,8 @@
 """The one E-step: rows to responsibilities, and those to sums. NaN is marginalised.
 
-The sums of a model are "counts" (K,), the zeroth moments, and the "first" (K, d) and "second"
-(K, ...) moments that `Covariance.moments` defines.
+The sums of a model are the "counts" (K,) of the responsibilities, and any of `Family.terms`. With
+the family's row weights, they are also the zeroth moments, "weights" (K,), and the "first" (K, d)
+and "second" (K, ...) moments that `Covariance.moments` defines.
 """
 
 from collections.abc import Iterator
@@ -17,7 +18,7 @@ from dgmm_dask.likelihood.backends.kernel import FIRST_ROOM
 from dgmm_dask.likelihood.backends.numpy import NumPy
 from dgmm_dask.likelihood.model import Model
 from dgmm_dask.likelihood.observation import Observation, WithGaps, has_gaps
-from dgmm_dask.likelihood.sparse import Candidates, Cutoff, Posterior, Sets, entries
+from dgmm_dask.likelihood.sparse import Candidates, Cutoff, Posterior, Sets, entries, with_values
 from dgmm_dask.mixture import feature_noise
 
 # A tile of the kernel's has enough rows for each component to fill its blocks, within the bounds on
@@ -59,15 +60,33 @@ def distances(model: Model, rows: Array, pairs: csr_array) -> Array:
 
 def sums(model: Model, rows: Array, responsibilities: csr_array) -> Sums:
     """What the M-step needs of `rows` (n, d). The `responsibilities` (K, n) hold their weights."""
-    parts = [(_for_complete_rows(model), responsibilities)]
+    counts = totals(responsibilities, responsibilities.data)
+    own, weighted = {"counts": counts, "weights": counts}, responsibilities
+    if model.family.size:
+        which, values = Sets.of_matrix(weighted).labels(), weighted.data
+        dims = model.n_features - (
+            np.isnan(rows).sum(axis=1)[weighted.indices] if has_gaps(rows) else 0
+        )
+        pairs = (
+            which,
+            distances(model, rows, weighted) + model.covariance.floor_penalties[which],
+            dims,
+        )
+        weighted = with_values(weighted, values * model.family.row_weights(*pairs))
+        own |= {
+            name: totals(weighted, values * part)
+            for name, part in model.family.terms(*pairs).items()
+        }
+        own["weights"] = totals(weighted, weighted.data)
+    parts = [(_for_complete_rows(model), weighted)]
     if has_gaps(rows):
         parts = [
-            (backend, entries(responsibilities, which[responsibilities.indices]))
+            (backend, entries(weighted, which[weighted.indices]))
             for backend, which in _by_observation(model, rows)
         ]
     moments = (backend.moments(rows, pairs) for backend, pairs in parts)
     total = reduce(added, ({"first": first, "second": second} for first, second in moments))
-    return total | {"counts": totals(responsibilities, responsibilities.data)}
+    return total | own
 
 
 def totals(pairs: csr_array, values: Array) -> Array:
@@ -89,7 +108,14 @@ def expected_sums(model: Model, source: Model, weight: float) -> Sums:
         second.append(of_mean[1] + covariance.moments(j, root, np.full(len(root), counts[j]))[1])
     own = source.log_joint(np.arange(len(source)), np.full(len(source), source.n_features))
     joint = own + np.log(model.weights / source.weights) - source.divergences(model)
-    found = {"counts": counts, "first": np.array(first), "second": np.array(second)}
+    terms = model.family.expected_terms(source.family, model.n_features)
+    found = {name: counts * part for name, part in terms.items()}
+    found |= {
+        "counts": counts,
+        "weights": counts,
+        "first": np.array(first),
+        "second": np.array(second),
+    }
     return found | {"log_likelihood": counts @ joint, "squares": counts}
 
 

@@ -11,6 +11,7 @@ from dgmm_dask.likelihood import estep
 from dgmm_dask.likelihood.covariance.ppca import LEAST_NOISE, PPCA
 from dgmm_dask.likelihood.model import Model
 from dgmm_dask.likelihood.sparse import Sets
+from dgmm_dask.mixture.seen import log_density
 
 # A normal deviate this large does not come by chance; the margin allows for its skew.
 SIGNIFICANT = 5.0
@@ -60,6 +61,7 @@ def excess_kurtosis(model: Model, sample: Block) -> Kurtosis:
     pairs = estep.posterior(model, sample.rows, 1e-3).responsibilities(len(model), sample.weights)
     distances, own = estep.distances(model, sample.rows, pairs), Sets.of_matrix(pairs).labels()
     counts = np.maximum(estep.totals(pairs, pairs.data), 1)
+    distances = model.family.as_gaussian(own, distances, model.n_features)
     means = estep.totals(pairs, pairs.data * distances) / counts
     freedom, ranks = np.maximum(means, 1), model.covariance.ranks
     # A row far along an axis draws the fitted flat towards itself, which cancels this share of z^2.
@@ -71,6 +73,21 @@ def excess_kurtosis(model: Model, sample: Block) -> Kurtosis:
     variances = np.maximum(squares, 1) * (2 + 12 / freedom)
     overall = float(excess.sum() / np.sqrt(variances.sum()))
     return Kurtosis(overall, excess / np.sqrt(variances), counts)
+
+
+def student_gain(distances: Array, dims: int) -> tuple[float, float]:
+    """What Student's t would gain over a Gaussian for rows at `distances` (n,), at least.
+
+    Returns the gain in nats per row, and the degrees of freedom that give it.
+    """
+    dof, scales = 2.0 ** np.arange(1, 6.1, 0.5)[:, None], 1.0
+    distances = distances / (distances.mean() / dims or 1)
+    for _ in range(5):
+        weights = (dof + dims) / (dof + distances / scales)
+        scales = np.maximum(weights @ distances / weights.sum(axis=1) / dims, 1e-9)[:, None]
+    student = log_density(dof, distances / scales, dims) - dims * np.log(scales) / 2
+    gains = student.mean(axis=1) - log_density(np.inf, distances, dims).mean()
+    return float(gains.max()), float(dof[gains.argmax(), 0])
 
 
 def with_scoring_noise(model: Model, sample: Block) -> Model:
@@ -88,7 +105,7 @@ def with_scoring_noise(model: Model, sample: Block) -> Model:
 
     def measured(noise: Array) -> tuple[Array, Array]:
         sums = run_on(sample)(estep.EStep(with_noise(noise), 1e-3))
-        second, counts = sums["second"], sums["counts"]
+        second, counts = sums["second"], sums["weights"]
         along = np.sum(np.vecdot(second[:, 1:], ppca.axes) * (ppca.variances > 1), axis=1)
         ratios = (second[:, 0].sum(axis=1) - along) / np.maximum(counts * across, 1e-9)
         return np.maximum(noise * np.where(counts * across > 1, ratios, 1), LEAST_NOISE), counts

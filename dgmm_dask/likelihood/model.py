@@ -10,10 +10,12 @@ import numpy as np
 from dgmm_dask.blocks import Array
 from dgmm_dask.likelihood.backends.kernel import Kernel
 from dgmm_dask.likelihood.covariance.base import Covariance, Regularisation
-from dgmm_dask.likelihood.families import Family
+from dgmm_dask.likelihood.families import Family, Student
 from dgmm_dask.likelihood.stacked import Stacked
 from dgmm_dask.mixture import Mixture, partly_seen
 from dgmm_dask.mixture.seen import Seen
+
+NEARLY_GAUSSIAN = 1e8  # degrees of freedom, for a Gaussian among Student-t components
 
 
 @dataclass(frozen=True)
@@ -26,16 +28,29 @@ class Model(Stacked):
     family: Family
 
     @classmethod
-    def of(cls, mixture: Mixture, kind: type[Covariance], regularisation: Regularisation) -> Self:
-        """The same distribution, as far as covariances of this `kind` can hold it."""
-        return cls(mixture.weights, mixture.means, kind.of(mixture, regularisation), Family())
+    def of(
+        cls,
+        mixture: Mixture,
+        kind: type[Covariance],
+        regularisation: Regularisation,
+        family: type[Family] | None = None,
+    ) -> Self:
+        """The same distribution, as far as this `kind` of covariance and `family` can hold it."""
+        if family is None and np.isfinite(mixture.dof).any():
+            own: Family = Student(mixture.dof.clip(max=NEARLY_GAUSSIAN))
+        else:
+            own = (family or Family).of(mixture.dof)
+        return cls(mixture.weights, mixture.means, kind.of(mixture, regularisation), own)
 
     def like(self, mixture: Mixture) -> Self:
         """Another distribution, in this model's form."""
-        return self.of(mixture, type(self.covariance), self.covariance.regularisation)
+        return self.of(
+            mixture, type(self.covariance), self.covariance.regularisation, type(self.family)
+        )
 
     def mixture(self) -> Mixture:
-        return Mixture(self.weights, self.means, *self.covariance.factors_and_noise())
+        dof = self.family.degrees_of_freedom(len(self))
+        return Mixture(self.weights, self.means, *self.covariance.factors_and_noise(), dof)
 
     def __len__(self) -> int:
         return len(self.weights)
@@ -49,21 +64,23 @@ class Model(Stacked):
     @cached_property
     def log_constants(self) -> Array:
         """The terms of log(weight x density) that are the same for every row, shape (K,)."""
-        covariance = self.covariance
-        return np.log(self.weights) - (covariance.log_determinants + covariance.floor_penalties) / 2
+        return np.log(self.weights) - self.covariance.log_determinants / 2
 
     def log_joint(self, which: Array | int, distances: Array) -> Array:
         """log(weight x density) of complete rows at `distances` (p,) from components `which`."""
-        return self.log_constants[which] + self.family.log_density(
-            which, distances, self.n_features
-        )
+        floored = distances + self.covariance.floor_penalties[which]
+        return self.log_constants[which] + self.family.log_density(which, floored, self.n_features)
 
     @cached_property
     def kernel(self) -> Kernel | None:
         """The model as the C kernel takes it; None if NumPy must do the work."""
         if (maps := self.covariance.packed(self.means)) is None:
             return None
-        return Kernel(maps, self.log_joint(np.arange(len(self)), np.zeros(len(self))))
+        peaks = self.log_joint(np.arange(len(self)), np.zeros(len(self)))
+        if np.isinf(dof := self.family.degrees_of_freedom(len(self))).all():
+            return Kernel(maps, peaks)
+        tails = [(dof + self.n_features) / 2, 1 / (dof + self.covariance.floor_penalties)]
+        return Kernel(maps, peaks, np.column_stack(tails))
 
     @cached_property
     def conditionals(self) -> Seen:
@@ -74,36 +91,39 @@ class Model(Stacked):
 
     def divergences(self, other: Self) -> Array:
         """Each component's Kullback-Leibler divergence from its like in `other`, shape (K,)."""
-        return self.covariance.divergences(self.means - other.means, other.covariance)
+        gaussian = self.covariance.divergences(self.means - other.means, other.covariance)
+        return gaussian + self.family.divergences(other.family, self.n_features)
 
     def coordinates(self, near: Self) -> Array:
         """The parameters as rows (K, p), in which a straight line from `near` makes sense."""
         moves = near.covariance.whitened(self.means - near.means)
         shapes = self.covariance.coordinates(near.covariance)
-        return np.column_stack([np.log(self.weights), moves, shapes])
+        return np.column_stack(
+            [np.log(self.weights), moves, self.family.coordinates(len(self)), shapes]
+        )
 
     def moved(self, coordinates: Array) -> Self:
         """The valid model nearest to `coordinates` (K, p) that were taken near this one."""
-        logits, moves, shapes = np.split(coordinates, [1, 1 + self.n_features], axis=1)
+        edges = np.cumsum([1, self.n_features, self.family.size])
+        logits, moves, tails, shapes = np.split(coordinates, edges, axis=1)
         weights = np.maximum(np.exp(logits[:, 0] - logits.max()), np.finfo(float).eps)
         means = self.means + self.covariance.unwhitened(moves)
-        return replace(self, means=means, covariance=self.covariance.moved(shapes)).reweighted(
-            weights
-        )
+        parts = (self.covariance.moved(shapes), self.family.moved(tails))
+        return type(self)(weights / weights.sum(), means, *parts)
 
     # Size
 
     @property
     def sizes(self) -> Array:
         """The number of free parameters in each component, shape (K,)."""
-        return 1 + self.n_features + self.covariance.sizes
+        return 1 + self.n_features + self.covariance.sizes + self.family.size
 
     def penalties(self, n_rows: float) -> Array:
         """The log-likelihood that each component must earn on so many rows, shape (K,).
 
-        It is BIC's penalty for the weight and the mean. Each kind of covariance sets its own.
+        It is BIC's penalty for all but the covariance. Each kind of covariance sets its own.
         """
-        location = (self.n_features + 2) * np.log1p(n_rows) / 2
+        location = (self.n_features + 2 + self.family.size) * np.log1p(n_rows) / 2
         return location + self.covariance.penalties(n_rows, self.weights)
 
     # Rearranging

@@ -57,15 +57,22 @@ class WithGaps(Observation):
     def log_joint(self, j: int, rows: Array) -> tuple[Array, Array]:
         model, gaps = self.model, Gaps(rows)
         seen = model.conditionals.shapes[j].complete(gaps, model.means[j])
-        densities = model.family.log_density(j, seen.distances, model.n_features - gaps.counts)
-        smaller = model.covariance.log_determinants[j] - seen.log_determinants
-        return model.log_constants[j] + smaller / 2 + densities, seen.distances
+        densities = model.family.log_density(j, *self._floored(j, seen.distances, gaps))
+        return np.log(model.weights[j]) - seen.log_determinants / 2 + densities, seen.distances
 
     def moments(self, j: int, rows: Array, weights: Array) -> tuple[Array, Array]:
         covariance, gaps = self.model.covariance, Gaps(rows)
         shape = self.model.conditionals.shapes[j]
         seen = shape.complete(gaps, self.model.means[j])
         first, second = covariance.moments(j, seen.offsets, weights)
-        for root in shape.covariance_roots(gaps, seen.roots, weights):
+        # A row's weight is a scale on its precision, so its gaps' covariance is divided by that.
+        scales = self.model.family.row_weights(j, *self._floored(j, seen.distances, gaps))
+        for root in shape.covariance_roots(gaps, seen.roots, weights / scales):
             second += covariance.moments(j, root, np.ones(len(root)))[1]
         return first, second
+
+    def _floored(self, j: int, distances: Array, gaps: Gaps) -> tuple[Array, Array]:
+        """The distances and the numbers of features, as the family takes them."""
+        return distances + self.model.covariance.floor_penalties[
+            j
+        ], self.model.n_features - gaps.counts

@@ -69,7 +69,7 @@ def _stand_in(model: Model, gaps: bool) -> tuple[Array | None, Model]:
         variances = np.sum((rotation.T @ mixture.factors) ** 2, axis=2)
         means, variances = means @ rotation, variances + feature_noise(mixture) @ rotation**2
         rotation = rotation.astype(covariance.dtype)
-    diagonal = Mixture(model.weights, means, np.zeros((len(model), d, 0)), variances)
+    diagonal = Mixture(model.weights, means, np.zeros((len(model), d, 0)), variances, mixture.dof)
     floor = np.full(d, np.finfo(np.float32).tiny ** 0.5)
     return rotation, Model.of(
         diagonal, FactorAnalyser, replace(covariance.regularisation, floor=floor)

@@ -1,6 +1,7 @@
 """One mixture in other forms and units, and the paper's random ones."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -37,6 +38,7 @@ def n_parameters(
     noise = np.count_nonzero(model.noise.reshape(n_components, -1), axis=1)
     covariances = np.minimum(d * ranks - ranks * (ranks - 1) // 2 + noise, d * (d + 1) // 2)
     covariances[1:] *= not tied
+    covariances += np.isfinite(model.dof)
     held = {part: list((fixed or {}).get(part, ())) for part in ("weights", "means", "covariances")}
     locations = max(n_components - 1 - len(held["weights"]), 0) + d * (
         n_components - len(held["means"])
@@ -50,7 +52,7 @@ def rescaled(model: Mixture, scale: ArrayLike, shift: ArrayLike) -> Mixture:
     isotropic = model.noise.ndim == 1 and not (scale.ndim and model.noise.any())
     noise = scale.max() ** 2 * model.noise if isotropic else scale**2 * feature_noise(model)
     means = scale * model.means + np.asarray(shift)
-    return Mixture(model.weights, means, scale[..., None] * model.factors, noise)
+    return Mixture(model.weights, means, scale[..., None] * model.factors, noise, model.dof)
 
 
 def with_columns(model: Mixture, rank: int) -> Mixture:
@@ -59,7 +61,7 @@ def with_columns(model: Mixture, rank: int) -> Mixture:
         return model
     factors = np.zeros((*model.means.shape, rank))
     factors[:, :, : model.factors.shape[2]] = model.factors[:, :, :rank]
-    return Mixture(model.weights, model.means, factors, model.noise)
+    return replace(model, factors=factors)
 
 
 def canonical(model: Mixture, keep_order: bool = False) -> Mixture:
@@ -77,4 +79,5 @@ def canonical(model: Mixture, keep_order: bool = False) -> Mixture:
         largest_first = np.argsort(-np.vecdot(factor, factor), kind="stable")
         columns = factor @ np.linalg.svd(factor[largest_first], full_matrices=False)[2][:rank].T
         turned[:, :rank] = columns * np.sign(columns[np.abs(columns).argmax(axis=0), range(rank)])
-    return Mixture(model.weights[order], model.means[order], factors, model.noise[order])
+    others = (model.noise[order], model.dof[order])
+    return Mixture(model.weights[order], model.means[order], factors, *others)

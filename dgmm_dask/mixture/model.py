@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from dgmm_dask.errors import DataError, check_count
-from dgmm_dask.mixture.seen import Seen
+from dgmm_dask.mixture.seen import Seen, spreads
 
 # Weights typed to six digits, or held as float32, still count as summing to one.
 WEIGHT_SUM_TOLERANCE = 1e-5
@@ -18,7 +18,7 @@ ROUNDING = 1e-5
 
 @dataclass(frozen=True, init=False, eq=False, repr=False)
 class Mixture:
-    """K Gaussians in d dimensions. Component j has covariance ``V_j V_j^T + diag(noise_j)``.
+    """K components in d dimensions. Component j has covariance ``V_j V_j^T + diag(noise_j)``.
 
     Parameters
     ----------
@@ -27,12 +27,15 @@ class Mixture:
     factors : (K, d, R). ``factors[j]`` is V_j; a component of lower rank has zero columns.
     noise : (K,) variances, the same for every feature; or (K, d), one for each; or one number for
         all components. None means zero.
+    dof : (K,) degrees of freedom, or one number for all. Where they are finite, the component is
+        Student's t, and that "covariance" is its scale matrix. None means infinite: Gaussians.
     """
 
     weights: NDArray[np.float64]
     means: NDArray[np.float64]
     factors: NDArray[np.float64]
     noise: NDArray[np.float64]
+    dof: NDArray[np.float64]
 
     def __init__(
         self,
@@ -40,13 +43,16 @@ class Mixture:
         means: ArrayLike,
         factors: ArrayLike,
         noise: ArrayLike | None = None,
+        dof: ArrayLike | None = None,
     ) -> None:
         if np.ndim(noise) == 0:  # type: ignore[arg-type]
             noise = np.full(np.shape(weights), 0.0 if noise is None else noise)
-        given = {"weights": weights, "means": means, "factors": factors, "noise": noise}
+        if np.ndim(dof) == 0:  # type: ignore[arg-type]
+            dof = np.full(np.shape(weights), np.inf if dof is None else dof)
+        given = {"weights": weights, "means": means, "factors": factors, "noise": noise, "dof": dof}
         for name, value in given.items():
             array = np.array(value, dtype=np.float64, order="C")
-            if not np.isfinite(array).all():
+            if name != "dof" and not np.isfinite(array).all():
                 raise ValueError(f"a Mixture's {name} must be finite; got NaN or infinity")
             array.flags.writeable = False
             object.__setattr__(self, name, array)
@@ -96,14 +102,17 @@ class Mixture:
             raise ValueError(f"weights must be positive and sum to 1; got {self.weights}")
         if (self.noise < 0).any():
             raise ValueError(f"noise holds variances, which cannot be negative; got {self.noise}")
+        if self.dof.shape != self.weights.shape or not (self.dof > 0).all():
+            raise ValueError(f"dof must be positive, and one for each component; got {self.dof}")
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Mixture, (self.weights, self.means, self.factors, self.noise)
+        return Mixture, (self.weights, self.means, self.factors, self.noise, self.dof)
 
     def __repr__(self) -> str:
+        dof = f", dof={self.dof.round(2).tolist()}" if np.isfinite(self.dof).any() else ""
         return (
             f"Mixture(K={len(self.weights)}, d={self.means.shape[1]}, "
-            f"weights={self.weights.round(4).tolist()}, ranks={self.ranks.tolist()})"
+            f"weights={self.weights.round(4).tolist()}, ranks={self.ranks.tolist()}{dof})"
         )
 
     @property
@@ -123,7 +132,7 @@ class Mixture:
         return np.linalg.svd(self.factors, compute_uv=False) ** 2
 
     def covariances(self) -> NDArray[np.float64]:
-        """The full covariance matrices, shape (K, d, d)."""
+        """The full covariance matrices, or for Student's t the scale matrices: shape (K, d, d)."""
         identity = np.eye(self.means.shape[1])
         return self.factors @ self.factors.mT + feature_noise(self)[:, None] * identity
 
@@ -157,7 +166,7 @@ class Mixture:
         if factors.shape[2] > len(at):  # as many columns as features will do
             factors = np.asarray(np.linalg.qr(factors.mT, mode="r")).mT
         noise = self.noise if self.noise.ndim == 1 else self.noise[:, at]
-        return Mixture(self.weights, self.means[:, at], factors, noise)
+        return Mixture(self.weights, self.means[:, at], factors, noise, self.dof)
 
     def conditional(self, features: ArrayLike, values: ArrayLike) -> "Mixture":
         """The distribution of the other features, given that these `features` have these `values`.
@@ -170,11 +179,14 @@ class Mixture:
             raise ValueError(f"values must be {len(given)} finite numbers; got {values}")
         if not len(others):
             raise ValueError("all features are given, which leaves none; use predict_proba")
-        shares = self.marginal(given).predict_proba(values[None])[0]
+        weights = self.marginal(given).predict_proba(values[None])[0]
         parts = zip(self.means, self.factors, feature_noise(self), strict=True)
-        means, factors = zip(*(_given(*own, given, values, others) for own in parts), strict=True)
+        each = (_given(*own, given, values, others) for own in parts)
+        means, factors, distances, dims = map(np.array, zip(*each, strict=True))
+        scales = (1 + distances / self.dof) / (1 + dims / self.dof)
         noise = self.noise if self.noise.ndim == 1 else self.noise[:, others]
-        found = Mixture(np.maximum(shares, np.finfo(float).tiny), means, factors, noise)
+        factors, noise = factors * np.sqrt(scales)[:, None, None], (noise.T * scales).T
+        found = Mixture(weights.clip(np.finfo(float).tiny), means, factors, noise, self.dof + dims)
         return found.marginal(np.arange(len(others)))
 
     def _indices(self, features: ArrayLike) -> NDArray[np.intp]:
@@ -211,11 +223,12 @@ def _log_sum(joint: NDArray[np.float64]) -> NDArray[np.float64]:
 
 def _given(
     mean: Any, factor: Any, noise: Any, given: Any, values: Any, others: Any
-) -> tuple[NDArray[np.float64], NDArray[np.float64]]:
+) -> tuple[NDArray[np.float64], NDArray[np.float64], float, int]:
     """One component's mean and factor on the `others`, once the `given` have these `values`.
 
     A row is mean + [V, sqrt(noise)] z for a standard z. The given features pin z along the rows of
-    their part of that matrix, and leave it free across them.
+    their part of that matrix, and leave it free across them. Also returns the values' squared
+    Mahalanobis distance, and the number of dimensions that it is in.
     """
     pins = np.hstack([factor[given], np.diag(np.sqrt(noise[given]))])
     lengths = np.linalg.norm(pins, axis=1)
@@ -227,20 +240,21 @@ def _given(
     free = np.zeros((factor.shape[1],) * 2)
     triangle = np.asarray(np.linalg.qr(latent[rank:], mode="r"))
     free[: len(triangle)] = triangle
-    return mean[others] + factor[others] @ (along @ latent[:rank]), factor[others] @ free.T
+    centre = mean[others] + factor[others] @ (along @ latent[:rank])
+    return centre, factor[others] @ free.T, along @ along, int(rank)
 
 
 def _root(covariance: NDArray[np.float64]) -> NDArray[np.float64]:
     """V with V V^T = covariance, to as many digits in each feature, whatever its units."""
-    spreads = np.sqrt(np.abs(covariance.diagonal()))
-    correlation = covariance / np.outer(*2 * [np.where(spreads > 0, spreads, 1)])
+    scales = np.sqrt(np.abs(covariance.diagonal()))
+    correlation = covariance / np.outer(*2 * [np.where(scales > 0, scales, 1)])
     if not np.abs(correlation - correlation.T).max() <= ROUNDING:
         raise ValueError("each covariance must be finite and symmetric; one is not")
     variances, axes = np.linalg.eigh(correlation)
     if variances[0] < -ROUNDING:
         raise ValueError("each covariance must be positive semidefinite; one is not")
     variances[variances < len(variances) * np.finfo(float).eps] = 0
-    return spreads[:, None] * (axes * np.sqrt(variances))[:, ::-1]
+    return scales[:, None] * (axes * np.sqrt(variances))[:, ::-1]
 
 
 def feature_noise(model: Mixture) -> NDArray[np.float64]:
@@ -255,7 +269,7 @@ def feature_variances(model: Mixture) -> NDArray[np.float64]:
 
 def partly_seen(model: Mixture) -> Seen:
     """In the form that rows with gaps need."""
-    return Seen.of(model.weights, model.means, model.factors, feature_noise(model))
+    return Seen.of(model.weights, model.means, model.factors, feature_noise(model), model.dof)
 
 
 def draw(
@@ -270,5 +284,8 @@ def draw(
         part = rng.standard_normal((len(members), rank)) @ model.factors[j].T + model.means[j]
         if model.noise[j].any():
             part += rng.normal(scale=np.sqrt(model.noise[j]), size=part.shape)
+        if np.isfinite(model.dof[j]):
+            scales = spreads(model.dof[j], np.zeros(len(members)), 0, rng)
+            part = model.means[j] + scales * (part - model.means[j])
         rows[members] = part
     return rows, labels

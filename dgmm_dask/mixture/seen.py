@@ -1,4 +1,4 @@
-"""Gaussians on rows of which only some features are seen. NaN marks the gaps.
+"""Components on rows of which only some features are seen. NaN marks the gaps.
 
 Every row needs a small matrix of its own. With the precision P, that is P on the row's m gaps:
 
@@ -19,12 +19,24 @@ from typing import Any, NamedTuple, Self, TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy.special import gammaln
 
 Array: TypeAlias = NDArray[Any]
 
 TRACE = 1e-10  # of the mixture's variance: the noise that a singular covariance is given
 SWEPT = 16  # up to this size, eliminating in all rows' matrices at once beats LAPACK on each
 TILE_VALUES, TILE_ROWS = 2**22, (16, 8192)
+
+
+def log_density(dof: Array | float, distances: Array, dims: Array | int) -> Array:
+    """At squared Mahalanobis `distances` in `dims` features, for a scale of determinant one.
+
+    It is Student's t with `dof` degrees of freedom; or if all are infinite, the Gaussian.
+    """
+    if np.isinf(dof).all():
+        return -(dims * np.log(2 * np.pi) + distances) / 2
+    constants = gammaln((dof + dims) / 2) - gammaln(dof / 2) - dims * np.log(np.pi * dof) / 2
+    return constants - (dof + dims) * np.log1p(distances / dof) / 2
 
 
 class Gaps:
@@ -143,20 +155,21 @@ class Seen:
 
     weights: Array  # (K,)
     means: Array  # (K, d)
+    dof: Array  # (K,)
     shapes: list[_Full] | list[_LowRank]
 
     @classmethod
-    def of(cls, weights: Array, means: Array, factors: Array, noise: Array) -> Self:
+    def of(cls, weights: Array, means: Array, factors: Array, noise: Array, dof: Array) -> Self:
         """From factors (K, d, R) and each feature's noise (K, d)."""
         variances = np.vecdot(factors, factors) + noise
         overall = weights @ (variances + (means - weights @ means) ** 2)
         if factors.shape[2] < means.shape[1]:
             used = factors[:, :, factors.any(axis=(0, 1))]
             floored = np.where(noise > 0, noise, TRACE * (overall.sum() or 1))
-            return cls(weights, means, list(map(_LowRank, used, floored)))
+            return cls(weights, means, dof, list(map(_LowRank, used, floored)))
         floor = TRACE * np.where(overall > 0, overall, 1)
         whiteners = (_whitener(*own, floor) for own in zip(factors, noise, strict=True))
-        return cls(weights, means, list(map(_Full, whiteners)))
+        return cls(weights, means, dof, list(map(_Full, whiteners)))
 
     @property
     def tile_rows(self) -> int:
@@ -166,27 +179,37 @@ class Seen:
 
     def joint(self, rows: Array) -> Array:
         """log pi_j + log N_j(what is seen), shape (K, n)."""
-        gaps = Gaps(rows)
-        parts = (self.shapes[j].complete(gaps, mean) for j, mean in enumerate(self.means))
-        deviances = np.array([part.distances + part.log_determinants for part in parts])
-        deviances += (rows.shape[1] - gaps.counts) * np.log(2 * np.pi)
-        return np.log(self.weights)[:, None] - deviances / 2
+        gaps, joint = Gaps(rows), np.empty((len(self.weights), len(rows)))
+        for j, mean in enumerate(self.means):
+            seen, dims = self.shapes[j].complete(gaps, mean), len(mean) - gaps.counts
+            joint[j] = log_density(self.dof[j], seen.distances, dims) - seen.log_determinants / 2
+        return np.log(self.weights)[:, None] + joint
 
     def filled(self, j: int, rows: Array, rng: np.random.Generator | None = None) -> Array:
         """The rows with their gaps' means under component j; or given `rng`, with draws."""
         shape, gaps = self.shapes[j], Gaps(rows)
         seen = shape.complete(gaps, self.means[j])
-        offsets = seen.offsets + (shape.deviations(gaps, seen.roots, rng) if rng else 0)
+        offsets = seen.offsets
+        if rng:
+            scales = spreads(self.dof[j], seen.distances, rows.shape[1] - gaps.counts, rng)
+            offsets = offsets + scales * shape.deviations(gaps, seen.roots, rng)
         return np.where(gaps.missing, self.means[j] + offsets, rows)
+
+
+def spreads(dof: float, distances: Array, dims: Array | int, rng: np.random.Generator) -> Any:
+    """Draws (n, 1) of what scales a row's Gaussian part, given its `distances` (n,) in `dims`."""
+    if np.isinf(dof):
+        return 1.0
+    return np.sqrt((dof + distances) / rng.chisquare(dof + dims, len(distances)))[:, None]
 
 
 def _whitener(factor: Array, noise: Array, floor: Array) -> Array:
     """By QR, since forming the covariance would square its condition number."""
     stacked = np.vstack([factor.T, np.diag(np.sqrt(noise))])
-    triangle, spreads = np.asarray(np.linalg.qr(stacked, mode="r")), np.linalg.norm(stacked, axis=0)
-    if np.any(np.abs(triangle.diagonal()) <= 1e3 * np.finfo(float).eps * spreads):
+    triangle, lengths = np.asarray(np.linalg.qr(stacked, mode="r")), np.linalg.norm(stacked, axis=0)
+    if np.any(np.abs(triangle.diagonal()) <= 1e3 * np.finfo(float).eps * lengths):
         return _whitener(factor, noise + floor, floor)
-    return np.linalg.inv(triangle / spreads).T / spreads
+    return np.linalg.inv(triangle / lengths).T / lengths
 
 
 def _inverse_roots(matrices: Array) -> Array:

@@ -8,7 +8,8 @@ from matplotlib.patheffects import withStroke
 
 from dgmm_dask.blocks import Array, Block, Fused
 from dgmm_dask.engine.passes import Passes
-from dgmm_dask.mixture import feature_noise
+from dgmm_dask.mixture import Mixture, feature_noise
+from dgmm_dask.mixture.seen import log_density
 from dgmm_dask.options import Options
 from dgmm_dask.report.projection import best_plane, projected
 from dgmm_dask.report.style import INK, colour, component_legend, prepared
@@ -48,7 +49,7 @@ def draw_components(result: FitResult, rows: Block, ax: Axes | None) -> Axes:
     ax = prepared(ax, f"Components and {len(rows):,} rows" if len(rows) else "Components")
     if plane.shape[1] == 1:
         deviations = np.sqrt(covariances[:, 0, 0])
-        _draw_densities(ax, model.weights, means[:, 0], deviations, points[:, 0], rows.counts)
+        _draw_densities(ax, model, means[:, 0], deviations, points[:, 0], rows.counts)
     else:
         colours = [colour(j) for j in labels]
         areas = (5 if len(rows) > ROWS_SHOWN / 5 else 14) * rows.counts
@@ -92,7 +93,7 @@ def _draw_ellipses(ax: Axes, means: Array, covariances: Array) -> list[Array]:
 
 
 def _draw_densities(
-    ax: Axes, weights: Array, means: Array, deviations: Array, points: Array, counts: Array
+    ax: Axes, model: Mixture, means: Array, deviations: Array, points: Array, counts: Array
 ) -> None:
     """For one feature: components of shape (K,), over points with their counts (n,)."""
     reach = 2 * RADIUS * deviations
@@ -102,8 +103,8 @@ def _draw_densities(
         ax.hist(points, BINS, range=span, weights=counts, density=True, color="#d9dde2")
     # A component that is a single value is drawn as a spike that the grid can catch.
     for j, deviation in enumerate(deviations.clip(grid[1] - grid[0])):
-        density = weights[j] * np.exp(-(((grid - means[j]) / deviation) ** 2) / 2)
-        density /= deviation * np.sqrt(2 * np.pi)
+        distances = ((grid - means[j]) / deviation) ** 2
+        density = model.weights[j] / deviation * np.exp(log_density(model.dof[j], distances, 1))
         ax.plot(grid, density, color=colour(j))
         total += density
     ax.plot(grid, total, color=INK, linewidth=1, linestyle=":")

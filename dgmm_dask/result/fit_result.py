@@ -146,10 +146,10 @@ class FitResult(record.Record):
         more than 4,000 parameters is refused.
         """
         uncertainty.check_size(self.model)
-        if self._tied or any(self._fixed.values()):
+        if self._tied or any(self._fixed.values()) or np.isfinite(self.model.dof).any():
             raise ValueError(
-                "standard errors are not available for tied or fixed components. Fit disjoint "
-                "parts of the data and use the spread of those fits"
+                "standard errors are not available for tied, fixed or Student-t components. Fit "
+                "disjoint parts of the data and use the spread of those fits"
             )
         rows = self._open(source)
         if rows.n_rows < self.n_samples:
@@ -227,7 +227,7 @@ class FitResult(record.Record):
             )
 
     def _scored_model(self) -> Mixture:
-        return Mixture(self.model.weights, self.model.means, self.model.factors, self.scoring_noise)
+        return replace(self.model, noise=self.scoring_noise)
 
     def _scorer(self) -> Scorer:
         return Scorer.of(self._scored_model())

@@ -1,6 +1,6 @@
 """How a model sorts some rows: how many go to each component, how probably, and which fit worst."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -28,7 +28,7 @@ class Portrait(NamedTuple):
     def of_sample(cls, model: Mixture, noise: Array, survey: Survey) -> "Portrait":
         k, d, rank = model.factors.shape
         size = max(FEWEST_ROWS, int(SAMPLE_WORK / (k * d * (1 + rank) * (1 + 9 * survey.gaps))))
-        scorer = Scorer.of(Mixture(model.weights, model.means, model.factors, noise))
+        scorer = Scorer.of(replace(model, noise=noise))
         rows = survey.sample[:: -(-len(survey.sample) // size)]
         return run_on(rows)(Portraying(scorer, "marginalize"))
 

@@ -20,7 +20,7 @@ from dgmm_dask.solvers.standardiser import Standardiser
 from dgmm_dask.write.storage import STAMP
 
 # Format 2 adds noise for each feature, NaN moment weights, and the attributes that may be absent.
-# Format 3 adds the tail, and has a list for each part that is fixed.
+# Format 3 adds the degrees of freedom and the tail, and has a list for each part that is fixed.
 FORMAT_VERSION = 3
 _FACTS = ("method", "converged", "stop_reason", "n_samples", "n_passes", "diagnostics")
 
@@ -64,6 +64,7 @@ def to_dataset(fit: Record) -> xr.Dataset:
         "means": (("component", "feature"), model.means),
         "factors": (("component", "feature", "rank"), model.factors),
         "noise": (noise_dims, model.noise),
+        "dof": ("component", model.dof),
         "scoring_noise": (noise_dims, fit.scoring_noise),
         "moment_weights": ("order", fit.moment_weights),
         "centre": ("feature", fit._standardiser.centre),
@@ -118,7 +119,11 @@ def fields_of(dataset: xr.Dataset) -> dict[str, Any]:
     tail = Tail(*json.loads(attributes["tail"])) if "tail" in attributes else tail
     return {name: attributes[name] for name in _FACTS} | {
         "model": Mixture(
-            *(dataset[part].values for part in ("weights", "means", "factors", "noise"))
+            *(
+                dataset[part].values
+                for part in ("weights", "means", "factors", "noise", "dof")
+                if part in dataset
+            )
         ),
         "moment_weights": dataset["moment_weights"].values,
         "history": [

@@ -11,6 +11,7 @@ from dgmm_dask.result import traits
 from dgmm_dask.result.portrait import Portrait
 from dgmm_dask.result.record import Record
 from dgmm_dask.result.uncertainty import StandardErrors
+from dgmm_dask.solvers.findings import some
 
 Table = list[list[str]]
 
@@ -58,9 +59,10 @@ def headlines(fit: Record) -> list[str]:
     n_components, d, rank = fit.model.factors.shape
     order = f" of order {len(fit.moment_weights)}" if fit.method != "em" else ""
     shape = f"rank up to {rank}" if rank < d else "full rank"
+    kind = "Student-t " * bool(np.isfinite(fit.model.dof).any())
     shape += " with diagonal noise" * (fit.model.noise.ndim == 2) + ", tied" * fit._tied
     lines = [
-        f"{fit.method.upper()} fit{order}: {n_components} component{'s' * (n_components > 1)} of "
+        f"{fit.method.upper()} fit{order}: {some(n_components, f'{kind}component')} of "
         f"{shape}, from {fit.n_samples:,} rows of {d:,} feature{'s' * (d > 1)}",
         f"{'Converged' if fit.converged else 'NOT converged'} after {fit.n_passes} passes: "
         f"{fit.stop_reason}",
@@ -69,7 +71,11 @@ def headlines(fit: Record) -> list[str]:
         lines.append(f"By {'the likelihood' if fit.method == 'em' else 'moments'}: {fit._reason}")
     if fit._chosen:
         sizes = {"n_components": n_components, "rank": rank}
-        where = "from the rows" if fit._notes else "on the sample"
+        where = (
+            "from the rows"
+            if any(note.startswith("All rows") for note in fit._notes)
+            else "on the sample"
+        )
         lines.append(f"Chosen {where}: " + ", ".join(f"{n}={sizes[n]}" for n in fit._chosen))
     if held := [
         f"the {part} of {', '.join(map(str, js))}" for part, js in fit._fixed.items() if js
@@ -121,6 +127,11 @@ def shapes(fit: Record, errors: StandardErrors | None = None) -> Table:
         extremes = np.unique([model.noise[j].min(), model.noise[j].max()])
         noise = " to ".join(f"{variance:.4g}" for variance in extremes)
         table.append([str(j), str(rank), noise, spectrum])
+    if np.isfinite(model.dof).any():
+        for row, dof in zip(
+            table, ["degrees of freedom", *map("{:.3g}".format, model.dof)], strict=True
+        ):
+            row.insert(1, dof)
     if errors:
         for row, error in zip(table[1:], errors.means.max(axis=1), strict=True):
             row.append(f"+/- {error:.2g} at most")

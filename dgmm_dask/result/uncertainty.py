@@ -33,7 +33,7 @@ class StandardErrors(NamedTuple):
 
 
 def check_size(model: Mixture) -> None:
-    size = sum(part.size for part in vars(model).values())
+    size = sum(part.size for part in (model.weights, model.means, model.factors, model.noise))
     if size > MAX_PARAMETERS:
         raise ValueError(
             f"standard errors form a matrix over all {size:,} parameters, and the limit is "

@@ -10,6 +10,7 @@ from dgmm_dask.blocks import Array
 from dgmm_dask.errors import ConvergenceWarning, DataWarning, MisfitWarning
 from dgmm_dask.likelihood.covariance.ppca import LEAST_NOISE
 from dgmm_dask.likelihood.estep import posterior
+from dgmm_dask.likelihood.goodness import student_gain
 from dgmm_dask.mixture import Mixture, n_parameters
 from dgmm_dask.solvers.column_warnings import (
     driving_columns,
@@ -31,6 +32,7 @@ from dgmm_dask.solvers.stopping import Outcome, collapse
 from dgmm_dask.solvers.tuning import HARMLESS_GAP, RARE_WEIGHT
 
 FEW_SAMPLED_ROWS = 20  # in one component: too few to trust its basin and rank
+TAIL_ROWS, WORTH_TELLING = 5000, 0.005  # enough to judge a tail by; and a gain in nats per row
 
 
 class Solution(NamedTuple):
@@ -92,7 +94,7 @@ def _fault(data: Data, start: Start, outcome: Outcome[Mixture]) -> str | None:
         fault = checks.outgrown(data, model) or checks.raw_units(data) or _stunted(start)
         return fault or unfinished or checks.local_minimum(start, model)
     # Rows that follow the paper's model have one right basin, which a caller's start may miss.
-    given = start.ppca and not (plan.own_start or plan.constraints or plan.past)
+    given = plan.papers_model and not (plan.own_start or plan.past)
     if not given or start.gaussian or start.kurtosis.throughout or len(free) > SAMPLE_COMPONENTS:
         return unfinished
     rival = first_fit(data, plan, start.raw)
@@ -129,8 +131,19 @@ def _of_start(data: Data, start: Start) -> Iterator[Finding]:
         return
     yield from bounds_hit(plan, model)
     raw = some_of(start.raw)
-    labels = posterior(model, (some := start.space.block(raw)).rows, "labels").labels
-    yield Finding(driving_columns(raw.rows, labels, names), DataWarning)
+    found = posterior(model, (some := start.space.block(raw)).rows, "labels")
+    yield Finding(driving_columns(raw.rows, found.labels, names), DataWarning)
+    if not (start.gaussian or plan.by_moments or plan.family.size):
+        distances = found.distances[:: len(raw) // TAIL_ROWS + 1]
+        floored = (
+            distances + model.covariance.floor_penalties[found.labels[:: len(raw) // TAIL_ROWS + 1]]
+        )
+        gain, dof = student_gain(floored, model.n_features)
+        if gain > max(WORTH_TELLING, 10 / len(distances)):
+            yield Finding(
+                f"The tails are heavy: family='student', with about {dof:.0f} degrees of freedom, "
+                f"would gain {gain:.2g} or more in log-likelihood per row"
+            )
     if data.survey.gaps and plan.most_axes:
         yield Finding(unpaired_columns(data.sample.rows, names), DataWarning)
     if not ppca:

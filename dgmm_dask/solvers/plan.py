@@ -11,6 +11,7 @@ from dgmm_dask.likelihood.covariance.base import Covariance
 from dgmm_dask.likelihood.covariance.factor_analyser import FactorAnalyser
 from dgmm_dask.likelihood.covariance.full import Full
 from dgmm_dask.likelihood.covariance.ppca import PPCA
+from dgmm_dask.likelihood.families import FAMILIES, Family
 from dgmm_dask.mixture import Mixture
 from dgmm_dask.settings import LOW_RANK_BOUNDS, Settings
 from dgmm_dask.solvers.outliers import Tail
@@ -63,6 +64,15 @@ class Plan:
     @property
     def constraints(self) -> Constraints:
         return Constraints(**self.settings.fixed, tied=self.settings.tied)
+
+    @property
+    def family(self) -> type[Family]:
+        return FAMILIES[self.settings.family]
+
+    @property
+    def papers_model(self) -> bool:
+        """Whether it is the one that moments can test: a Gaussian PPCA without constraints."""
+        return self.covariance is PPCA and self.family is Family and not self.constraints
 
     @property
     def least_components(self) -> int:
@@ -181,6 +191,8 @@ def _moments_only(settings: Settings) -> bool:
 def _need_for_em(settings: Settings, n_gappy: int) -> str:
     if n_gappy:
         return f"{n_gappy:,} rows have gaps, which are marginalised"
+    if settings.family != "gaussian":
+        return "the components are Student-t"
     if settings.tied:
         return "the covariances are tied"
     if any(settings.fixed.values()):
@@ -209,6 +221,8 @@ def _refuse(settings: Settings, d: int, n_gappy: int) -> None:
         f"diagonal noise is fitted by the likelihood alone; leave out {of_moments}, and use fit": (
             diagonal and moments
         ),
+        f"family='student' is fitted by the likelihood alone; leave out {of_moments} and "
+        "noise='none'": settings.family != "gaussian" and no_likelihood,
         "rank=0 with noise='none' leaves no variance; leave one of them out": (
             settings.rank == 0 and settings.noise == "none"
         ),

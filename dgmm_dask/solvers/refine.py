@@ -77,7 +77,7 @@ def _by_moments(data: Data, proposal: Proposal, passes: int, matcher: Matcher | 
     noise = np.where((after == before) & (after > 0), model.noise, noise)
     if start.plan.chosen and start.free_noise.all():
         # Moments pin a small noise poorly, even to zero. The rows' own distances do it well.
-        model = Mixture(model.weights, model.means, model.factors, noise)
+        model = replace(model, noise=noise)
     return Fitted(
         replace(proposal, start=start), outcome._replace(model=model), noise, moments.standardiser
     )
@@ -113,7 +113,7 @@ def _not_below_start(data: Data, fitted: Fitted) -> Fitted:
         or plan.constraints.tied
     ):
         return fitted
-    scorer = Scorer.of(Mixture(found.weights, found.means, found.factors, fitted.scoring_noise))
+    scorer = Scorer.of(replace(found, noise=fitted.scoring_noise))
     run = scorer.within(proposal.tail.threshold).over(data.rows.run, data.missing)
     (before, after), _ = run(Scores((Scorer.of(start), scorer), data.missing or "raise"))
     if not before > after:
@@ -122,9 +122,7 @@ def _not_below_start(data: Data, fitted: Fitted) -> Fitted:
         start if data.settings.keep_order else canonical(start), found.factors.shape[2]
     )
     noise = feature_noise(start) if found.noise.ndim == 2 else start.noise
-    outcome = fitted.outcome._replace(
-        model=Mixture(start.weights, start.means, start.factors, noise)
-    )
+    outcome = fitted.outcome._replace(model=replace(start, noise=noise))
     proposal = replace(proposal, findings=[*proposal.findings, Finding(START_KEPT)])
     return Fitted(proposal, outcome, noise, fitted.standardiser)
 
@@ -138,9 +136,9 @@ def _with_fixed(model: Mixture, given: Mixture, masks: Array) -> Mixture:
         with_columns(given, model.factors.shape[2]).factors,
         noise.ndim == model.noise.ndim,
     )
-    parts = [part.copy() for part in (model.weights, model.means, model.factors, model.noise)]
-    originals = (given.weights, given.means, factors, noise)[: 4 if shaped else 2]
-    for part, original, mask in zip(parts, originals, masks[[0, 1, 2, 2]], strict=False):
+    parts = [part.copy() for part in vars(model).values()]
+    originals = (given.weights, given.means, factors, noise, given.dof)[: 5 if shaped else 2]
+    for part, original, mask in zip(parts, originals, masks[[0, 1, 2, 2, 2]], strict=False):
         part[mask] = original[mask]
     return Mixture(*parts)
 
@@ -148,10 +146,8 @@ def _with_fixed(model: Mixture, given: Mixture, masks: Array) -> Mixture:
 def _with_others(model: Mixture, which: Array, others: Mixture) -> Mixture:
     """With `others` in the places `which` (K,), and at their joint weight."""
     others = with_columns(others, model.factors.shape[2])
-    parts = [part.copy() for part in (model.weights, model.means, model.factors, model.noise)]
-    for part, new in zip(
-        parts, (others.weights, others.means, others.factors, others.noise), strict=True
-    ):
+    parts = [part.copy() for part in vars(model).values()]
+    for part, new in zip(parts, vars(others).values(), strict=True):
         part[which] = new
     parts[0][which] *= model.weights[which].sum()
     return Mixture(*parts)

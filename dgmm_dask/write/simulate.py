@@ -33,7 +33,9 @@ TRUTH_DIMS = {
     "weights": ("component",),
     "means": ("component", "feature"),
     "factors": ("component", "feature", "rank"),
-    "noise": ("component", "feature"),  # the latter only if it is diagonal
+    "noise": ("component", "feature"),
+    "dof": ("component",),  # the latter only if it is diagonal
+    "dof": ("component",),  # only for Student-t components
 }
 
 
@@ -108,7 +110,11 @@ def simulate(
         writer = dask.delayed(_Writer(model, seed, samples, labels, batch_rows), traverse=False)
         arrays.run([writer.write(starts[i::n_tasks]) for i in range(n_tasks)], client)
         arrays.check_chunks(draft / "samples")
-        truth = {name: (TRUTH_DIMS[name][: part.ndim], part) for name, part in vars(model).items()}
+        truth = {
+            name: (TRUTH_DIMS[name][: part.ndim], part)
+            for name, part in vars(model).items()
+            if np.isfinite(part).any() or not part.size
+        }
         xr.Dataset(truth).to_zarr((draft / "truth").store, zarr_format=3, consolidated=False)
     return model
 
@@ -118,7 +124,13 @@ def read_truth(path: storage.StorePath) -> Mixture:
     group = zarr.open_group(readable(path), mode="r")
     if "truth" not in group:
         raise DataError(f"{redacted(path)} has no true parameters; only simulate() stores them")
-    return Mixture(**{name: np.asarray(group[f"truth/{name}"]) for name in TRUTH_DIMS})
+    return Mixture(
+        **{
+            name: np.asarray(group[f"truth/{name}"])
+            for name in TRUTH_DIMS
+            if f"truth/{name}" in group
+        }
+    )
 
 
 def _random_model(

@@ -49,6 +49,7 @@ typedef vec Line[VECTORS]; /* one number for each row of a block */
 typedef struct {
     int64_t k, d, rank, size; /* rank: negative for full covariances; size: of one map */
     const real *maps, *peaks; /* peaks: the log-joint at each mean */
+    const real *tails;        /* if any, it falls from there by a log(1 + b distance): each a and b */
 } Model;
 
 /* Sets of numbers: the i-th is members[starts[i]:starts[i + 1]]. */
@@ -84,6 +85,16 @@ static inline vec exponential(vec x) {
     vec sum = (vec){0} + 1;
     EACH(i, TAYLOR_TERMS) sum = 1 + sum * r * ((real)1 / (TAYLOR_TERMS - i));
     return sum * (vec)((n + BIAS) << MANTISSA);
+}
+
+/* log(1 + x) for x >= 0. With 1 + x = 2^n m, log m is a series in s = (m - 1) / (m + 1). */
+static inline vec logarithm_1p(vec x) {
+    const ivec n = ((ivec)((1 + x) * (real)M_SQRT2) >> MANTISSA) - BIAS;
+    const vec m = (vec)((ivec)(1 + x) - n * ((whole)1 << MANTISSA));
+    const vec s = chosen(n == 0, x, m - 1) / (m + 1);
+    vec sum = {0};
+    EACH(i, TAYLOR_TERMS - 1) sum = sum * s * s + (real)2 / (2 * (TAYLOR_TERMS - i) - 3);
+    return chosen(x < (real)1e37, s * sum + __builtin_convertvector(n, vec) * (real)M_LN2, x);
 }
 
 /* The features of up to BLOCK rows, the last one repeated to fill the lanes. Squares of LANES rows
@@ -144,7 +155,7 @@ static __attribute__((noinline)) void along_axes(const real *restrict w, int64_t
     }
 }
 
-/* The squared Mahalanobis distance from component j, of any kind, and z if there is a place for it; with axes
+/* The squared Mahalanobis distance from component j, and z if there is a place for it; with axes
  * there must be. A low-rank map holds each mean and 1 / sigma, and then the axes. Its z is
  * (y - mu) / sigma, followed by that along the axes. Five lines around z may be written over. */
 static inline void whiten(const Model *m, int64_t j, const Line *y, vec *squares, Line *z) {
@@ -203,7 +214,10 @@ int64_t posterior(const Model *m, const real *rows, const Sets *groups, const Se
                 Line squares;
                 whiten(m, list[c], y, squares, z);
                 EACH(v, VECTORS) {
-                    joint[c][v] = m->peaks[list[c]] - squares[v] / 2;
+                    const real *tail = m->tails ? m->tails + 2 * list[c] : 0;
+                    const vec fall =
+                        tail ? tail[0] * logarithm_1p(squares[v] * tail[1]) : squares[v] / 2;
+                    joint[c][v] = m->peaks[list[c]] - fall;
                     const ivec better = joint[c][v] > peak[v];
                     peak[v] = chosen(better, joint[c][v], peak[v]);
                     distance[v] = chosen(better, squares[v], distance[v]);

@@ -93,6 +93,7 @@ class Maps(NamedTuple):
 class Kernel:
     maps: Maps
     peaks: Array  # (K,): the log-joint at each mean
+    tails: Array | None = None  # (K, 2): Student's falls from there by a log(1 + b distance)
 
     def posterior(self, rows: Array, cutoff: Cutoff, candidates: Candidates | None) -> Posterior:
         n, k, dtype = len(rows), len(self.peaks), self.maps.values.dtype
@@ -143,7 +144,10 @@ class Kernel:
             raise ValueError(
                 f"the model has {d} features, but the rows have the shape {rows.shape}"
             )
-        model = _Model(len(peaks), d, rank, values.shape[1], values.ctypes.data, peaks.ctypes.data)
+        tails = None if self.tails is None else self._reals(self.tails)
+        model = _Model(
+            len(peaks), d, rank, values.shape[1], *map(_argument, (values, peaks, tails))
+        )
         return getattr(library(values.dtype), name)(*map(_argument, (model, rows, *held)))
 
 
@@ -157,7 +161,7 @@ def scatters(rows: Array, means: Array, pairs: csr_array) -> Array | None:
 class _Model(ctypes.Structure):
     _fields_ = (
         *((name, c_int64) for name in ("k", "d", "rank", "size")),
-        *((name, c_void_p) for name in ("maps", "peaks")),
+        *((name, c_void_p) for name in ("maps", "peaks", "tails")),
     )
 
 

@@ -72,7 +72,7 @@ class Full(Covariance):
     def log_determinants(self) -> Array:
         return -2 * np.log(_diagonal(self.whiteners), dtype=float).sum(axis=1)
 
-    @property
+    @cached_property
     def floor_penalties(self) -> Array:
         return np.einsum("kij,kij->kj", self.whiteners, self.whiteners) @ self.regularisation.floor
 

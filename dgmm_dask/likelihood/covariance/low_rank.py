@@ -79,7 +79,7 @@ class LowRank(Covariance):
     def log_determinants(self) -> Array:
         return np.log(self.noise).sum(axis=1) + np.log(self.variances).sum(axis=1)
 
-    @property
+    @cached_property
     def floor_penalties(self) -> Array:
         precisions = (1 + np.vecmat(1 / self.variances - 1, self.axes**2)) / self.noise
         return precisions @ self.regularisation.floor

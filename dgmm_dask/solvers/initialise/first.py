@@ -59,12 +59,14 @@ def without_outliers(fit: Callable[[Block], Start], sample: Block) -> Start:
         sound[j] = not are_faulty(rows[found.labels == j], model.take([j]), others, start.sample)
     if not sound.all():
         found = posterior(model.take(np.flatnonzero(sound)), rows, "labels")
-    tail = Tail.of(found.distances, model.n_features, 0, not start.kurtosis.throughout)
+    tail = Tail.of(
+        found.distances, model.n_features, 0, not (start.kurtosis.throughout or model.family.size)
+    )
     if not (suspects := found.distances > tail.threshold).any():
         return start
     rival = fit(sample[~np.isin(sample.index, left_out := start.raw.index[suspects])])
     distances = posterior(rival.model, rival.space.block(start.raw).rows, "labels").distances
-    tail = Tail.of(distances, model.n_features, 0, rival.gaussian)
+    tail = Tail.of(distances, model.n_features, 0, rival.light_tailed)
     return replace(rival, left_out=left_out) if tail.threshold < np.inf else start
 
 
@@ -191,7 +193,9 @@ def lifted(plan: Plan, space: Space, model: Model, raw: Block) -> tuple[Space, M
     found, narrow = posterior(model, space.block(some).rows, SEARCH_CUTOFF), model.mixture()
     rows = whole.block(some).rows
     noise = np.vdot(rows, rows) / rows.size
-    wide = Mixture(narrow.weights, narrow.means @ basis, basis.T @ narrow.factors, noise)
+    wide = Mixture(
+        narrow.weights, narrow.means @ basis, basis.T @ narrow.factors, noise, narrow.dof
+    )
     members = found.responsibilities(len(model), some.weights)
     return whole, refitted(whole.model(wide, plan), rows, members)
 

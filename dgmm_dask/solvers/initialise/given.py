@@ -9,6 +9,7 @@ from scipy.special import chdtri
 from dgmm_dask.blocks import Block
 from dgmm_dask.likelihood.estep import posterior
 from dgmm_dask.likelihood.goodness import with_scoring_noise
+from dgmm_dask.likelihood.model import NEARLY_GAUSSIAN
 from dgmm_dask.mixture import Mixture, random_mixture
 from dgmm_dask.solvers.data import Data
 from dgmm_dask.solvers.initialise.first import without_outliers
@@ -55,6 +56,11 @@ def _adapted(data: Data, plan: Plan, init: Mixture, real: Block) -> Start:
         scant = model.weights * len(raw) < RARE_ROWS
         kept = (constraints.masks(len(model))[2] | scant) & (init.noise > 0)
         model = with_scoring_noise(model, sample).where(kept, model)
+    if model.family.size:  # a covariance that is held keeps its tail too
+        held_tails = model.like(replace(init, dof=init.dof.clip(max=NEARLY_GAUSSIAN))).family
+        model = replace(
+            model, family=model.family.where(constraints.masks(len(model))[2], held_tails)
+        )
     if constraints.tied:
         model = tied_like(model, sample, constraints)
     start = Start.of(plan, space, raw, model)

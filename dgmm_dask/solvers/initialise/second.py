@@ -140,7 +140,7 @@ def _screened(start: Start, pool: Block, rng: np.random.Generator) -> tuple[Bloc
         posterior(start.model, block.rows, "labels").distances
         for block in (start.sample, start.space.block(complete))
     )
-    tail = Tail.of(own, start.model.n_features, len(pool), start.gaussian)
+    tail = Tail.of(own, start.model.n_features, len(pool), start.light_tailed)
     near = (
         theirs
         <= tail.with_rows(theirs, np.ones(len(pool)), tuning.OUTLIER_SHARE * len(pool)).threshold

@@ -62,7 +62,7 @@ class Space:
         regularisation = self.regularisation
         if self.basis is not None:
             regularisation = replace(regularisation, floor=self.basis**2 @ regularisation.floor)
-        model = Model.of(mixture, plan.covariance, regularisation)
+        model = Model.of(mixture, plan.covariance, regularisation, plan.family)
         return model.with_axes(min(plan.most_axes, model.n_features))
 
     def unit(self, plan: Plan) -> Model:
@@ -104,6 +104,11 @@ class Start:
         return not self.kurtosis.misfit
 
     @property
+    def light_tailed(self) -> bool:
+        """Whether it also has Gaussian tails."""
+        return self.gaussian and not self.plan.family.size
+
+    @property
     def distinct(self) -> bool:
         """Whether the components overlap so little that EM is quick."""
         found = posterior(self.model, self.sample.rows, 0.01)
@@ -137,7 +142,9 @@ class Start:
         factors, noise = model.covariance.factors_and_noise()
         bare = cast(PPCA, model.covariance).noiseless_factors()
         factors = np.where(free[:, None, None], factors, bare)
-        return self.standardiser.out_of(Mixture(model.weights, model.means, factors, noise * free))
+        return self.standardiser.out_of(
+            replace(model.mixture(), factors=factors, noise=noise * free)
+        )
 
     def scored(self, mixture: Mixture) -> Model:
         """A `mixture` in the data's own units, in this form, with noise that suits the rows."""

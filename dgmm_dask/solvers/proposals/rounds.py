@@ -93,7 +93,12 @@ class _Rounds:
             self.start, data.survey.n_rows, data.survey.weight, self.gaussian, rng
         )
         self.distances = self._sampled_distances()
-        own = Tail.of(self.distances, start.model.n_features, data.survey.n_rows, self.gaussian)
+        own = Tail.of(
+            self.distances,
+            start.model.n_features,
+            data.survey.n_rows,
+            start.light_tailed or bool(self.structure),
+        )
         self.known = self.tail = (
             self.plan.past.tail._replace(threshold=np.inf) if self.plan.past else own
         )

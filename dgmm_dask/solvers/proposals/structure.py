@@ -61,7 +61,7 @@ class Structure:
     def of(cls, data: Data, start: Start, rng: np.random.Generator) -> Self | None:
         """None unless the rows may be the paper's model, and the sample was only some of them."""
         plan, model, sample, ppca = start.plan, start.model, start.sample, start.ppca
-        if not (ppca and plan.own_start) or plan.constraints or data.survey.gaps or data.complete:
+        if not (ppca and plan.papers_model and plan.own_start) or data.survey.gaps or data.complete:
             return None
         if is_crowded(len(model), sample) or (plan.noiseless and not ppca.flat.all()):
             return None
