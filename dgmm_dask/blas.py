@@ -1,14 +1,15 @@
 """Holding BLAS to one thread for a while."""
 
-import threading
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from functools import cache
 
 from threadpoolctl import ThreadpoolController
 
+from dgmm_dask.forking import Lock
+
 _controller = cache(ThreadpoolController)
-_lock = threading.Lock()
+_lock = Lock()
 
 
 @contextmanager

@@ -23,7 +23,10 @@ Missing = StrEnum("Missing", ["raise", "drop", "marginalize"])
 
 Store = Annotated[
     str,
-    typer.Argument(help="Path, URL or pattern of a Zarr store, or a CSV, Parquet or .xlsx file."),
+    typer.Argument(
+        help="A Zarr store, a CSV, Parquet or .xlsx file, or a folder of Parquet: "
+        "its path, URL or pattern."
+    ),
 ]
 Model = Annotated[str, typer.Argument(help="Path or URL of a model that `fit` saved.")]
 Variable = Annotated[
@@ -42,12 +45,15 @@ Columns = Annotated[
 ]
 Exclude = Annotated[list[str] | None, typer.Option(metavar="A,B", help="Leave these columns out.")]
 Header = Annotated[
-    int | None, typer.Option(metavar="LINE", help="CSV: the line of the names; 0 for none.")
+    int | None,
+    typer.Option(metavar="LINE", help="The line or row of the column names; 0 for none."),
 ]
 Delimiter = Annotated[
     str | None, typer.Option(help=r"CSV: the character between fields; \t for tab.")
 ]
-Decimal = Annotated[str | None, typer.Option(help="CSV: the decimal mark, '.' or ','.")]
+Decimal = Annotated[
+    str | None, typer.Option(help="The decimal mark of numbers in text, '.' or ','.")
+]
 Encoding = Annotated[str | None, typer.Option(help="CSV: the encoding, such as cp1252.")]
 Overwrite = Annotated[
     bool, typer.Option("--overwrite", help="Replace any Zarr store at the output.")

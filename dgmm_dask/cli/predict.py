@@ -12,7 +12,10 @@ def predict(
     model: common.Model,
     store: common.Store,
     output: Annotated[
-        str, typer.Option("--output", "-o", help="A .csv or .parquet file, or a Zarr store.")
+        str,
+        typer.Option(
+            "--output", "-o", help="A .csv, .tsv, .csv.gz or .parquet file, or a Zarr store."
+        ),
     ],
     keep: Annotated[
         list[str] | None, typer.Option(metavar="A,B", help="Copy these columns beside the labels.")

@@ -8,12 +8,11 @@ import os
 from collections.abc import Iterable, Mapping
 from typing import Any
 
-from dgmm_dask.conversion import cubes
+from dgmm_dask.conversion import cubes, npy
 from dgmm_dask.data.address.files import File, Format, NothingThereError, common_format, expand
 from dgmm_dask.data.address.locations import is_url
 from dgmm_dask.data.opened.base import Request, name_list
-from dgmm_dask.data.opened.tables import chosen, open_table
-from dgmm_dask.data.tables import npy
+from dgmm_dask.data.opened.tables import CHOOSING, chosen, open_tables
 from dgmm_dask.data.tables.dialect import Hints
 from dgmm_dask.errors import DataError
 from dgmm_dask.write import storage
@@ -45,15 +44,15 @@ def convert(
 
     Parameters
     ----------
-    inputs : a file, a pattern such as ``"parts/*.csv"``, or a list of these, all in one
-        format. Rows follow the order of the list; a pattern's matches are in natural order.
+    inputs : a file, a folder of Parquet, a pattern such as ``"parts/*.csv"``, or a list of these,
+        all in one format. Rows follow the order of the list, and in a pattern 2 comes before 10.
     path : where to write, a local path or a URL such as ``s3://bucket/samples.zarr``.
     columns : the columns of a table to keep, in this order. Unnamed ones are "0", "1", ...
     exclude : the columns of a table to leave out.
     variable : which variable of a netCDF or HDF5 file, as "name" or "group/name"; or which sheet.
     header : CSV: the line that holds the column names, counted from 1; 0 if there is none.
     delimiter : CSV: the character between fields; " " for any run of spaces.
-    decimal : CSV: the decimal mark, "." or ",".
+    decimal : CSV, and text in a workbook: the decimal mark, "." or ",".
     encoding : CSV: the text encoding, such as "cp1252".
     overwrite : whether to replace a Zarr store at `path`.
     storage_options : for fsspec, to reach any URL among `inputs` and `path`.
@@ -76,7 +75,11 @@ def convert(
         with cubes.opened(files, found, variable) as cube:
             cubes.write(cube, target)
         return
-    choice, _ = chosen([open_table(file, found, request) for file in files], request)
+    if found is Format.NPY:
+        request.allow(*CHOOSING, of=f"{found.value} ({files[0]})")
+        choice, _ = chosen(list(map(npy.NpyTable, files)), request)
+    else:
+        choice, _ = chosen(open_tables(files, found, request), request)
     write_samples(choice, target)
     for note in choice.notes:
         logger.warning("%s", note)
@@ -92,7 +95,7 @@ def _format_of(files: list[File]) -> Format:
         raise NothingThereError(f"no file matches {first}; check the path")
     if found is Format.ZARR:
         raise DataError(
-            f"{first} is a folder, a stream or a zip archive; name files, with a pattern such as "
-            "'parts/*.csv' for many (a Zarr store needs no converting)"
+            f"{first} is a stream, a store, or a folder without Parquet; name files, with a "
+            "pattern such as 'parts/*.csv' for many (a Zarr store needs no converting)"
         )
     return found

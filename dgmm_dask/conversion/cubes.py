@@ -9,9 +9,9 @@ import numpy as np
 import xarray as xr
 from dask.array.core import normalize_chunks
 
+from dgmm_dask.conversion import npy
 from dgmm_dask.data.address.files import CLASSIC_NETCDF, File, Format
 from dgmm_dask.data.numbers import NUMERIC_KINDS
-from dgmm_dask.data.tables import npy
 from dgmm_dask.errors import DataError, listed, require
 from dgmm_dask.write import arrays
 from dgmm_dask.write.storage import Target

@@ -96,4 +96,4 @@ def _from_paths(patterns: Sequence[Any], request: Request) -> Opened:
         raise DataError(
             f"{files[0]} is {found.value}; make a store of it first: {files[0].conversion()}"
         )
-    return tables.from_tables([tables.open_table(file, found, request) for file in files], request)
+    return tables.from_tables(tables.open_tables(files, found, request), request)

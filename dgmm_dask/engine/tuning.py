@@ -3,7 +3,6 @@
 import ctypes
 import platform
 import re
-import threading
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from functools import cache
@@ -12,12 +11,13 @@ from pathlib import Path
 import numpy as np
 
 from dgmm_dask.blas import one_blas_thread
+from dgmm_dask.forking import Lock
 
 # From glibc's malloc.h, and mallopt(3).
 M_TRIM_THRESHOLD, M_MMAP_THRESHOLD = -1, -3
 DEFAULT_MMAP_THRESHOLD, LARGEST_MMAP_THRESHOLD = 2**17, 2**25
 
-_lock = threading.Lock()
+_lock = Lock()
 _running: list[ExitStack] = []
 
 

@@ -7,12 +7,14 @@ import numpy as np
 from distributed import Client
 
 from dgmm_dask.blocks import Array
-from dgmm_dask.data.rows.kept import kept_columns
+from dgmm_dask.data.rows.parts import RowFunction
 from dgmm_dask.data.rows.source import Source
 from dgmm_dask.errors import listed
 from dgmm_dask.solvers.scoring import Scorer
 from dgmm_dask.write.arrays import write_rows
-from dgmm_dask.write.frames import FileTarget, beside, in_order
+from dgmm_dask.write.batches import Kept, mapped
+from dgmm_dask.write.columns import write_columns
+from dgmm_dask.write.frames import FileTarget
 from dgmm_dask.write.storage import Target
 
 
@@ -29,33 +31,39 @@ class Labelling:
         self.n_shares, self.log_density = len(scorer.model) * probabilities, log_density
         self.names = ["label", *(f"probability_{j}" for j in range(self.n_shares))]
         self.names += ["log_density"] * log_density
-        self.keep = list(dict.fromkeys(keep))
-        self.kept = kept_columns(rows, self.keep) if keep else None
-        self.values = rows.map_rows(
+        self.rows, self.kept = rows, Kept(rows, keep)
+        self.apply = RowFunction(
             partial(_values, scorer, probabilities, log_density),
-            name="labels",
-            dtype=np.float64,
-            width=len(self.names),
-            fill=[-1] + [np.nan] * (len(self.names) - 1),
+            np.dtype(np.float64),
+            (len(self.names),),
+            [-1] + [np.nan] * (len(self.names) - 1),
+            rows.missing,
         )
 
     def write(self, target: Target | FileTarget, client: Client | None) -> None:
-        outputs = self._outputs()
-        taken = self.names if isinstance(target, FileTarget) else outputs
-        if clashes := [name for name in self.keep if name in taken]:
+        split = self._columns if isinstance(target, FileTarget) else self._outputs
+        taken = split(np.empty((0, len(self.names))))
+        if clashes := [name for name in self.kept.names if name in taken]:
             raise ValueError(f"{listed(clashes)} is also a name of the output; rename that column")
-        if isinstance(target, Target):
-            write_rows(outputs, target, client, self.kept or ())
+        batches = (kept | split(values) for kept, values in self.kept.beside(self.apply, client))
+        add = partial(write_columns, n_rows=self.rows.n_rows)
+        if isinstance(target, FileTarget):
+            target.write(batches)
+        elif self.kept.in_table:
+            write_rows({}, target, client, partial(add, batches))
         else:
-            values = self.values.data if hasattr(self.values, "dims") else self.values
-            target.write(beside(in_order(values, client), self.names, self.kept))
+            outputs = split(mapped(self.rows, self.apply))
+            write_rows(outputs, target, client, partial(add, self.kept.stored()))
 
-    def _outputs(self) -> dict[str, Any]:
-        outputs = {"labels": self.values[..., 0].astype(np.int32)}
+    def _columns(self, values: Any) -> dict[str, Any]:
+        return dict(zip(self.names, [values[:, 0].astype(np.int32), *values.T[1:]], strict=True))
+
+    def _outputs(self, values: Any) -> dict[str, Any]:
+        outputs = {"labels": values[..., 0].astype(np.int32)}
         if self.n_shares:
-            outputs["probabilities"] = self.values[..., 1 : 1 + self.n_shares]
+            outputs["probabilities"] = values[..., 1 : 1 + self.n_shares]
         if self.log_density:
-            outputs["log_density"] = self.values[..., -1]
+            outputs["log_density"] = values[..., -1]
         return outputs
 
 

@@ -1,13 +1,11 @@
 """Arrays and datasets into a staged store, from this process or from a cluster's workers."""
 
 import math
-import re
-from collections.abc import Iterable
+from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import dask
-import pandas as pd
 import xarray as xr
 import zarr
 from dask.base import get_scheduler
@@ -24,41 +22,23 @@ from dgmm_dask.write.storage import Target, expected_warnings
 
 # Large enough that a request or a task is cheap beside it, small enough for many in memory.
 CHUNK_BYTES = 20_000_000
-COLUMN_ROWS = 2**17
 
 
 def write_rows(
     outputs: dict[str, Any],
     target: Target,
     client: Client | None = None,
-    kept: Iterable[pd.DataFrame] = (),
+    add: Callable[[Place, str], None] | None = None,
 ) -> None:
     """Store per-row outputs, each (N,), (N, K) or labelled, as the variables of a new group.
 
-    The columns of the `kept` batches become variables too.
+    `add` may write further arrays there, along the dimension whose name it is given.
     """
     dataset = xr.Dataset({name: _labelled(array, name) for name, array in outputs.items()})
     with target.staged(root_last=True) as draft:
-        _write_columns(kept, draft, *list(dataset.sizes.items())[:1])
+        if add:
+            add(draft, str(next(iter(dataset.sizes), "sample")))
         write_dataset(dataset.drop_encoding(), draft, client)
-
-
-def _write_columns(batches: Iterable[pd.DataFrame], place: Place, along: tuple[Any, int]) -> None:
-    arrays: dict[str, zarr.Array] = {}
-    start = 0
-    for batch in filter(len, batches):
-        for name, column in batch.items():
-            if not re.fullmatch(r"\w[\w .-]*", name) or name == "zarr.json":
-                raise ValueError(f"{name!r} cannot name an array of a store; write a CSV instead")
-            numbers = column.dtype.kind in "biuf"
-            values = (
-                column.to_numpy() if numbers else column.astype(object).map(str).to_numpy(object)
-            )
-            if name not in arrays:
-                dtype, shape = values.dtype if numbers else str, (along[1],)
-                arrays[name] = create_array(place / name, shape, COLUMN_ROWS, dtype, along[0])
-            arrays[name][start : start + len(batch)] = values
-        start += len(batch)
 
 
 def _labelled(array: Any, name: str) -> xr.DataArray:
@@ -103,7 +83,11 @@ def write_dataset(dataset: xr.Dataset, place: Place, client: Client | None = Non
 
 
 def create_array(
-    place: Place, shape: tuple[int, ...], chunk_rows: int, dtype: Any, dim: str = "sample"
+    place: Place,
+    shape: tuple[int, ...],
+    chunk_rows: int,
+    dtype: Any,
+    dims: tuple[str, ...] = ("sample", "feature"),
 ) -> zarr.Array:
     """An array (N,) or (N, d), chunked by rows. Its parent group is left to be made last."""
     return zarr.create_array(
@@ -111,7 +95,7 @@ def create_array(
         shape=shape,
         chunks=(chunk_rows, *shape[1:]),
         dtype=dtype,
-        dimension_names=(dim, "feature")[: len(shape)],
+        dimension_names=dims[: len(shape)],
         zarr_format=3,
         config={"write_empty_chunks": True},
     )

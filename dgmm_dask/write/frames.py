@@ -1,30 +1,35 @@
-"""Per-row outputs as a CSV or Parquet file, entirely or not at all."""
+"""Per-row outputs as a text or Parquet file, entirely or not at all."""
 
-import csv
+import bz2
+import gzip
+import lzma
 import os
 import re
 import tempfile
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable
 from dataclasses import dataclass, field
+from functools import partial
 from itertools import chain
-from math import prod
 from typing import Any
-from uuid import uuid4
 
-import dask
 import numpy as np
-import pandas as pd
-from dask.system import CPU_COUNT
-from distributed import Client
 
-from dgmm_dask.blocks import Array
+from dgmm_dask.data.address.files import PARQUET_NAMES
 from dgmm_dask.data.address.locations import StorageOptions, redacted
 from dgmm_dask.data.address.places import Place
-from dgmm_dask.data.tables.table import regrouped
-from dgmm_dask.errors import DataError, require
+from dgmm_dask.errors import require
+from dgmm_dask.write.batches import Columns, as_numpy
+from dgmm_dask.write.storage import FILE_ENDING
 
-SUFFIXES = (".csv", ".parquet")
-TASKS_PER_THREAD = 2  # in flight at once, which bounds the memory
+TEXT = re.compile(r".*\.(csv|tsv)(\.gz|\.bz2|\.xz)?")
+# gzip's own command packs at level 6. Python's 9 takes several times as long, for little.
+OPENERS: dict[str | None, Any] = {
+    None: open,
+    ".gz": partial(gzip.open, compresslevel=6),
+    ".bz2": bz2.open,
+    ".xz": lzma.open,
+}
+CELLS_AT_ONCE = 2**17  # each is a Python string for a moment
 # What a spreadsheet would run. A plain number is harmless, and must stay one.
 FORMULA = re.compile(
     r"(?!\s*[-+]?\d*\.?\d+([eE][-+]?\d+)?\Z)(\s*[-=+@\uff0d\uff1d\uff0b\uff20]|[\t\r])"
@@ -39,12 +44,19 @@ class FileTarget:
 
     @classmethod
     def suits(cls, path: str) -> bool:
-        return path.lower().endswith(SUFFIXES)
+        """Whether the name is that of a file, even of a kind that `check` refuses."""
+        return bool(FILE_ENDING.search(redacted(path)))
 
     def check(self) -> None:
-        if self.path.lower().endswith(".parquet"):
+        shown = redacted(self.path)
+        if shown.lower().endswith(PARQUET_NAMES):
             require("pyarrow.parquet", "tables")
-        kind, shown = Place.at(self.path, self.options).kind(), redacted(self.path)
+        elif not TEXT.fullmatch(shown.lower()):
+            raise ValueError(
+                f"labels cannot be written in the format of {shown}; end the name in .csv, which "
+                "spreadsheets open, or in .tsv, .csv.gz, .parquet or .zarr"
+            )
+        kind = Place.at(self.path, self.options).kind()
         if kind == "directory":
             raise FileExistsError(
                 f"{shown} is a folder; choose another path, or remove it yourself"
@@ -54,96 +66,62 @@ class FileTarget:
                 f"{shown} already exists; choose another path, or replace it with --overwrite"
             )
 
-    def write(self, frames: Iterable[pd.DataFrame]) -> None:
+    def write(self, batches: Iterable[Columns]) -> None:
         """To a local draft first. A rename, or an object store's upload, is then one step."""
         self.check()
         place = Place.at(self.path, self.options)
         folder = os.path.dirname(place.path) if place.is_local else tempfile.gettempdir()
         os.makedirs(folder, exist_ok=True)
-        draft = os.path.join(folder, f".dgmm-dask-{uuid4().hex}")
-        try:
-            (_write_csv if self.path.lower().endswith(".csv") else _write_parquet)(frames, draft)
+        # The draft has the file's own name, which gzip records.
+        with tempfile.TemporaryDirectory(prefix=".dgmm-dask-", dir=folder) as scratch:
+            draft = os.path.join(scratch, os.path.basename(place.path))
+            if text := TEXT.fullmatch(redacted(self.path).lower()):
+                with OPENERS[text[2]](draft, "wt", encoding="utf-8", newline="") as file:
+                    _write_text(batches, file, "\t" if text[1] == "tsv" else ",")
+            else:
+                _write_parquet(batches, draft)
             self.check()  # hours may have passed
             if place.is_local:
                 os.replace(draft, place.path)
             else:
                 place.fs.put_file(draft, place.path)
-        except UnicodeError as error:
-            raise DataError(
-                "a kept column is in an encoding that its file does not state; give it, such as "
-                "encoding='cp1252' (--encoding cp1252)"
-            ) from error
-        finally:
-            if os.path.exists(draft):
-                os.unlink(draft)
 
 
-def in_order(values: Any, client: Client | None) -> Iterator[Array]:
-    """The rows of an array (..., w) in batches (n, w). If lazy, a few are computed at a time."""
-    values = values.reshape(prod(values.shape[:-1]), values.shape[-1])
-    if not dask.is_dask_collection(values):
-        yield values
-        return
-    step = TASKS_PER_THREAD * (sum(client.nthreads().values()) if client else CPU_COUNT) or 1
-    for start in range(0, values.numblocks[0], step):
-        yield values.blocks[start : start + step].compute(scheduler=client)
+def _write_text(batches: Iterable[Columns], file: Any, delimiter: str) -> None:
+    for i, batch in enumerate(batches):
+        if i == 0:
+            file.write(delimiter.join(map(_quoted, batch)) + "\n")
+        columns, step = list(map(as_numpy, batch.values())), max(1, CELLS_AT_ONCE // len(batch))
+        for start in range(0, len(columns[0]), step):
+            cells = (_cells(column[start : start + step]) for column in columns)
+            file.write("\n".join(map(delimiter.join, zip(*cells, strict=True))) + "\n")
 
 
-def beside(
-    batches: Iterable[Array], names: list[str], kept: Iterable[pd.DataFrame] | None
-) -> Iterator[pd.DataFrame]:
-    """Frames of any `kept` columns, and then the values under these `names`; the first is whole."""
-
-    def framed(values: Array) -> pd.DataFrame:
-        return pd.DataFrame(values, columns=names).astype({names[0]: np.int32})
-
-    if kept is None:
-        yield from map(framed, batches)
-        return
-    pending: list[pd.DataFrame] = []
-
-    def sizes() -> Iterator[int]:
-        for frame in filter(len, kept):
-            pending.append(frame.reset_index(drop=True))
-            yield len(frame)
-        yield 1  # there must be none left
-
-    for values in regrouped(batches, sizes()):
-        if not pending or len(pending[0]) != len(values):
-            break
-        yield pd.concat([pending.pop(), framed(values)], axis=1)
-    else:
-        if not pending:
-            return
-    raise DataError("the table changed while it was being read; repeat once nothing writes to it")
+def _cells(column: np.ma.MaskedArray) -> list[str]:
+    """A null and a NaN are empty cells. Empty text is a pair of quotes."""
+    spell = _quoted if column.dtype.kind == "O" else str
+    return ["" if value is None or value != value else spell(value) for value in column.tolist()]
 
 
-def _write_csv(frames: Iterable[pd.DataFrame], path: str) -> None:
-    with open(path, "w", encoding="utf-8", newline="") as file:
-        for i, frame in enumerate(frames):
-            texts = [name for name, dtype in frame.dtypes.items() if dtype.kind not in "biufmM"]
-            frame = frame.assign(**{name: frame[name].astype(object).map(_inert) for name in texts})
-            frame.to_csv(
-                file,
-                header=i == 0 and list(map(_inert, frame.columns)),
-                index=False,
-                quoting=csv.QUOTE_NONNUMERIC,  # some spreadsheets also split at semicolons
-                lineterminator="\n",
-            )
+def _quoted(text: str) -> str:
+    """Always, as some spreadsheets also split at semicolons. An apostrophe marks it as text."""
+    return '"' + "'" * bool(FORMULA.match(text)) + text.replace('"', '""') + '"'
 
 
-def _inert(value: Any) -> Any:
-    """With the apostrophe by which a spreadsheet knows text."""
-    return f"'{value}" if isinstance(value, str) and FORMULA.match(value) else value
-
-
-def _write_parquet(frames: Iterable[pd.DataFrame], path: str) -> None:
+def _write_parquet(batches: Iterable[Columns], path: str) -> None:
     arrow, parquet = require("pyarrow", "tables"), require("pyarrow.parquet", "tables")
-    tables = (
-        arrow.Table.from_pandas(frame, preserve_index=False).replace_schema_metadata()
-        for frame in frames
-    )
+
+    def typed(column: Any) -> Any:
+        if not isinstance(column, np.ndarray):
+            return column
+        values = as_numpy(column)
+        kind, nulls = values.dtype.kind, np.ma.getmaskarray(values)
+        if kind == "f":
+            nulls = nulls | np.isnan(values.data)
+        return arrow.array(values.data, arrow.string() if kind == "O" else None, mask=nulls)
+
+    tables = (arrow.table({name: typed(own) for name, own in batch.items()}) for batch in batches)
     first = next(tables)
     with parquet.ParquetWriter(path, first.schema) as writer:
         for table in chain([first], tables):
-            writer.write_table(table.cast(first.schema))
+            writer.write_table(table)

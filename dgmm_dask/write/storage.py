@@ -2,7 +2,9 @@
 
 import errno
 import json
+import logging
 import os
+import re
 import shutil
 import uuid
 import warnings
@@ -27,9 +29,18 @@ from dgmm_dask.data.address.retries import storage_fault
 from dgmm_dask.errors import check_choice
 from dgmm_dask.write import swap
 
+logger = logging.getLogger("dgmm_dask")
+
 # The root attribute that says what a store of ours holds, and in which version of its layout.
 STAMP = "dgmm_dask"
 FORMAT_VERSION = 1
+# A store with such a name would be taken for a file that it is not.
+FILE_ENDING = re.compile(
+    r"\.([ct]sv|parquet|parq|pq|xls[xmb]?|ods|txt|tab|(nd)?jsonl?|xml|html?|np[yz]|nc4?|h5(ad)?"
+    r"|hdf5?|mat|rds|tiff?|png|arrow|feather|ipc|orc|avro|db|sqlite3?|pkl|pickle|joblib"
+    r"|zip|tar|gz|bz2|xz|zstd?|lz4)$",
+    re.IGNORECASE,
+)
 
 Kind = Literal["model", "labels", "samples"]
 Overwrite = bool | Literal["same kind"]
@@ -105,6 +116,8 @@ class Target:
                 # A failure to tidy changes neither outcome, and the next write tidies again.
                 with suppress(Exception):
                     _tidy(place, draft, claim)
+        if FILE_ENDING.search(shown):
+            logger.warning("%s is a Zarr store, whatever its name says.", shown)
 
     @contextmanager
     def _explained(self) -> Iterator[None]:

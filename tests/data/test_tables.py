@@ -3,10 +3,12 @@
 import csv
 import gzip
 import io
+import pickle
+import tracemalloc
 
 import numpy as np
-import openpyxl
 import pandas as pd
+import polars as pl
 import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
@@ -16,27 +18,11 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import dgmm_dask
 from dgmm_dask import DataError, DataWarning, open_samples
-from dgmm_dask.data.fields import columns
-from dgmm_dask.data.rows.kept import kept_columns
 from dgmm_dask.data.rows.samples import source_of
 from dgmm_dask.data.tables import parsing, pieces
+from tests.data.reading import FRAME, X, read
 
-X = (np.random.default_rng(0).normal(size=(300, 3)) + 6 * (np.arange(300) % 2)[:, None]).round(6)
-FRAME = pd.DataFrame(X, columns=["a", "b", "c"])
-
-
-@pytest.fixture(autouse=True)
-def small_pieces_in_a_scratch_folder(tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr(pieces, "PIECE_BYTES", 1000)
-    monkeypatch.setattr(columns, "TILE_BYTES", 2000)
-    monkeypatch.setattr("dgmm_dask.data.layout.BLOCK_BYTES", 2000)
-
-
-def read(source, **how):
-    samples = open_samples(source, **how)
-    rows = samples.to_dask().compute(scheduler="synchronous")
-    return samples.feature_names, rows, " ".join(source_of(samples).data.notes)
+pytestmark = pytest.mark.usefixtures("small_pieces_in_a_scratch_folder")
 
 
 def text(content, **how):
@@ -48,6 +34,7 @@ def text(content, **how):
 WRITERS = {
     "t.csv": lambda frame, path: frame.to_csv(path, index=False),
     "t.csv.gz": lambda frame, path: frame.to_csv(path, index=False),
+    "t.csv.zip": lambda frame, path: frame.to_csv(path, index=False),
     "t.parquet": lambda frame, path: frame.to_parquet(path, row_group_size=130),
     "t.xlsx": lambda frame, path: frame.to_excel(path, index=False),
 }
@@ -168,17 +155,87 @@ def test_mixed_units_are_refused(cells):
         text("\n".join(["x,y", *[f"{cells[i % 2]},0.5" for i in range(300)], f"{cells[2]},1"]))
 
 
-def test_a_sheet_is_chosen_and_padded():
-    book = openpyxl.Workbook()
-    for row in (["Survey"], [], ["x", "y", "ok"], [1.5, 2, True], [2.5], [3, 4, False]):
-        book.active.append(row)
-    for row in (["z"], [7], [8]):
-        (book["other"] if "other" in book else book.create_sheet("other")).append(row)
-    book.save("t.xlsx")
-    _, rows, notes = read("t.xlsx")
-    assert_array_equal(rows, [[1.5, 2, 1], [2.5, np.nan, np.nan], [3, 4, 0]])
-    assert "'other'" in notes
-    assert read("t.xlsx", variable="other")[1].tolist() == [[7], [8]]
+@pytest.mark.parametrize("label", ["Subtotal", "{} Total", "Total {}", "{} Average"])
+@pytest.mark.parametrize("path", ["t.csv", "t.xlsx"])
+def test_subtotals_are_left_out(label, path):
+    parts = []
+    for name, group in FRAME.assign(who=[f"g{i // 6}" for i in range(300)])[:90].groupby(
+        "who", sort=False
+    ):
+        sums = group[["a", "b", "c"]].agg(["mean" if "Average" in label else "sum"])
+        parts += [group, sums.round(3).assign(who=label.format(name))]
+    WRITERS[path](pd.concat(parts), path)
+    _, rows, notes = read(path)
+    assert_array_equal(rows, X[:90])
+    assert "Left out the subtotals" in notes
+
+
+@pytest.mark.parametrize("words", ["Total Recall", "total", "subtotal gastrectomy", "Average"])
+def test_a_row_that_only_has_such_a_word_stays(words):
+    who = [words if i % 7 == 3 else "other" for i in range(300)]
+    assert_array_equal(text(FRAME.assign(who=who).to_csv(index=False))[1], X)
+
+
+@pytest.mark.parametrize("note", ["Comedy|Drama|War", "a;b;c;d;e;f", "one\ttwo"])
+@pytest.mark.parametrize("where", [0, 3])
+def test_other_delimiters_within_text_do_not_mislead(note, where):
+    frame = FRAME.copy()
+    frame.insert(where, "genres", note)
+    assert_array_equal(text(frame.to_csv(index=False))[1], X)
+
+
+@pytest.mark.parametrize("arrow", [True, False])
+def test_a_very_wide_table_and_a_very_long_cell(arrow, monkeypatch):
+    monkeypatch.setattr(pieces, "PIECE_BYTES", 2**18)
+    monkeypatch.setattr(parsing, "find_spec", lambda _: arrow)
+    essays = ["word, " * 24_000 if i % 100 == 0 else "short" for i in range(300)]
+    assert_array_equal(text(FRAME.assign(essay=essays).to_csv(index=False))[1], X)
+    monkeypatch.setattr("dgmm_dask.data.fields.columns.TILE_BYTES", 2**20)
+    wide = np.random.default_rng(0).normal(size=(8, 7000))
+    assert_array_equal(text(pd.DataFrame(wide).add_prefix("x").to_csv(index=False))[1], wide)
+
+
+@pytest.mark.parametrize("start", ["", "a,b\n" + "1.5,2\n" * 50_000], ids=["first", "later"])
+@pytest.mark.parametrize("filler", [b"7", b"1,"])
+def test_an_endless_line_is_refused_in_bounded_memory(start, filler, monkeypatch):
+    monkeypatch.setattr(pieces, "PIECE_BYTES", 2**23)
+    with open("t.csv.gz", "wb") as file:  # 4 GB, unpacked
+        file.write(gzip.compress(start.encode()) + gzip.compress(filler * 2**22) * 1000)
+    tracemalloc.start()
+    try:
+        with pytest.raises(
+            DataError, match=f"line {start.count(chr(10)) + 1:,} .* limit of 16 MiB"
+        ):
+            open_samples("t.csv.gz")
+        assert tracemalloc.get_traced_memory()[1] < 200e6
+    finally:
+        tracemalloc.stop()
+
+
+@pytest.mark.parametrize("kind", ["pandas", "arrow", "polars", "dask", "file", "samples"])
+def test_a_frame_is_predicted_by_name(kind):
+    def as_kind(frame):
+        if kind == "file":
+            frame.to_csv("t.csv", index=False)
+            return "t.csv"
+        if kind == "dask":
+            return pytest.importorskip("dask.dataframe").from_pandas(frame, npartitions=2)
+        makers = {"arrow": pa.table, "polars": pl.from_pandas, "samples": open_samples}
+        return makers.get(kind, pd.DataFrame)(frame)
+
+    result = dgmm_dask.fit(FRAME, 2, "full")
+    frame = FRAME.assign(who="x", extra=np.nan, other=X[:, 0] ** 2).iloc[:, ::-1]
+    assert_array_equal(result.predict(as_kind(frame)), result.predict(X))
+    with pytest.raises(DataError, match=r"(lacks|model has) \[?'b'"):
+        result.predict(as_kind(frame.drop(columns="b")))
+
+
+def test_a_part_of_an_arrow_table_travels_without_the_rest():
+    table = pa.table(pd.concat([FRAME] * 20, ignore_index=True))
+    part = source_of(open_samples(table)).parts(0)[1][1]
+    sent = pickle.dumps(part)
+    assert len(sent) < table.nbytes / 10
+    assert_array_equal(next(iter(pickle.loads(sent))).rows, X[83:166])
 
 
 def test_a_file_that_changes_is_refused():
@@ -214,7 +271,8 @@ def test_pieces_agree_with_the_csv_module(arrow, monkeypatch):
         rows = text(content.getvalue(), header=1, delimiter=",")[1]
         assert_array_equal(rows[1:-1, 0], np.array([x for _, x in records], float))
         source = source_of(open_samples("t.csv", header=1, delimiter=","))
-        kept = pd.concat(kept_columns(source, ["who"])).who
-        assert kept[1:-1].tolist() == [word for word, _ in records]
+        parts = source.parts(0)[1]
+        kept = [x for part in parts for b in part.values.batches(["who"]) for x in b.kept[0]]
+        assert kept[1:-1] == [word for word, _ in records]
 
     check()

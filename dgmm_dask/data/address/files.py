@@ -6,13 +6,17 @@ import re
 import shlex
 import zipfile
 from collections.abc import Iterable
-from dataclasses import dataclass, field
+from contextlib import suppress
+from dataclasses import dataclass, field, replace
 from enum import Enum
 from functools import partial
+from itertools import islice
 from typing import IO, Any
 
+from dask.utils import natural_sort_key
+
 from dgmm_dask.data.address.locations import StorageOptions, absolute, described, is_url, redacted
-from dgmm_dask.data.address.places import ROOT_METADATA, WORKSPACE_SUFFIX, file_system
+from dgmm_dask.data.address.places import ROOT_METADATA, WORKSPACE_SUFFIX, Place, file_system
 from dgmm_dask.data.address.retries import patiently, storage_fault
 from dgmm_dask.errors import DataError
 
@@ -36,11 +40,15 @@ SIGNATURES = {
 UNREADABLE = {
     b"\xd0\xcf\x11\xe0": "an old Excel workbook; save it as .xlsx, or the sheet as CSV",
     b"CDF\x05": "netCDF in the CDF-5 format; rewrite it with: nccopy -k nc4",
+    b"\x28\xb5\x2f\xfd": "compressed with Zstandard; unpack it with: zstd -d",
     b"MATLAB ": "a MATLAB file; export the array as HDF5 or CSV",
     b"\x80": "a pickle or another binary file, which is never loaded; save it with numpy.save",
 }
-# A URL is taken for a file only by its name, which spares every store a request.
-FILE_NAME = re.compile(r".*\.(csv|tsv|txt|parquet|pq|xlsx)(\.(gz|bz2|xz))?", re.IGNORECASE)
+# A URL is taken for a file only by its name, and one with a store's name is spared any request.
+FILE_NAME = re.compile(r".*\.(csv|tsv|txt|parquet|parq|pq|xlsx)(\.(gz|bz2|xz|zip))?", re.IGNORECASE)
+NEVER_LISTED = re.compile(r"https?://.*|.*://.*\.zarr/?")
+PARQUET_NAMES = (".parquet", ".parq", ".pq")
+SEARCHED = 100  # folders and files, for any Parquet: a mistyped path may hold millions
 
 
 @dataclass(frozen=True, repr=False)
@@ -54,10 +62,14 @@ class File:
     def __repr__(self) -> str:
         return self.name
 
-    def open(self) -> IO[bytes]:
+    def __truediv__(self, name: str) -> "File":
+        location, shown = (f"{own.rstrip('/')}/{name}" for own in (self.location, self.name))
+        return replace(self, location=location, name=shown)
+
+    def open(self, **buffering: Any) -> IO[bytes]:
         if not is_url(self.location):
             return open(self.location, "rb")
-        return self._request("open", mode="rb")
+        return self._request("open", mode="rb", **buffering)
 
     def size(self) -> int:
         return self._request("size")
@@ -71,8 +83,25 @@ class File:
 
     def first_bytes(self) -> bytes:
         """Enough to hold any signature."""
-        with self.open() as file:
+        with self.open(cache_type="none") as file:
             return file.read(8)
+
+    def is_parquet(self) -> bool:
+        """By its name, so that a damaged file is refused; or else by its content."""
+        return self.name.endswith(PARQUET_NAMES) or self.first_bytes().startswith(b"PAR1")
+
+    def is_folder(self) -> bool:
+        with suppress(Exception):  # opening it will say what is wrong
+            unlisted = NEVER_LISTED.fullmatch(self.name)
+            return not unlisted and Place.at(self.location, self.options).kind() == "directory"
+        return False
+
+    def _holds_parquet(self) -> bool:
+        place = Place.at(self.location, self.options)
+        walk = () if place.is_whole() else islice(place.fs.walk(place.path), SEARCHED)
+        names = (f"{at}/{name}".removeprefix(place.path) for at, _, own in walk for name in own)
+        shown = (self / name[1:] for name in names if not re.search("/[._]", name))
+        return any(map(File.is_parquet, islice(shown, SEARCHED)))
 
     def failure(self, error: Exception, remedy: str) -> DataError:
         """The `remedy` is for when the storage itself is not at fault."""
@@ -91,6 +120,8 @@ class File:
 
     def format(self) -> Format:
         """Whatever is no file is taken for a store, whose opening says what is wrong with it."""
+        if self.is_folder():
+            return Format.PARQUET if self._holds_parquet() else Format.ZARR
         remote = is_url(self.location)
         named = FILE_NAME.fullmatch(self.name)
         if not remote and named and not os.path.exists(self.location):
@@ -102,22 +133,24 @@ class File:
             if start.startswith(signature):
                 raise DataError(f"{self} is {what}")
         found = next((kind for kind, marks in SIGNATURES.items() if start.startswith(marks)), None)
-        return (
-            Format.WORKBOOK if found is Format.ZARR and self._is_workbook() else found or Format.CSV
-        )
+        return self._zipped_format() if found is Format.ZARR else found or Format.CSV
 
     def conversion(self) -> str:
         """The command that makes a store of it."""
         return f"dgmm-dask convert {shlex.quote(self.name)} -o samples.zarr"
 
-    def _is_workbook(self) -> bool:
+    def _zipped_format(self) -> Format:
         with self.open() as file:
             if not zipfile.is_zipfile(file):
                 raise DataError(
                     f"{self} is a zip archive or a workbook that is cut short; copy it again, or "
                     "if it is still being written, close the ZipStore first"
                 )
-            return "xl/workbook.xml" in zipfile.ZipFile(file).namelist()
+            names = zipfile.ZipFile(file).namelist()
+        if "xl/workbook.xml" in names:
+            return Format.WORKBOOK
+        is_store = not names or any(name.endswith(ROOT_METADATA) for name in names)
+        return Format.ZARR if is_store else Format.CSV
 
 
 def expand(patterns: Iterable[str | os.PathLike[str]], options: StorageOptions) -> list[File]:
@@ -149,10 +182,6 @@ def _matches(pattern: str, options: StorageOptions) -> list[str]:
             return [pattern]
         fs, path = file_system(pattern, options)
         found = [fs.unstrip_protocol(name) for name in fs.glob(path)]
-    elif os.path.isdir(location):  # a store, or the parts that Spark or Dask wrote
-        is_store = any(os.path.exists(os.path.join(location, name)) for name in ROOT_METADATA)
-        parts = [] if is_store else glob.glob(os.path.join(glob.escape(location), "*.parquet"))
-        found = parts or [pattern]
     elif os.path.exists(location) or not re.search(r"[*?[]", pattern):
         return [pattern]
     else:
@@ -161,13 +190,8 @@ def _matches(pattern: str, options: StorageOptions) -> list[str]:
             return [pattern]
     if not found:
         raise NothingThereError(f"no file matches {redacted(pattern)}; check the path")
-    return sorted((name for name in found if not name.endswith(WORKSPACE_SUFFIX)), key=_natural)
+    return sorted((n for n in found if not n.endswith(WORKSPACE_SUFFIX)), key=natural_sort_key)
 
 
 class NothingThereError(DataError, FileNotFoundError):
     """Callers of `fit` expect the first, and those of `convert` the second."""
-
-
-def _natural(name: str) -> list[int | str]:
-    """A sort key that puts part-2 before part-10."""
-    return [int(part) if i % 2 else part for i, part in enumerate(re.split(r"(\d+)", name))]

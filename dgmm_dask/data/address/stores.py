@@ -4,7 +4,6 @@ import asyncio
 import os
 import posixpath
 import re
-import threading
 import zipfile
 from collections.abc import Callable, Coroutine
 from concurrent.futures import ThreadPoolExecutor
@@ -29,6 +28,7 @@ from dgmm_dask.data.address.locations import (
 from dgmm_dask.data.address.places import readable
 from dgmm_dask.data.address.retries import UnreachableError, patiently, status_of, storage_fault
 from dgmm_dask.errors import DataError, require
+from dgmm_dask.forking import Lock
 
 T = TypeVar("T")
 Node = zarr.Array | zarr.Group
@@ -37,7 +37,7 @@ _FORMATS: tuple[Literal[2, 3], ...] = (3, 2)
 _METADATA_FILES = ("zarr.json", ".zarray", ".zgroup")
 # A wrong path is answered with this many of the stores next to it.
 _NEIGHBOURS_SHOWN = 8
-_RECTILINEAR, _configuring = "array.rectilinear_chunks", threading.Lock()
+_RECTILINEAR, _configuring = "array.rectilinear_chunks", Lock()
 
 
 @dataclass(frozen=True, repr=False)
@@ -201,7 +201,8 @@ class Address:
                 if any(os.path.isfile(os.path.join(entry, name)) for name in _METADATA_FILES)
             ]
         nearby = ", ".join(sorted(found)[:_NEIGHBOURS_SHOWN])
-        return f"these are nearby: {nearby}" if found else "check the path"
+        advice = "check the path, or for a folder of text files give a pattern: 'folder/*.csv'"
+        return f"these are nearby: {nearby}" if found else advice
 
 
 def finished(request: Coroutine[Any, Any, T]) -> T:

@@ -32,8 +32,10 @@ class Field(ABC):
         """Peak memory to read and decode a region: at most the stored values and their floats."""
         return 2 * n_values * self.dtype.itemsize
 
-    def check_unchanged(self) -> None:  # noqa: B027
+    def check_unchanged(self) -> None:
         """Raise `DataError` if the array is known to be no longer the one that was opened."""
+        if self.probe:
+            self.probe()
 
     @abstractmethod
     def select(self, regions: Sequence[Region]) -> Iterable[Any]:

@@ -1,32 +1,30 @@
 """Some columns of one or more tables, as a field."""
 
+from bisect import bisect_left, bisect_right
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import partial
-from itertools import chain
+from itertools import accumulate, chain
 
 import numpy as np
 
 from dgmm_dask.blocks import Array
 from dgmm_dask.data.fields.base import Field, call_all
 from dgmm_dask.data.layout import Chunks, Region, spelt_out
-from dgmm_dask.data.tables.table import Segment, regrouped
+from dgmm_dask.data.tables.table import Batch, Segment, regrouped
 
 # A longer segment is cut into tiles of this size. A task that starts inside one decodes it from its
 # beginning, so they must not be small.
 TILE_BYTES = 2**26
 
+Span = tuple[Segment, list[int]]  # and where the columns are in its own table
+
 
 class ColumnsField(Field):
-    """`segments` come in row order, each with the positions of the columns in its own table."""
-
-    def __init__(
-        self, segments: list[tuple[Segment, list[int]]], row_shape: tuple[int, ...], dtype: np.dtype
-    ) -> None:
-        self.segments = [pair for pair in segments if pair[0].n_rows]
-        self.starts = np.cumsum([0, *(segment.n_rows for segment, _ in self.segments)])
-        self.shape, self.dtype = (int(self.starts[-1]), *row_shape), dtype
-        stamps = dict.fromkeys(filter(None, (segment.stamp for segment, _ in self.segments)))
+    def __init__(self, spans: list[Span], row_shape: tuple[int, ...], dtype: np.dtype) -> None:
+        self.spans, self.starts = spans, [0, *accumulate(segment.n_rows for segment, _ in spans)]
+        self.shape, self.dtype = (self.starts[-1], *row_shape), dtype
+        stamps = dict.fromkeys(filter(None, (segment.stamp for segment, _ in spans)))
         self.in_memory = not stamps
         self.probe = partial(call_all, [stamp.check for stamp in stamps]) if stamps else None
         self.origin = str(next(iter(stamps)).file) if stamps else None
@@ -36,38 +34,33 @@ class ColumnsField(Field):
         if self.in_memory:
             return super().chunks
         most = max(1, TILE_BYTES // (self.dtype.itemsize * int(np.prod(self.shape[1:]))))
-        sizes = (spelt_out(most, segment.n_rows) for segment, _ in self.segments)
+        sizes = (spelt_out(most, segment.n_rows) for segment, _ in self.spans)
         return (tuple(chain.from_iterable(sizes)), *self.shape[1:])
 
     def read_bytes(self, n_values: int) -> int:
         """Also the file's own bytes, and Arrow's columns."""
         return (2 if self.in_memory else 5) * n_values * self.dtype.itemsize
 
-    def check_unchanged(self) -> None:
-        if self.probe:
-            self.probe()
-
     def select(self, regions: Sequence[Region]) -> "_Streamed":
         """The regions must follow one another."""
         start, stop, parts = regions[0][0].start, regions[-1][0].stop, []
-        for i in range(
-            self.starts.searchsorted(start, "right") - 1, self.starts.searchsorted(stop)
-        ):
-            (segment, positions), at = self.segments[i], int(self.starts[i])
-            parts.append(
-                (segment.cut(max(start - at, 0), min(stop - at, segment.n_rows)), positions)
-            )
+        for i in range(bisect_right(self.starts, start) - 1, bisect_left(self.starts, stop)):
+            (segment, own), at = self.spans[i], self.starts[i]
+            parts.append((segment.cut(max(start - at, 0), min(stop - at, segment.n_rows)), own))
         sizes = [region[0].stop - region[0].start for region in regions]
         return _Streamed(parts, sizes, self.shape[1:], self.dtype)
 
 
 @dataclass(frozen=True)
 class _Streamed:
-    parts: list[tuple[Segment, list[int]]]
+    parts: list[Span]
     sizes: list[int]
     row_shape: tuple[int, ...]
     dtype: np.dtype
 
     def __iter__(self) -> Iterator[Array]:
-        batches = (batch for part, at in self.parts for batch in part.numbers(at, self.dtype))
+        batches = (batch.rows for batch in self.batches([]))
         return (rows.reshape(-1, *self.row_shape) for rows in regrouped(batches, self.sizes))
+
+    def batches(self, keep: list[str]) -> Iterator[Batch]:
+        return (batch for part, own in self.parts for batch in part.read(own, self.dtype, keep))

@@ -44,10 +44,6 @@ class JoinedField(Field):
         floats = n_values * self.dtype.itemsize
         return max(field.read_bytes(n_values) for field in self.fields) + floats
 
-    def check_unchanged(self) -> None:
-        for field in self.fields:
-            field.check_unchanged()
-
     def select(self, regions: Sequence[Region]) -> "_Chained":
         parts, owner = [], partial(self.starts.searchsorted, side="right")
         for after, own in groupby(regions, lambda region: int(owner(region[0].start))):

@@ -33,7 +33,8 @@ class Request:
     exclude: list[str] | None = None
     hints: Hints = field(default_factory=Hints)
     options: StorageOptions = field(default=None, repr=False)
-    wanted: Sequence[str] | None = None  # a model's features, if the rows are for one
+    # If the rows are for a model: the features that it was given, and those that it kept of them.
+    wanted: Sequence[Sequence[str]] = ()
     what: str = "the data"
 
     def __post_init__(self) -> None:
@@ -42,9 +43,13 @@ class Request:
 
     def allow(self, *names: str, of: str) -> None:
         """Refuse any other setting, which would mean nothing for this kind of source."""
-        for name, purpose in _PURPOSES.items():
-            if name not in names and (vars(self) | vars(self.hints))[name] is not None:
-                raise DataError(f"{name} {purpose}, but the source is {of}; leave it out")
+        for name in self.given():
+            if name not in names:
+                raise DataError(f"{name} {_PURPOSES[name]}, but the source is {of}; leave it out")
+
+    def given(self) -> list[str]:
+        """The settings that were given, of those that only some sources have."""
+        return [name for name in _PURPOSES if (vars(self) | vars(self.hints))[name] is not None]
 
 
 @dataclass(frozen=True)

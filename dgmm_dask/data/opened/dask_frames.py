@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from dgmm_dask.data.fields.lazy import DaskField
+from dgmm_dask.data.numbers import NUMERIC_KINDS
 from dgmm_dask.data.opened.base import Opened, Request
 from dgmm_dask.data.opened.tables import CHOOSING, chosen
 from dgmm_dask.data.tables.pandas import FrameTable
@@ -17,7 +18,9 @@ def from_dask_frame(frame: Any, request: Request) -> Opened:
     request.allow(*CHOOSING, of="a frame")
     table = FrameTable(make_meta(frame))
     table.columns = [
-        replace(column, whole=dtype.kind in "iu", holds=f"values of type {dtype}")
+        replace(column, whole=dtype.kind in "iu")
+        if dtype.kind in NUMERIC_KINDS
+        else replace(column, dtype=None, holds=f"values of type {dtype}")
         for column, dtype in zip(table.columns, frame.dtypes, strict=True)
     ]
     choice, weights = chosen([table], request)

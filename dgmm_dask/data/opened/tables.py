@@ -1,10 +1,11 @@
-"""Files of columns, and frames in memory."""
+"""Files of columns, and frames in memory. What needs Arrow is imported only when it is used."""
 
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from dgmm_dask.data.address.files import File, Format
 from dgmm_dask.data.fields.arrays import HeldField
@@ -12,31 +13,43 @@ from dgmm_dask.data.fields.base import Field
 from dgmm_dask.data.fields.columns import ColumnsField
 from dgmm_dask.data.names import positions_of
 from dgmm_dask.data.opened.base import Opened, Request
-from dgmm_dask.data.tables.arrow import ArrowTable
 from dgmm_dask.data.tables.choice import Choice, choose
 from dgmm_dask.data.tables.delimited import DelimitedTable
-from dgmm_dask.data.tables.npy import NpyTable
 from dgmm_dask.data.tables.pandas import FrameTable
-from dgmm_dask.data.tables.parquet import ParquetTable
 from dgmm_dask.data.tables.sheets import sheet_text
-from dgmm_dask.data.tables.table import Table
+from dgmm_dask.data.tables.table import HEAD_ROWS, NoRowsError, Table
 from dgmm_dask.data.tables.text import Text
-from dgmm_dask.errors import DataError, require
+from dgmm_dask.errors import DataError
 
 CHOOSING = ("columns", "exclude")
 
 
-def open_table(file: File, found: Format, request: Request) -> Table:
+def open_tables(files: list[File], found: Format, request: Request) -> list[Table]:
+    """Without those that have no rows, whose columns cannot be judged."""
+    tables, empty = [], []
+    for file in files:
+        try:
+            tables.append(_open_table(file, found, request))
+        except NoRowsError as error:
+            empty.append(error)
+    if not tables:
+        raise empty[0]
+    return tables
+
+
+def _open_table(file: File, found: Format, request: Request) -> Table:
     hints, kind = request.hints, f"{found.value} ({file})"
     if found is Format.CSV:
         request.allow(*CHOOSING, *vars(hints), of=kind)
         return DelimitedTable(Text.of(file, hints.encoding), hints)
     if found is Format.WORKBOOK:
-        request.allow(*CHOOSING, "variable", "header", of=kind)
-        text, notes = sheet_text(file, request.variable)
-        return DelimitedTable(text, replace(hints, delimiter=",", decimal="."), notes)
+        request.allow(*CHOOSING, "variable", "header", "decimal", of=kind)
+        text, decimal = sheet_text(file, request.variable, hints.decimal)
+        return DelimitedTable(text, replace(hints, delimiter=",", decimal=decimal))
+    from dgmm_dask.data.tables.parquet import ParquetTable
+
     request.allow(*CHOOSING, of=kind)
-    return ParquetTable(file) if found is Format.PARQUET else NpyTable(file)
+    return ParquetTable(file)
 
 
 def from_pandas(frame: Any, request: Request) -> Opened:
@@ -50,23 +63,26 @@ def from_pandas(frame: Any, request: Request) -> Opened:
     return from_tables([FrameTable(frame)], request)
 
 
-def from_arrow(table: Any, request: Request) -> Opened:
-    """Also polars, and whatever else hands out Arrow's columns."""
+def from_arrow(source: Any, request: Request) -> Opened:
+    """Also polars' frames. pandas wraps Arrow's columns without copying them."""
+    from dgmm_dask.data.tables.arrow import arrow_columns, pa
+
     request.allow(*CHOOSING, of="a table in memory")
-    arrow = require("pyarrow", "tables")
-    own = table.to_arrow() if hasattr(table, "to_arrow") else table
-    return from_tables([ArrowTable(arrow.table(own))], request)
+    arrow = pa.table(source.to_arrow() if hasattr(source, "to_arrow") else source)
+    frame = arrow.to_pandas(types_mapper=pd.ArrowDtype, ignore_metadata=True)
+    head = [column[:HEAD_ROWS].to_pylist() for column in arrow.columns]
+    return from_tables([FrameTable(frame, arrow_columns(arrow.schema, head))], request)
 
 
 def from_tables(tables: Sequence[Table], request: Request) -> Opened:
     choice, weights = chosen(tables, request)
-    pairs = list(zip(tables, choice.positions, strict=True))
+    pairs = zip(tables, choice.positions, strict=True)
     extra = weights.positions if weights else [[]] * len(tables)
     segments = [table.segments(own + more) for (table, own), more in zip(pairs, extra, strict=True)]
 
     def field(columns: Choice, row_shape: tuple[int, ...]) -> ColumnsField:
         parts = zip(segments, columns.positions, strict=True)
-        spans = [(segment, own) for each, own in parts for segment in each]
+        spans = [(one, own) for each, own in parts for one in each if one.n_rows]
         return ColumnsField(spans, row_shape, columns.dtype)
 
     rows: Field = field(choice, (choice.n_features,))

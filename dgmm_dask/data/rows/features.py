@@ -76,6 +76,8 @@ class Features:
         """Where each kept feature is among those of `data`; None if all are in their places."""
         if self.kept and data.count == len(self.kept):
             return Features.named(data.count, self.names).found_in(data)
+        if self.names and data.names and data.dims == [None] and data.count != self.count:
+            return _along(Axis(None, len(self.names), self.names), data.axes[0])  # columns, by name
         if data.count != self.count:
             named = f" ({listed(self.names)})" if self.names else ""
             raise DataError(
@@ -129,7 +131,7 @@ def _along(wanted: Axis, axis: Axis) -> Array:
             f"the data have features [{listed(others)}]{where} where the model has "
             f"[{listed(lacking)}]; rename them, or give an array without names"
         )
-    if len(set(found)) < axis.size:
+    if len(set(found)) < len(found) or len(set(labels)) < len(labels):
         raise DataError(
             "the features are not in the model's order, and cannot be matched since names repeat; "
             "put them in order"

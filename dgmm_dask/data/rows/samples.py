@@ -80,9 +80,10 @@ def open_samples(
     Parameters
     ----------
     source
-        A Zarr path, URL, store, group or array; a CSV, Parquet or .xlsx file; an xarray DataArray
-        or Dataset; a NumPy, sparse or Dask array; a pandas, polars, Arrow or Dask frame; a list or
-        a pattern of such, whose rows are joined; or `Samples`, of which only `missing` can change.
+        A Zarr path, URL, store, group or array; a CSV, Parquet or .xlsx file, or a folder of
+        Parquet; an xarray DataArray or Dataset; a NumPy, sparse or Dask array; a pandas, polars,
+        Arrow or Dask frame; a list or a pattern of such, whose rows are joined; or `Samples`, of
+        which only `missing` can change.
     variable
         The array to take from a group or Dataset, or the sheet of a workbook. Not needed if only
         one has two or more dimensions.
@@ -122,7 +123,8 @@ def open_rows(
     if isinstance(source, Samples):
         _check_nothing_asked(request)
         return replace(source._source, asked=missing) if missing else source._source
-    data = open_source(source, replace(request, wanted=like.names if like else None))
+    wanted = (like.axes[0].labels or (), like.names) if like and like.names else ()
+    data = open_source(source, replace(request, wanted=wanted))
     dims = request.feature_dims
     if dims is None and like and all(like.dims) and set(like.dims) <= set(data.dims or ()):
         dims = like.dims
@@ -146,16 +148,8 @@ def source_of(samples: Samples) -> Source:
 
 
 def _check_nothing_asked(request: Request) -> None:
-    asked = vars(request) | vars(request.hints) | {"sample_weight": request.weights}
-    fixed = (
-        "variable",
-        "feature_dims",
-        "sample_weight",
-        "columns",
-        "exclude",
-        *vars(request.hints),
-    )
-    if given := [name for name in fixed if asked[name] is not None]:
+    others = {"feature_dims": request.feature_dims, "sample_weight": request.weights}
+    if given := request.given() + [name for name, value in others.items() if value is not None]:
         raise ValueError(
             f"{' and '.join(given)} cannot be changed on Samples that are already open; "
             "call open_samples on the original source"

@@ -1,108 +1,97 @@
-"""An Arrow table as a table, and Arrow's columns as numbers."""
+"""Arrow's columns as numbers."""
 
-from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from collections.abc import Iterable
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from dgmm_dask.blocks import Array
-from dgmm_dask.data.tables.objects import object_column, object_numbers
-from dgmm_dask.data.tables.table import HEAD_ROWS, Column, Segment, Table
+from dgmm_dask.data.tables.objects import SPARK_FIELDS, object_column, object_numbers
+from dgmm_dask.data.tables.table import Column
 from dgmm_dask.errors import require
 
-NAME = "the table"
+pa, pc = require("pyarrow", "tables"), require("pyarrow.compute", "tables")
 
 
-class ArrowTable(Table):
-    name, is_file = NAME, False
-
-    def __init__(self, table: Any) -> None:
-        self.table, self.n_rows = table, len(table)
-        self.columns = arrow_columns(table.schema, table.slice(0, HEAD_ROWS))
-
-    def segments(self, positions: list[int]) -> list[Segment]:
-        return [_Rows(self.table, self.columns, len(self.table), 0)]
-
-
-@dataclass(frozen=True)
-class _Rows(Segment):
-    table: Any
-    columns: list[Column]
-    n_rows: int
-    first_row: int
-    stamp = None
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        # Pickled as it is, a slice takes along the buffers of the whole.
-        own = require("pyarrow", "tables").concat_batches(self.table.to_batches())
-        return _Rows, (type(self.table).from_batches([own]), *list(vars(self).values())[1:])
-
-    def cut(self, start: int, stop: int) -> "_Rows":
-        rows = self.table.slice(start, stop - start)
-        return replace(self, table=rows, n_rows=len(rows), first_row=self.first_row + start)
-
-    def numbers(self, positions: list[int], dtype: np.dtype) -> Iterator[Array]:
-        arrays = [self.table.column(i).combine_chunks() for i in positions]
-        yield arrow_numbers(
-            arrays, [self.columns[i] for i in positions], dtype, NAME, self.first_row
-        )
-
-
-def arrow_columns(schema: Any, head: Any) -> list[Column]:
-    """Given a table's first rows."""
+def arrow_columns(schema: Any, head: Iterable[list[Any]]) -> list[Column]:
+    """Given the first values of each."""
     index = (schema.pandas_metadata or {}).get("index_columns", [])
     return [
-        _column(name, values, name in index)
-        for name, values in zip(schema.names, head.columns, strict=True)
+        replace(_column(own.name, own.type, first), is_index=own.name in index, stored=own.type)
+        for own, first in zip(schema, head, strict=True)
     ]
 
 
+def common_type(types: Iterable[Any]) -> Any:
+    """The type that Arrow gives a column that has these in several files, or else text."""
+    if len(kinds := set(types)) > 1:
+        kinds = {kind.value_type if pa.types.is_dictionary(kind) else kind for kind in kinds}
+    try:
+        schemas = [pa.schema({"": kind}) for kind in kinds]
+        return pa.unify_schemas(schemas, promote_options="permissive").types[0]
+    except pa.ArrowException:
+        return pa.string()
+
+
 def arrow_numbers(
-    arrays: list[Any], columns: list[Column], dtype: np.dtype, table: str, first_row: int
+    arrays: list[Any], columns: list[Column], dtype: np.dtype, table: str, row: int
 ) -> Array:
-    """Shape (n, d). Nulls become NaN."""
+    """Shape (n, d), for the rows from `row` on. Nulls become NaN."""
     widths = [column.width or 1 for column in columns]
     rows = np.empty((len(arrays[0]), sum(widths)), dtype, "C" if max(widths) > 1 else "F")
-    for values, column, out in zip(
-        arrays, columns, np.split(rows, np.cumsum(widths)[:-1], axis=1), strict=True
-    ):
-        if _float_type(values.type):
+    for column, values, end in zip(columns, arrays, np.cumsum(widths), strict=True):
+        out = rows[:, end - (column.width or 1) : end]
+        if values.null_count == len(values):
+            out[...] = np.nan
+        elif _float_type(values.type) and not column.width:
             out[:, 0] = _floats(values)
-        elif column.width and (filled := _even_vectors(values, column.width)) is not None:
-            out[~filled] = np.nan
-            out[filled] = _floats(values.flatten()).reshape(-1, column.width)
-        else:
-            out[...] = object_numbers(values.to_pylist(), column, table, first_row)
+        elif not (column.width and _vectors_into(out, values)):
+            out[...] = object_numbers(values.to_pylist(), column, table, row)
     return rows
 
 
-def _column(name: str, first: Any, is_index: bool) -> Column:
-    if dtype := _float_type(first.type):
-        return Column.starting(name, dtype, _floats(first), is_index)
-    if require("pyarrow.types", "tables").is_dictionary(first.type):
-        return Column(name, None, "categories", is_index)
-    column = object_column(name, first.to_pylist(), is_index)
-    return replace(column, dtype=_float_type(first.type.value_type)) if column.width else column
+def _column(name: str, kind: Any, first: list[Any]) -> Column:
+    if dtype := _float_type(kind):
+        return Column.starting(name, dtype, np.array(first, float))
+    if pa.types.is_dictionary(kind):
+        return Column(name, None, "categories")
+    column, inner = object_column(name, first), getattr(kind, "value_type", None)
+    return replace(column, dtype=_float_type(inner)) if column.width and inner else column
 
 
-def _even_vectors(values: Any, width: int) -> Array | None:
-    """Which rows have a vector, if all those are of this width."""
-    lengths = _floats(require("pyarrow.compute", "tables").list_value_length(values))
-    return lengths == width if np.all((lengths == width) | np.isnan(lengths)) else None
+def _vectors_into(out: Array, vectors: Any) -> bool:
+    """Fill `out` (n, width) from lists or Spark's vectors. False if one of them does not fit."""
+    filled, width = vectors.is_valid().to_numpy(False), out.shape[1]
+    sparse, out[~filled] = np.zeros(len(out), bool), np.nan
+    if pa.types.is_struct(vectors.type):
+        kind, size, indices, vectors = (pc.struct_field(vectors, name) for name in SPARK_FIELDS)
+        sparse = _floats(kind) == 0
+        at, values = indices.filter(sparse), vectors.filter(sparse)
+        counts, columns = _floats(pc.list_value_length(at)), _floats(at.flatten())
+        paired = np.array_equal(counts, _floats(pc.list_value_length(values)))
+        inside = np.all(_floats(size)[sparse] == width) & np.all((columns >= 0) & (columns < width))
+        if not (paired and inside):
+            return False
+        out[sparse], rows = 0, np.flatnonzero(sparse).repeat(counts.astype(int))
+        out[rows, columns.astype(int)] = _floats(values.flatten())
+        vectors = vectors.filter(~sparse)
+    if not hasattr(vectors, "flatten") or np.any(
+        _floats(pc.list_value_length(vectors))[filled[~sparse]] != width
+    ):
+        return False
+    out[filled & ~sparse] = _floats(vectors.flatten()).reshape(-1, width)
+    return True
 
 
 def _floats(values: Any) -> Array:
-    if not require("pyarrow.types", "tables").is_floating(values.type):
+    if not pa.types.is_floating(values.type):
         values = values.cast("float64", safe=False)
     return values.to_numpy(zero_copy_only=False)
 
 
-def _float_type(arrow_type: Any) -> np.dtype | None:
+def _float_type(kind: Any) -> np.dtype | None:
     """The smallest float that holds the values and NaN; None if they are not numbers."""
-    types = require("pyarrow.types", "tables")
-    if types.is_decimal(arrow_type):
-        return np.dtype(np.float64)
-    if any(test(arrow_type) for test in (types.is_floating, types.is_integer, types.is_boolean)):
-        return np.result_type(arrow_type.to_pandas_dtype(), np.float32)
-    return None
+    if pa.types.is_floating(kind) or pa.types.is_integer(kind) or pa.types.is_boolean(kind):
+        return np.result_type(kind.to_pandas_dtype(), np.float32)
+    return np.dtype(np.float64) if pa.types.is_decimal(kind) else None

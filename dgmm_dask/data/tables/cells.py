@@ -6,6 +6,8 @@ from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Self
 
+from dgmm_dask.errors import DataError
+
 MISSING = frozenset({"", "na", "n/a", "#n/a", "<na>", "nan", "null", "none"})
 DASHES = frozenset({"-", "--", "\N{EN DASH}", "\N{EM DASH}", "\N{MINUS SIGN}", "?", "."})
 TRUTH = {"true": 1.0, "false": 0.0}
@@ -54,6 +56,8 @@ class Style:
 
     def number(self, cell: str, decimal: str) -> float | None:
         """The cell's value; NaN if it is missing, and None if it is not a number."""
+        if not self.unit and (value := plain_number(cell, decimal)) is not None:
+            return value
         if is_missing(cell):
             return math.nan
         text = cell.translate(TYPESET).strip()
@@ -110,6 +114,27 @@ def is_numeric(column: list[str], style: Style) -> bool:
 def kind_of_text(column: list[str], style: Style) -> str:
     example = next(cell for cell in column if not style.reads(cell))
     return f"{'dates or times' if DATE.fullmatch(example) else 'text'} such as {example[:40]!r}"
+
+
+def decimal_mark(found: Iterable[tuple[int, str, Style]], name: str, wary: bool) -> str | None:
+    """From cells, each with its line and style. None if they are all whole numbers.
+
+    1.234 is a little more than one, unless one must be `wary` of a place where it is 1234.
+    """
+    ambiguous = []
+    for line, cell, style in found:
+        if ("." in cell or "," in cell) and not is_missing(cell):
+            marks = [mark for mark in ".," if style.number(cell, mark) is not None]
+            if len(marks) == 1:
+                return marks[0]
+            ambiguous += [(line, cell)] * bool(marks)
+    for line, cell in ambiguous:
+        if "," in cell or wary:
+            raise DataError(
+                f"{name}, line {line:,}: the mark in {cell!r} could set off decimals or "
+                "thousands; give the decimal mark, '.' or ',', as decimal= (--decimal)"
+            )
+    return "." if ambiguous else None
 
 
 def plain_number(text: str, decimal: str) -> float | None:

@@ -57,18 +57,19 @@ def choose(
     tables: Sequence[Table],
     columns: list[str] | None,
     exclude: list[str],
-    wanted: Sequence[str] | None = None,
+    wanted: Sequence[Sequence[str]] = (),
 ) -> Choice:
-    """Given the names of those to take, or of some to leave out; or a model's `wanted` features."""
+    """Given the names of those to take, or of some to leave out; or `Request.wanted`."""
     first = tables[0]
     present = [column.name for table in tables for column in table.columns]
     exclude = [present[i] for i in _known(exclude, present, first.name)]
-    if columns is None and wanted and first.is_file:
-        columns = _holding(wanted, first)
-    if columns is None:
-        chosen, reasons = _unasked(first, exclude, suspicious=not wanted)
+    reasons, by_name = list[str](), columns is not None or bool(wanted and first.has_names)
+    if columns is not None:
+        chosen = named_columns(first, columns)
+    elif by_name:
+        chosen = _holding(wanted, first)
     else:
-        chosen, reasons = named_columns(first, columns), []
+        chosen, reasons = _unasked(first, exclude, suspicious=not wanted)
     if not chosen:
         why = f"{listed(reasons, str)}" if reasons else listed(present) or "none"
         raise DataError(f"no column of {first.name} is left to be a feature; it has {why}")
@@ -76,9 +77,10 @@ def choose(
     left_out = [first.columns[i].name for i in sorted(set(range(len(first.columns))) - set(chosen))]
     positions = [chosen]
     for table in tables[1:]:
-        if columns is None:
+        if not by_name:
             own = _unasked(table, exclude + left_out, suspicious=False)[0]
-            _check_same(names, [table.columns[i].name for i in own], first, table)
+            others = [c.name for i, c in enumerate(table.columns) if i in own or c.name in names]
+            _check_same(names, others, first, table)
         positions.append(named_columns(table, names))
     for table, own in zip(tables, positions, strict=True):
         _check_fit([table.columns[i] for i in own], [first.columns[i] for i in chosen], table)
@@ -98,13 +100,21 @@ def _known(names: list[str], present: list[str], where: str) -> list[int]:
     return [i for i in found if i is not None]
 
 
-def _holding(features: Sequence[str], table: Table) -> list[str] | None:
-    """The names of the columns that hold these features, if the table has them all."""
-    owners = {name: column.name for column in table.columns for name in column.features}
-    found, names = positions_of(features, list(owners)), list(owners.values())
-    if None in found:
-        return None
-    return list(dict.fromkeys(names[i] for i in found if i is not None))
+def _holding(wanted: Sequence[Sequence[str]], table: Table) -> list[int]:
+    """The columns with the first list of features that the table has as numbers, or the last."""
+    owners = {name: column for column in table.columns for name in column.features}
+    columns = list(owners.values())
+    for features in wanted:
+        found = positions_of(features, list(owners))
+        if all(i is not None and columns[i].dtype for i in found):
+            break
+    if lacking := [name for name, i in zip(features, found, strict=True) if i is None]:
+        raise DataError(
+            f"{table.name} lacks {listed(lacking)}, which the model needs; it has "
+            f"{listed(list(owners))}. Add or rename columns to match the model's"
+        )
+    names = {columns[i].name for i in found if i is not None}
+    return [i for i, column in enumerate(table.columns) if column.name in names]
 
 
 def _unasked(table: Table, exclude: list[str], suspicious: bool) -> tuple[list[int], list[str]]:
@@ -114,15 +124,15 @@ def _unasked(table: Table, exclude: list[str], suspicious: bool) -> tuple[list[i
         for i, column in enumerate(table.columns)
         if column.name not in exclude and not column.is_index
     }
-    reasons = {i: column.holds for i, column in offered.items() if column.dtype is None}
+    reasons = {i: column.holds for i, column in offered.items() if column.aside or not column.dtype}
     if any(column.width for column in offered.values()):
-        scalars = (i for i, column in offered.items() if column.dtype and not column.width)
+        scalars = (i for i, column in offered.items() if i not in reasons and not column.width)
         reasons |= dict.fromkeys(scalars, "not a vector; to add it, give columns= (--columns)")
     numeric = {i: column for i, column in offered.items() if i not in reasons}
     ids = [i for i, column in numeric.items() if column.whole and ID_NAME.fullmatch(column.name)]
     # A frame's columns were chosen by a program, which is told but not overruled.
     dropped = ids if table.is_file else []
-    doubted = [i for i in numeric if (i in ids or numeric[i].counts) and i not in dropped]
+    doubted = [i for i in numeric if (i in ids or numeric[i].doubtful) and i not in dropped]
     if suspicious and dropped:
         warn(_id_warning((numeric[i] for i in dropped), table, left_out=True))
     if suspicious and doubted and table.has_names:

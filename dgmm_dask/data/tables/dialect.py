@@ -3,6 +3,7 @@
 import codecs
 import re
 import unicodedata
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from itertools import takewhile
 
@@ -10,6 +11,7 @@ import numpy as np
 
 from dgmm_dask.data.tables import cells, text
 from dgmm_dask.data.tables.cells import Style
+from dgmm_dask.data.tables.days import with_days
 from dgmm_dask.data.tables.footer import footer_of
 from dgmm_dask.data.tables.header import (
     column_cells,
@@ -19,13 +21,14 @@ from dgmm_dask.data.tables.header import (
     numeric_styles,
     usual_width,
 )
-from dgmm_dask.data.tables.table import HEAD_ROWS, Column
-from dgmm_dask.data.tables.text import Record, Text
+from dgmm_dask.data.tables.table import HEAD_ROWS, Column, NoRowsError
+from dgmm_dask.data.tables.text import Record, Separator, Text
 from dgmm_dask.errors import DataError, check_choice, check_count
 
-# Of two that split the lines equally well the earlier wins: commas and spaces occur within fields.
-DELIMITERS = "\t;|, "
-EXCEL_HINT = re.compile(r'"?sep=(.)"?\s*')
+# Of two that split the lines equally well the earlier wins, as commas also occur within fields.
+DELIMITERS = "\t;|,"
+HEAD_CELLS, FEWEST_ROWS = 100_000, 20  # a wide table is judged on fewer rows
+EXCEL_HINT = re.compile(rb'(?:\xef\xbb\xbf)?"?sep=(.)"?\s*')
 
 
 @dataclass(frozen=True)
@@ -57,8 +60,9 @@ class Hints:
 class Dialect:
     name: str  # of the file
     encoding: str
-    delimiter: str
-    header: list[str] | None  # its fields; files that were joined end to end repeat them
+    separator: Separator
+    has_names: bool
+    header: list[str] | None  # its fields, if a line that repeats them cannot be data
     width: int  # of a record, with any padding
     fields: list[int]  # where in a record each column is
     columns: list[Column]
@@ -66,23 +70,38 @@ class Dialect:
     first_line: int  # of data
     offset: int  # of that line, in bytes
 
+    @property
+    def numeric(self) -> dict[int, Style]:
+        """The style of each column of numbers, by its place in a record."""
+        described = zip(self.fields, self.columns, self.styles, strict=True)
+        return {i: style for i, column, style in described if column.dtype}
+
 
 def find_dialect(source: Text, hints: Hints) -> tuple[Dialect, list[str]]:
     """And notes on the readings that were chosen."""
-    name, raw = source.name, source.head(n_lines := HEAD_ROWS + (hints.header or 0))
-    head = list(text.lines(b"".join(raw), source.encoding))
-    if not "".join(head).strip():
-        raise DataError(f"{name} is empty")
-    if "\0" in head[0]:
+    name, above = source.name, hints.header or 0
+    head, is_all = source.head(HEAD_ROWS + above)
+    if head and b"\0" in head[0]:
         raise DataError(f"{name} is not CSV, Parquet, .npy, netCDF or HDF5; save it as one of them")
-    delimiter = hints.delimiter or _find_delimiter(head, name)
-    if EXCEL_HINT.fullmatch(head[0]):
-        head[0] = "\n"
-    rows = list(text.records(head, delimiter, name))
-    if len(raw) < n_lines and rows:  # the whole file
+    hint = EXCEL_HINT.fullmatch(head[0]) if head else None
+    line = 2 if hint else 1
+
+    def split_by(delimiter: str) -> tuple[Separator, list[Record]]:
+        separator = Separator(delimiter, _is_padded(b"".join(head), delimiter))
+        found = text.records(head[line - 1 :], source.encoding, separator, name, line)
+        return separator, _first(found, above)
+
+    given = hints.delimiter or (hint and hint[1].decode("latin-1"))
+    separator, rows = split_by(given or _find_delimiter(lambda mark: split_by(mark)[1]))
+    if not rows:
+        raise NoRowsError(f"{name} is empty; export it again")
+    if is_all and len(rows) < HEAD_ROWS:
         rows = rows[: len(rows) - footer_of(rows, usual_width(rows), numeric_styles(rows))] or rows
-    header, rows, notes = _split(rows, hints.header, name)
-    names = _names(header, delimiter, name) if header else [""] * usual_width(rows)
+    header, words, rows, notes = _split(rows, hints.header, name)
+    below = {own.strip() for own in head[header.end - 1 :]} if header else set()
+    if header and not rows and below <= {b"", head[header.line - 1].strip()}:  # nor rows of gaps
+        raise NoRowsError(f"{name} has no rows of data below its header; export it again")
+    names = _names(header, separator.delimiter, name) if header else [""] * usual_width(rows)
     # Spreadsheets pad a table with columns that have neither a name nor a value.
     filled = {i for row in rows for i, cell in enumerate(row.fields) if cell.strip()}
     fields = [i for i, title in enumerate(names) if title or i in filled]
@@ -92,31 +111,57 @@ def find_dialect(source: Text, hints: Hints) -> tuple[Dialect, list[str]]:
         _column(names[i] or str(i), own, style, bool(header) and i == fields[0] and not names[i])
         for i, own, style in zip(fields, found, styles, strict=True)
     ]
-    line, width = rows[0].line, max(usual_width(rows), fields[-1] + 1)
-    start = (line, sum(map(len, raw[: line - 1])))
-    titles = header.fields if header else None
-    layout = (source.encoding, delimiter, titles, width, fields, columns, styles)
+    line = max([line, *(row.end for row in [header, *words] if row)])
+    width, start = max(usual_width(rows), fields[-1] + 1), (line, sum(map(len, head[: line - 1])))
+    # Under the names 0,1,2 a table of counts may well have the row 0,1,2.
+    like_data = header and all(map(str.isdigit, header.fields)) and all(c.whole for c in columns)
+    titles = header.fields if header and not like_data else None
+    layout = (source.encoding, separator, bool(header), titles, width, fields, columns, styles)
     return Dialect(name, *layout, *start), notes
 
 
-def _find_delimiter(head: list[str], name: str) -> str:
-    """The first delimiter that splits most of the lines."""
-    if hint := EXCEL_HINT.fullmatch(head[0]):
-        return hint[1]
-    for delimiter in DELIMITERS:
-        rows = list(text.records(head, delimiter, name))
-        if rows and usual_width(rows) > 1:
-            return delimiter
-    return ","  # there is one column
+def _first(records: Iterator[Record], above: int) -> list[Record]:
+    """The filled ones on which to judge a table whose header is on the line `above`."""
+    rows = list[Record]()
+    for row in records:
+        rows += [row] * row.is_filled
+        if len(rows) - above >= min(max(HEAD_CELLS // len(row.fields), FEWEST_ROWS), HEAD_ROWS):
+            break
+    return rows
+
+
+def _is_padded(head: bytes, delimiter: str) -> bool:
+    """Whether a space follows most delimiters, or stands before a quoted field."""
+    bare, mark = re.sub(rb'(?:"[^"]*")+', b'"', head[: text.HEAD_BYTES]), delimiter.encode()
+    usual = 2 * bare.count(mark + b" ") > bare.count(mark)
+    return delimiter == " " or usual or mark + b' "' in bare
+
+
+def _find_delimiter(split_by: Callable[[str], list[Record]]) -> str:
+    """Of those that split most lines, one that gives columns of numbers, with names above them."""
+    found = {
+        mark: rows for mark in DELIMITERS if (rows := split_by(mark)) and usual_width(rows) > 1
+    }
+
+    def merit(mark: str) -> tuple[bool, bool]:
+        styles, width = numeric_styles(found[mark]), usual_width(found[mark])
+        above = takewhile(lambda row: not numbers_in(row, styles), found[mark])
+        return bool(styles), any(len(row.fields) == width for row in above)
+
+    if found:
+        return max(found, key=merit) if len(found) > 1 else next(iter(found))
+    return " " if (rows := split_by(" ")) and usual_width(rows) > 1 else ","  # or one column
 
 
 def _split(
     rows: list[Record], line: int | None, name: str
-) -> tuple[Record | None, list[Record], list[str]]:
-    """The header, if any; the rows of data; and notes."""
-    styles, notes = numeric_styles(rows) if rows else {}, []
+) -> tuple[Record | None, list[Record], list[Record], list[str]]:
+    """The header, if any; the rows of words below it; the rows of data; and notes."""
+    distinct = list({tuple(row.fields): row for row in reversed(rows)}.values())
+    distinct.sort()  # so that a repeated header counts once
+    styles, notes = numeric_styles(distinct), []
     if line is None:
-        header = find_header(rows, styles, name) if rows else None
+        header = find_header(distinct, styles, name)
         if header and numbers_in(header, styles):
             notes.append(
                 f"Took the numbers on line {header.line} of {name} for the columns' names; if "
@@ -128,12 +173,11 @@ def _split(
             raise DataError(f"{name} has no column names on line {line}; check header= (--header)")
     if header:
         rows = [row for row in rows if row.line > header.line and row.fields != header.fields]
-    if not rows:
-        raise DataError(f"{name} has no rows of data")
 
     def is_words(row: Record) -> bool:
-        gaps = (cells.is_missing(cell) for i, cell in enumerate(row.fields) if i in styles)
-        unlike_data = not all(gaps) or len(row.fields) <= max(styles) or names_units(row)
+        own = [cell.strip() for i, cell in enumerate(row.fields) if i in styles]
+        units = any(own) and names_units(row)
+        unlike_data = units or len(own) < len(styles) or not all(map(cells.is_missing, own))
         return not numbers_in(row, styles) and unlike_data
 
     words = list(takewhile(is_words, rows[:-1])) if styles else []
@@ -142,7 +186,7 @@ def _split(
             f"Passed over line {row.line} of {name}, which has no numbers, as a row of units or "
             f"notes: {', '.join(row.fields)[:60]!r}."
         )
-    return header, rows[len(words) :], notes
+    return header, words, rows[len(words) :], notes
 
 
 def _names(header: Record, delimiter: str, name: str) -> list[str]:
@@ -151,18 +195,11 @@ def _names(header: Record, delimiter: str, name: str) -> list[str]:
     names[0] = names[0].removeprefix("# ")
     if delimiter == " " and names[0] == "#":
         del names[0]
-    for title in names:
-        if re.search("[\udc80-\udcff]", title):
-            raise DataError(
-                f"{name}, line {header.line}: the name {title.encode(errors='surrogateescape')!r} "
-                "is in an encoding that the file does not state; give it, such as "
-                "encoding='cp1252' (--encoding cp1252) for Western Windows, or save it as UTF-8"
-            )
-    return names
+    return [text.decoded(title, name, header.line) for title in names]
 
 
 def _column(name: str, found: list[str], style: Style, is_index: bool) -> Column:
     if not cells.is_numeric(found, style):
         return Column(name, None, cells.kind_of_text(found, style), is_index)
     first = np.array([style.number(cell.replace(",", "."), ".") for cell in found], float)
-    return Column.starting(name, np.dtype(np.float64), first, is_index)
+    return with_days(Column.starting(name, np.dtype(np.float64), first, is_index), first)

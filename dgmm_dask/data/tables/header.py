@@ -24,7 +24,7 @@ UNIT = re.compile(
 def usual_width(rows: list[Record]) -> int:
     """The commonest number of fields in the later rows, which are past any title."""
     counts = Counter(len(row.fields) for row in _later(rows))
-    return max(counts, key=lambda width: (counts[width], width))
+    return max(counts, key=lambda width: (counts[width], width), default=0)
 
 
 def column_cells(rows: list[Record], position: int) -> list[str]:
@@ -114,7 +114,7 @@ def _are_names(row: Record, rows: list[Record], styles: dict[int, Style]) -> boo
     at = numbers_in(row, styles)
     if any(i not in at and not is_missing(_cell(row, i)) for i in styles):
         return _stands_apart(row, rows, styles) or None
-    (own,), below = _values([row], at, styles), _values(rows[rows.index(row) + 1 :], at, styles)
+    (own,), below = values_in([row], at, styles), values_in(rows[rows.index(row) + 1 :], at, styles)
     whole = all(row.fields[i].strip().isdigit() for i in at)
     unlike = whole and bool(np.any(below % 1 > 0, axis=0).all()) and len(set(own)) == len(own) > 1
     ordered = len(own) > 1 and _is_ordered(own)
@@ -131,7 +131,7 @@ def _are_names(row: Record, rows: list[Record], styles: dict[int, Style]) -> boo
 def _stands_apart(row: Record, rows: list[Record], styles: dict[int, Style]) -> bool:
     """Whether most of a row's numbers lie far outside the values below them."""
     at = numbers_in(row, styles)
-    (own,), below = _values([row], at, styles), _values(rows[rows.index(row) + 1 :], at, styles)
+    (own,), below = values_in([row], at, styles), values_in(rows[rows.index(row) + 1 :], at, styles)
     if len(below) < 2:
         return False
     low, high = np.fmin.reduce(below), np.fmax.reduce(below)
@@ -139,7 +139,7 @@ def _stands_apart(row: Record, rows: list[Record], styles: dict[int, Style]) -> 
     return bool(2 * np.count_nonzero(outside & (high > low)) > len(own))
 
 
-def _values(rows: list[Record], positions: list[int], styles: dict[int, Style]) -> np.ndarray:
+def values_in(rows: list[Record], positions: list[int], styles: dict[int, Style]) -> np.ndarray:
     """Shape (rows, positions), under whichever decimal mark reads a cell; NaN if none does."""
 
     def value(cell: str, style: Style) -> float | None:

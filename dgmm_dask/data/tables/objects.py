@@ -1,6 +1,7 @@
 """Columns of Python objects in a frame: text that may spell numbers, and vectors."""
 
 from collections.abc import Sequence
+from contextlib import suppress
 from decimal import Decimal
 from numbers import Real
 from typing import Any
@@ -13,29 +14,30 @@ from dgmm_dask.data.tables import cells
 from dgmm_dask.data.tables.table import Column
 from dgmm_dask.errors import DataError
 
-_PLAIN, _NUMBER = cells.Style(), Real | Decimal | np.bool_
+# Spark ML's vector. Type 1 is dense; type 0 has `values` at `indices`, and zeros up to `size`.
+SPARK_FIELDS = ("type", "size", "indices", "values")
+_PLAIN, _NUMBER, _FLOAT = cells.Style(), Real | Decimal | np.bool_, np.dtype(np.float64)
 
 
-def object_column(name: str, first: Sequence[Any], is_index: bool = False) -> Column:
+def object_column(name: str, first: Sequence[Any]) -> Column:
     """From its first values, with None for a gap."""
     seen = [value for value in first if value is not None]
-    if seen and isinstance(seen[0], list | tuple | np.ndarray):
-        vector = np.array([np.nan if x is None else x for x in seen[0]], object)
+    if seen and isinstance(one := _dense(seen[0]), list | tuple | np.ndarray):
+        vector = np.array([np.nan if x is None else x for x in one], object)
         if vector.ndim == 1 and len(vector) and all(isinstance(x, _NUMBER) for x in vector):
-            dtype = getattr(seen[0], "dtype", np.dtype(object))
-            dtype = float_type(dtype if dtype.kind in NUMERIC_KINDS else np.dtype(np.float64))
-            return Column(name, dtype, "vectors", is_index, width=len(vector))
+            dtype = getattr(one, "dtype", _FLOAT)
+            dtype = float_type(dtype if dtype.kind in NUMERIC_KINDS else _FLOAT)
+            return Column(name, dtype, "vectors", width=len(vector))
     if other := [value for value in seen if not isinstance(value, str | _NUMBER)]:
-        return Column(name, None, f"values such as {other[0]!r:.40}", is_index)
+        return Column(name, None, f"values such as {other[0]!r:.40}")
     found = [text for text in map(_spelling, seen) if not cells.is_missing(text)]
     if not found:
-        return Column(name, None, "no value in its first rows", is_index)
+        return Column(name, _FLOAT, "no value in its first rows", aside=True)
     if not cells.is_numeric(found, _PLAIN):
-        return Column(name, None, cells.kind_of_text(found, _PLAIN), is_index)
+        return Column(name, None, cells.kind_of_text(found, _PLAIN))
     if all(isinstance(value, str) and value.isdigit() for value in seen):
-        return Column(name, None, f"digits as text, such as {found[0][:40]!r}", is_index)
-    values = np.array([_PLAIN.number(text, ".") for text in found], float)
-    return Column.starting(name, np.dtype(np.float64), values, is_index)
+        return Column(name, _FLOAT, f"digits as text, such as {found[0][:40]!r}", aside=True)
+    return Column.starting(name, _FLOAT, np.array([_PLAIN.number(x, ".") for x in found], float))
 
 
 def object_numbers(values: Sequence[Any], column: Column, table: str, first_row: int) -> Array:
@@ -47,7 +49,7 @@ def object_numbers(values: Sequence[Any], column: Column, table: str, first_row:
         if column.width is None:
             found = _PLAIN.number(_spelling(value), ".")
         else:
-            found = value if np.shape(value) == (column.width,) else None
+            found = vector if np.shape(vector := _dense(value)) == (column.width,) else None
         if found is None:
             kind = f"a vector of {column.width} numbers" if column.width else "a number"
             raise DataError(
@@ -56,6 +58,19 @@ def object_numbers(values: Sequence[Any], column: Column, table: str, first_row:
             )
         rows[i] = found
     return rows
+
+
+def _dense(value: Any) -> Any:
+    """The numbers in a sound vector of Spark's. Anything else stays as it is."""
+    if not isinstance(value, dict) or value.keys() != set(SPARK_FIELDS):
+        return value
+    if value["type"]:
+        return value["values"]
+    with suppress(IndexError, TypeError, ValueError):
+        vector, at = np.zeros(int(value["size"])), np.asarray(value["indices"], int)
+        vector[at] = np.reshape(value["values"], len(at))
+        return vector if np.all(at >= 0) else value
+    return value
 
 
 def _spelling(value: Any) -> str:

@@ -1,4 +1,4 @@
-"""A pandas frame as a table."""
+"""A pandas frame as a table. Arrow's tables come wrapped in one."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
@@ -9,7 +9,7 @@ import numpy as np
 from dgmm_dask.blocks import Array
 from dgmm_dask.data.numbers import NUMERIC_KINDS, float_type
 from dgmm_dask.data.tables.objects import object_column, object_numbers
-from dgmm_dask.data.tables.table import HEAD_ROWS, Column, Segment, Table
+from dgmm_dask.data.tables.table import HEAD_ROWS, Batch, Column, Segment, Table
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -20,40 +20,43 @@ NAME = "the frame"
 class FrameTable(Table):
     name, is_file = NAME, False
 
-    def __init__(self, frame: "pd.DataFrame") -> None:
-        self.frame, self.n_rows = frame, len(frame)
-        self.columns = [_column(str(name), own) for name, own in frame.iloc[:HEAD_ROWS].items()]
+    def __init__(self, frame: "pd.DataFrame", columns: list[Column] | None = None) -> None:
+        self.frame, self.n_rows, head = frame, len(frame), frame.iloc[:HEAD_ROWS]
+        self.columns = columns or [_column(str(name), own) for name, own in head.items()]
         # Columns that were never named are numbered from 0.
         self.has_names = list(frame.columns) != list(range(frame.shape[1]))
 
     def segments(self, positions: list[int]) -> list[Segment]:
-        return [_Rows(self.frame, self.columns, len(self.frame), 0)]
+        return [_Rows(self.frame, columns=self.columns, n_rows=len(self.frame))]
 
 
 @dataclass(frozen=True)
 class _Rows(Segment):
     frame: "pd.DataFrame"
-    columns: list[Column]
-    n_rows: int
-    first_row: int
-    stamp = None
 
     def cut(self, start: int, stop: int) -> "_Rows":
-        rows = self.frame.iloc[start:stop]
-        return replace(self, frame=rows, n_rows=len(rows), first_row=self.first_row + start)
+        return replace(super().cut(start, stop), frame=self.frame.iloc[start:stop])
 
-    def numbers(self, positions: list[int], dtype: np.dtype) -> Iterator[Array]:
+    def read(self, positions: list[int], dtype: np.dtype, keep: list[str]) -> Iterator[Batch]:
         chosen = self.frame.iloc[:, positions]
+        if self.columns[0].stored is not None:
+            from dgmm_dask.data.tables.arrow import arrow_numbers
+
+            arrays = [own.array.__arrow_array__().combine_chunks() for _, own in chosen.items()]
+            yield Batch(
+                arrow_numbers(arrays, [self.columns[i] for i in positions], dtype, NAME, self.start)
+            )
+            return
         if all(isinstance(own, np.dtype) and own.kind in NUMERIC_KINDS for own in chosen.dtypes):
-            yield chosen.to_numpy(dtype)
+            yield Batch(chosen.to_numpy(dtype))
             return
         columns = [
             _floats(own)
             if own.dtype.kind in NUMERIC_KINDS
-            else object_numbers(_objects(own), self.columns[i], NAME, self.first_row)
+            else object_numbers(_objects(own), self.columns[i], NAME, self.start)
             for i, (_, own) in zip(positions, chosen.items(), strict=True)
         ]
-        yield np.column_stack(columns).astype(dtype, copy=False)
+        yield Batch(np.column_stack(columns).astype(dtype, copy=False))
 
 
 def series_type(dtype: Any, what: str = "the data") -> np.dtype:

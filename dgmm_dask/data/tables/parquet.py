@@ -1,92 +1,132 @@
-"""Parquet files, read in batches by Arrow."""
+"""A Parquet file or a folder of them, read in batches by Arrow."""
 
 from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from itertools import accumulate
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
-from dgmm_dask.blocks import Array
 from dgmm_dask.data.address.files import File
-from dgmm_dask.data.tables.arrow import arrow_columns, arrow_numbers
+from dgmm_dask.data.address.locations import is_url
+from dgmm_dask.data.names import positions_of
+from dgmm_dask.data.tables.arrow import arrow_columns, arrow_numbers, common_type, pa
+from dgmm_dask.data.tables.dataset import find_parts
 from dgmm_dask.data.tables.table import (
     BATCH_BYTES,
     HEAD_ROWS,
-    Column,
+    Batch,
+    NoRowsError,
     Segment,
     Stamp,
     Table,
-    window,
 )
-from dgmm_dask.errors import require
+from dgmm_dask.errors import DataError, listed, require
 
-if TYPE_CHECKING:
-    import pandas as pd
-
-# Unbuffered, Arrow loads a whole row group, which may be the whole file. This is per column.
-BUFFER_BYTES = 2**16
+# Unbuffered, Arrow loads a whole row group, which may be the whole file. From a server a request
+# costs more than memory does, so there it may load this much.
+BUFFER_BYTES, FETCHED_BYTES = 2**16, 2**26  # for each column, and for all
+FOOTERS_AT_ONCE = 8
 
 
 class ParquetTable(Table):
+    """The columns are those of all files that have rows, and then those of the partitions."""
+
     def __init__(self, file: File) -> None:
-        self.name, self.stamp = str(file), Stamp.of(file)
-        with _opened(file) as parquet:
-            schema, metadata = parquet.schema_arrow, parquet.metadata
-            head = next(parquet.iter_batches(HEAD_ROWS), schema.empty_table())
-        self.columns = arrow_columns(schema, head)
-        self.sizes = [metadata.row_group(i).num_rows for i in range(metadata.num_row_groups)]
-        self.n_rows = sum(self.sizes)
+        parts, self.notes = find_parts(file) if file.is_folder() else ({file: {}}, [])
+        with ThreadPoolExecutor(FOOTERS_AT_ONCE) as pool:
+            footers = [found for found in pool.map(_footer, parts, parts.values()) if found[1]]
+        if not footers:
+            raise NoRowsError(f"{file} has no rows of data; export it again")
+        self.name, self.groups = str(file), [group for _, own in footers for group in own]
+        self.n_rows, types = sum(group.n_rows for group in self.groups), dict[str, list[Any]]()
+        for schema, _ in footers:
+            known = list(types)
+            for field, i in zip(schema, positions_of(schema.names, known), strict=True):
+                types.setdefault(field.name if i is None else known[i], []).append(field.type)
+        if rare := [name for name, own in types.items() if len(own) < len(footers)]:
+            self.notes.append(f"Some files of {file} lack {listed(rare)}, which has gaps there.")
+        schema = pa.schema({name: common_type(own) for name, own in types.items()})
+        head = [list[Any]() for _ in types]
+        for group in self.groups:
+            if wanted := min(HEAD_ROWS - len(head[0]), group.n_rows):
+                for _, arrays in group.cut(0, wanted).arrays(list(types), wanted):
+                    head = [seen + own.to_pylist() for seen, own in zip(head, arrays, strict=True)]
+        keys = {key for own in parts.values() for key in own}
+        why = "a partition; to add it, give columns= (--columns)"
+        self.columns = [
+            replace(own, aside=True, holds=why) if own.name in keys and own.dtype else own
+            for own in arrow_columns(schema.with_metadata(footers[0][0].metadata or {}), head)
+        ]
 
     def segments(self, positions: list[int]) -> list[Segment]:
-        groups = enumerate(zip(self.sizes, accumulate(self.sizes, initial=0), strict=False))
-        return [_Group(self.stamp, self.columns, i, first, size) for i, (size, first) in groups]
-
-    def verbatim(self, positions: list[int]) -> Iterator["pd.DataFrame"]:
-        import pandas as pd
-
-        names = [self.columns[i].name for i in positions]
-        with _opened(self.stamp.file) as parquet:
-            for batch in parquet.iter_batches(columns=names):
-                yield batch.select(names).to_pandas(
-                    types_mapper=pd.ArrowDtype, ignore_metadata=True
-                )
+        return [replace(group, columns=self.columns) for group in self.groups]
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class _Group(Segment):
-    """`n_rows` of a row group, from its row `start` on."""
+    """Rows of one row group."""
 
     stamp: Stamp
-    columns: list[Column]
+    keys: dict[str, Any]  # the partitions that its file is in
     number: int
     first_row: int  # of the group, in the file
-    n_rows: int
-    start: int = 0
 
-    def cut(self, start: int, stop: int) -> "_Group":
-        return replace(self, n_rows=stop - start, start=self.start + start)
-
-    def numbers(self, positions: list[int], dtype: np.dtype) -> Iterator[Array]:
+    def read(self, positions: list[int], dtype: np.dtype, keep: list[str]) -> Iterator[Batch]:
         self.stamp.check()
-        batches = self._batches([self.columns[i] for i in positions], dtype)
-        return window(batches, self.start, self.start + self.n_rows)
-
-    def _batches(self, columns: list[Column], dtype: np.dtype) -> Iterator[Array]:
-        names, file, row = [column.name for column in columns], self.stamp.file, self.first_row
+        columns, n = [self.columns[i] for i in positions + self.places(keep)], len(positions)
         size = max(1, BATCH_BYTES // (8 * sum(column.width or 1 for column in columns)))
-        with _opened(file) as parquet:
-            for batch in parquet.iter_batches(size, [self.number], names, use_threads=False):
-                yield arrow_numbers([batch[name] for name in names], columns, dtype, str(file), row)
-                row += len(batch)
+        for row, arrays in self.arrays([column.name for column in columns], size):
+            rows = arrow_numbers(arrays[:n], columns[:n], dtype, str(self.stamp.file), row)
+            yield Batch(rows, arrays[n:])
+
+    def arrays(self, names: list[str], size: int) -> Iterator[tuple[int, list[Any]]]:
+        """Batches of these columns, each with the number in the file of its first row."""
+        at, stop = 0, self.start + self.n_rows
+        with _opened(self.stamp.file, len(names)) as parquet:
+            present, unique = parquet.schema_arrow.names, list(dict.fromkeys(names))
+            found = zip(unique, positions_of(unique, present), strict=True)
+            stored = {name: present[i] for name, i in found if i is not None}
+            for batch in parquet.iter_batches(
+                size, [self.number], [*stored.values()], use_threads=False
+            ):
+                first, at = max(at, self.start), at + len(batch)
+                if first < at:
+                    own = batch.slice(len(batch) - (at - first), stop - first)
+                    arrays = [
+                        own[stored[n]] if n in stored else pa.repeat(self.keys.get(n), len(own))
+                        for n in names
+                    ]
+                    yield self.first_row + first, arrays
+                if at >= stop:
+                    return
+
+
+def _footer(file: File, keys: dict[str, Any]) -> tuple[Any, list[_Group]]:
+    """A file's schema with its partitions, and its row groups that have rows."""
+    with _opened(file) as parquet:
+        schema, metadata, stamp = parquet.schema_arrow, parquet.metadata, Stamp.of(file)
+    if len(set(schema.names)) < len(schema):
+        raise DataError(f"{file} has several columns of one name; give each a name of its own")
+    added = [(key, pa.scalar(value).type) for key, value in keys.items() if key not in schema.names]
+    sizes = [metadata.row_group(i).num_rows for i in range(metadata.num_row_groups)]
+    return pa.schema([*schema, *added], schema.metadata), [
+        _Group(columns=[], stamp=stamp, keys=keys, number=i, first_row=end - n, n_rows=n)
+        for i, (n, end) in enumerate(zip(sizes, accumulate(sizes), strict=True))
+        if n
+    ]
 
 
 @contextmanager
-def _opened(file: File) -> Iterator[Any]:
-    arrow, parquet = require("pyarrow", "tables"), require("pyarrow.parquet", "tables")
-    with file.open() as raw:
+def _opened(file: File, n_columns: int = 1) -> Iterator[Any]:
+    parquet = require("pyarrow.parquet", "tables")
+    size = max(BUFFER_BYTES, is_url(file.location) * FETCHED_BYTES // n_columns)
+    with file.open(cache_type="none") as raw:
         try:
-            yield parquet.ParquetFile(raw, buffer_size=BUFFER_BYTES, pre_buffer=False)
-        except (arrow.ArrowException, OSError) as error:
+            yield parquet.ParquetFile(
+                raw, buffer_size=size, pre_buffer=False, page_checksum_verification=True
+            )
+        except (pa.ArrowException, OSError) as error:
             raise file.failure(error, "it is damaged or cut short: copy it again") from None

@@ -1,11 +1,10 @@
-"""A piece of a CSV file as numbers.
+"""A piece of a CSV file as numbers, and as text for the columns that are kept.
 
 Arrow reads what is plain. Whatever it declines goes to the csv module, which is twenty times
 slower but knows each record's line, so that every fault can be named where it is.
 """
 
-import re
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field
 from importlib.util import find_spec
@@ -19,11 +18,13 @@ from dgmm_dask.data.tables import cells
 from dgmm_dask.data.tables.cells import Style
 from dgmm_dask.data.tables.dialect import Dialect
 from dgmm_dask.data.tables.pieces import Piece, records_of
-from dgmm_dask.data.tables.text import Record
+from dgmm_dask.data.tables.table import Batch
+from dgmm_dask.data.tables.text import Record, decoded
 from dgmm_dask.errors import DataError
 
 # A cell costs about 70 bytes as a Python string, and small batches stay in cache.
 BATCH_CELLS = 50_000
+BYTES_PER_COLUMN = 2**11  # in a block of Arrow's, which must hold whole rows
 USUAL_GAPS = ("", "NA", "N/A", "#N/A", "NaN", "null", "NULL", "None")
 
 
@@ -36,72 +37,77 @@ class Parser:
     gaps: set[str] = field(default_factory=lambda: set(USUAL_GAPS))
     choices: dict[str, str] = field(default_factory=dict)  # a note on each kind
 
-    def numbers(self, piece: Piece, positions: list[int], threads: bool = False) -> Array:
-        """The columns at `positions`, shape (n, len(positions))."""
+    def read(
+        self, piece: Piece, positions: list[int], kept: Sequence[int] = (), threads: bool = False
+    ) -> Batch:
+        """The columns at `positions` as numbers, and those at `kept` as text."""
         if self.decimal is None:
             self.decimal = self._find_decimal(next(self._batches(piece), []), positions)
-        if (table := self._by_arrow(piece, positions, [], threads)) is None:
-            batches = [self._by_cell(batch, positions) for batch in self._batches(piece)]
-            return np.concatenate([np.empty((0, len(positions))), *batches])
-        rows, start = np.empty((len(table), len(positions))), 0
-        for batch in table.select(range(len(positions))).to_batches():  # each stays in cache
-            if len(batch):
-                rows[start : start + len(batch)] = batch.to_tensor(True, row_major=False)
-                start += len(batch)
-        return rows
+        if found := self._by_arrow(piece, positions, kept, threads):
+            return found
+        rows, texts = [np.empty((0, len(positions)))], [list[str]() for _ in kept]
+        for batch in self._batches(piece):
+            self.decimal = self.decimal or self._find_decimal(batch, positions)
+            rows.append(np.column_stack([self._column(batch, i) for i in positions]))
+            for i, own in zip(kept, texts, strict=True):
+                at, name = self.dialect.fields[i], self.dialect.name
+                own += (decoded(row.fields[at], name, row.line) for row in batch)
+        return Batch(np.concatenate(rows), [np.array(own, object) for own in texts])
 
-    def texts(self, piece: Piece, positions: list[int]) -> list[Any]:
-        """A sequence of strings for each column at `positions`."""
-        columns = self.dialect.columns
-        # A column of numbers makes Arrow decline what `numbers` would not count as a row.
-        guard = [i for i, column in enumerate(columns) if column.dtype and i not in positions][:1]
-        if guard and (table := self._by_arrow(piece, guard, positions, True)) is not None:
-            return [column.to_pandas() for column in table.columns[1 : 1 + len(positions)]]
-        rows = [row for batch in self._batches(piece) for row in batch]
-        return [[row.fields[self.dialect.fields[i]] for row in rows] for i in positions]
-
-    def _by_arrow(self, piece: Piece, numeric: list[int], texts: list[int], threads: bool) -> Any:
-        """These columns, and then any padding; None if Arrow might read them otherwise."""
-        dialect = self.dialect
-        plain = all(dialect.styles[i] == Style() for i in numeric)
-        splits = dialect.delimiter != " " and dialect.delimiter.isascii()
-        if not (plain and splits and find_spec("pyarrow")) or self._repeats_numeric_header(piece):
+    def _by_arrow(
+        self, piece: Piece, numeric: list[int], kept: Sequence[int], threads: bool
+    ) -> Batch | None:
+        """None if Arrow might read the piece otherwise than the csv module."""
+        dialect, (delimiter, padded) = self.dialect, self.dialect.separator
+        plain = all(dialect.styles[i] == Style() for i in numeric) and not piece.skipped
+        splits = delimiter != " " and delimiter.isascii() and not (padded and kept)
+        if not (plain and splits and find_spec("pyarrow")):
             return None
         import pyarrow as pa
         from pyarrow import csv
 
-        types = {dialect.fields[i]: pa.float64() if self.decimal else pa.int64() for i in numeric}
-        types |= {dialect.fields[i]: pa.string() for i in texts}
-        types |= dict.fromkeys(set(range(dialect.width)) - set(dialect.fields), pa.null())
-        named = {str(i): kind for i, kind in types.items()}
-        try:
-            table = csv.read_csv(
+        def parsed(types: dict[str, Any]) -> Any:
+            return csv.read_csv(
                 pa.BufferReader(piece.data),
                 csv.ReadOptions(
                     column_names=list(map(str, range(dialect.width))),
                     use_threads=threads,
-                    encoding=dialect.encoding if texts else "utf8",
+                    block_size=max(2**20, BYTES_PER_COLUMN * dialect.width),
+                    encoding=dialect.encoding if kept else "utf8",
                 ),
-                csv.ParseOptions(
-                    delimiter=dialect.delimiter, newlines_in_values=b'"' in piece.data
-                ),
+                csv.ParseOptions(delimiter=delimiter, newlines_in_values=b'"' in piece.data),
                 csv.ConvertOptions(
-                    column_types=named,
-                    include_columns=list(named),
+                    column_types=types,
+                    include_columns=list(types),
                     null_values=list(self.gaps),
                     decimal_point=self.decimal or ".",
                 ),
             )
+
+        number = pa.float64() if self.decimal else pa.int64()
+        numbers = {str(dialect.fields[i]): number for i in numeric}
+        texts = {str(dialect.fields[i]): pa.string() for i in kept}
+        padding = {str(i): pa.null() for i in set(range(dialect.width)) - set(dialect.fields)}
+        try:
+            table = parsed(texts | numbers | padding)
+            spelt = parsed(texts) if texts.keys() & numbers else table  # a feature that is kept
         except (pa.ArrowException, UnicodeError):
             return None
-        gaps_in_all = all(table[i].null_count for i in range(len(numeric)))
-        return None if gaps_in_all and _has_empty_record(piece.data, dialect.delimiter) else table
+        rows, start = np.empty((len(table), len(numeric))), 0
+        for batch in filter(len, table.select(list(numbers)).to_batches()):  # each stays in cache
+            rows[start : start + len(batch)] = batch.to_tensor(True, row_major=False)
+            start += len(batch)
+        if self._may_repeat_header(rows, numeric):
+            return None
+        return Batch(rows, [spelt[name].to_numpy() for name in texts])
 
-    def _repeats_numeric_header(self, piece: Piece) -> bool:
-        header = self.dialect.header
-        if not header or not any(map(Style().reads, header)):
+    def _may_repeat_header(self, rows: Array, positions: list[int]) -> bool:
+        """Arrow stops at a repeat by itself, unless the names read as numbers or gaps."""
+        header, at = self.dialect.header or [], [self.dialect.fields[i] for i in positions]
+        names = [Style().number(header[i], self.decimal or ".") for i in at if i < len(header)]
+        if len(names) < len(at) or None in names:
             return False
-        return self.dialect.delimiter.join(header).encode(self.dialect.encoding) in piece.data
+        return bool(np.isclose(rows, np.array(names), 0, 0, equal_nan=True).all(axis=1).any())
 
     def _batches(self, piece: Piece) -> Iterator[list[Record]]:
         rows = self._checked(records_of(piece, self.dialect))
@@ -123,10 +129,6 @@ class Parser:
                     "columns; mend or delete the line, or check delimiter= (--delimiter)"
                 )
             yield row
-
-    def _by_cell(self, batch: list[Record], positions: list[int]) -> Array:
-        self.decimal = self.decimal or self._find_decimal(batch, positions)
-        return np.column_stack([self._column(batch, i) for i in positions])
 
     def _column(self, batch: list[Record], position: int) -> Array:
         at, style = self.dialect.fields[position], self.dialect.styles[position]
@@ -160,27 +162,7 @@ class Parser:
 
     def _find_decimal(self, rows: list[Record], positions: list[int]) -> str | None:
         """The decimal mark of the columns at `positions`; None if they have only whole numbers."""
-        dialect, ambiguous = self.dialect, []
-        for row in rows:
-            for i in positions:
-                if "." in (cell := row.fields[dialect.fields[i]]) or "," in cell:
-                    marks = [m for m in ".," if dialect.styles[i].number(cell, m) is not None]
-                    if len(marks) == 1:
-                        return marks[0]
-                    if marks and not cells.is_missing(cell):
-                        ambiguous.append((row.line, cell))
-        for line, cell in ambiguous:
-            # 1.234 is a little more than one, unless semicolons suggest a place where it is 1234.
-            if "," in cell or dialect.delimiter == ";":
-                raise DataError(
-                    f"{dialect.name}, line {line:,}: the mark in {cell!r} could set off decimals "
-                    "or thousands; give the decimal mark, '.' or ',', as decimal= (--decimal)"
-                )
-        return "." if ambiguous else None
-
-
-def _has_empty_record(data: bytes, delimiter: str) -> bool:
-    """Arrow would take one for a row of gaps. A pattern that starts with a plain byte is quick."""
-    empty = rb'[ \t"%b]+(?:[\r\n]|\Z)' % re.escape(delimiter.encode())
-    newline = b"\n" if b"\n" in data else b"\r"
-    return bool(re.match(empty, data) or re.search(newline + empty, data))
+        dialect = self.dialect
+        columns = [(dialect.fields[i], dialect.styles[i]) for i in positions]
+        found = ((row.line, row.fields[at], style) for row in rows for at, style in columns)
+        return cells.decimal_mark(found, dialect.name, wary=dialect.separator.delimiter == ";")

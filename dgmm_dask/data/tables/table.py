@@ -2,21 +2,28 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import dataclass
-from typing import TYPE_CHECKING, Self
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
 from dgmm_dask.blocks import Array
 from dgmm_dask.data.address.files import File
+from dgmm_dask.data.names import positions_of
 from dgmm_dask.errors import DataError
-
-if TYPE_CHECKING:
-    import pandas as pd
 
 HEAD_ROWS = 200  # a table's columns are judged on this many rows: far more than any title takes
 FEWEST_COUNTED = 10  # fewer whole numbers may rise by chance
 BATCH_BYTES = 2**22
+
+
+class NoRowsError(DataError):
+    """Harmless in one of several files."""
+
+
+class Batch(NamedTuple):
+    rows: Array  # (n, d)
+    kept: Sequence[Any] = ()  # other columns of the same rows: Arrow's arrays, or NumPy's of text
 
 
 @dataclass(frozen=True)
@@ -27,7 +34,9 @@ class Column:
     is_index: bool = False  # row labels, by the table's own account
     width: int | None = None  # of its vectors, if it holds those
     whole: bool = False  # whether its first values are whole numbers
-    counts: bool = False  # whether they rise by one
+    doubtful: bool = False  # whether they rise by one, or could be dates
+    aside: bool = False  # whether it is a feature only if asked for; `holds` then says why
+    stored: Any = None  # its Arrow type, in a Parquet file
 
     @classmethod
     def starting(cls, name: str, dtype: np.dtype, first: Array, is_index: bool = False) -> Self:
@@ -35,7 +44,7 @@ class Column:
         seen = first[np.isfinite(first)]
         whole = bool(len(seen) and np.all(seen == np.round(seen)))
         counts = whole and len(seen) >= FEWEST_COUNTED and bool(np.all(np.diff(seen) == 1))
-        return cls(name, dtype, is_index=is_index, whole=whole, counts=counts)
+        return cls(name, dtype, is_index=is_index, whole=whole, doubtful=counts)
 
     @property
     def features(self) -> list[str]:
@@ -70,19 +79,24 @@ class Stamp:
         )
 
 
+@dataclass(frozen=True, kw_only=True)
 class Segment(ABC):
     """Neighbouring rows of a table. Can travel to a worker."""
 
+    columns: list[Column]  # of its table
     n_rows: int
-    stamp: Stamp | None  # None if it holds the rows themselves
+    start: int = 0  # how many rows were cut from its beginning
+    stamp: Stamp | None = None  # None if it holds the rows themselves
+
+    def cut(self, start: int, stop: int) -> Self:
+        return replace(self, n_rows=stop - start, start=self.start + start)
+
+    def places(self, names: Sequence[str]) -> list[int]:
+        return [i for i in positions_of(names, [c.name for c in self.columns]) if i is not None]
 
     @abstractmethod
-    def cut(self, start: int, stop: int) -> "Segment":
-        """Some of its rows."""
-
-    @abstractmethod
-    def numbers(self, positions: list[int], dtype: np.dtype) -> Iterator[Array]:
-        """The features of these columns, in batches (n, d)."""
+    def read(self, positions: list[int], dtype: np.dtype, keep: list[str]) -> Iterator[Batch]:
+        """The features in the columns at `positions`, and from the same read those to `keep`."""
 
 
 class Table(ABC):
@@ -102,21 +116,7 @@ class Table(ABC):
     def numbers(self, positions: list[int], dtype: np.dtype) -> Iterator[Array]:
         """The features of these columns, in one sweep, in batches (n, d)."""
         for segment in self.segments(positions):
-            yield from segment.numbers(positions, dtype)
-
-    def verbatim(self, positions: list[int]) -> Iterator["pd.DataFrame"]:
-        """Any columns as they stand, in batches, for the same rows as `numbers`."""
-        raise DataError(f"columns can be kept only from a table's file, and not from {self.name}")
-
-
-def window(batches: Iterable[Array], start: int, stop: int) -> Iterator[Array]:
-    """Rows `start` to `stop` of a stream, which is read no further."""
-    for batch in batches:
-        if start < len(batch):
-            yield batch[max(start, 0) : stop]
-        start, stop = start - len(batch), stop - len(batch)
-        if stop <= 0:
-            return
+            yield from (batch.rows for batch in segment.read(positions, dtype, []))
 
 
 def regrouped(batches: Iterable[Array], sizes: Iterable[int]) -> Iterator[Array]:

@@ -4,20 +4,22 @@ import bz2
 import codecs
 import csv
 import gzip
-import io
 import lzma
+import re
+import zipfile
 import zlib
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import partial
 from typing import IO, Any, NamedTuple
 
+import numpy as np
+
 from dgmm_dask.data.address.files import File
 from dgmm_dask.data.tables.table import Stamp
-from dgmm_dask.errors import DataError
+from dgmm_dask.errors import DataError, listed
 
-DECOMPRESSORS: dict[bytes, Any] = {b"\x1f\x8b": gzip.open, b"BZh": bz2.open, b"\xfd7zXZ": lzma.open}
 # UTF-32 comes first, since its little-endian mark begins with that of UTF-16.
 BYTE_ORDER_MARKS = {
     "utf-32": (codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE),
@@ -26,7 +28,9 @@ BYTE_ORDER_MARKS = {
 }
 # Enough of a file to hold a few digits or line ends, whose zero bytes give UTF-16 away.
 SNIFFED_BYTES = 1024
-HEAD_BYTES = 2**16
+HEAD_BYTES = 2**18
+# Limits that keep a small compressed file from filling the memory.
+LONGEST_RECORD, MOST_COLUMNS = 2**24, 100_000
 # A byte-order mark, also where files were joined, and the end-of-file mark of DOS.
 STRAY_MARKS = "\ufeff\x1a"
 
@@ -34,6 +38,11 @@ STRAY_MARKS = "\ufeff\x1a"
 class Record(NamedTuple):
     line: int  # where it starts, from 1
     fields: list[str]
+    end: int  # the line after it
+
+    @property
+    def is_filled(self) -> bool:
+        return any(map(str.strip, self.fields))
 
 
 @dataclass(frozen=True)
@@ -43,6 +52,7 @@ class Text:
     blocks: Callable[[int], Iterator[bytes]]  # from the start, each of about that many bytes
     file: File
     stamp: Stamp | None = None  # if the blocks are the file's own bytes, so that one can seek
+    notes: Sequence[str] = ()  # on how a sheet became this text; more may come as it is read
 
     @classmethod
     def of(cls, file: File, encoding: str | None) -> "Text":
@@ -55,34 +65,85 @@ class Text:
         blocks = partial(_blocks, file, unpack, wide)
         return cls(str(file), "utf-8" if wide else encoding, blocks, file, stamp)
 
-    def head(self, n_lines: int) -> list[bytes]:
-        """The first lines, with their ends."""
+    def head(self, n_lines: int) -> tuple[list[bytes], bool]:
+        """That many first lines or more, unless they are huge; and whether they are all."""
         data = b""
         for block in self.blocks(HEAD_BYTES):
+            enough = len(data) > 2 * LONGEST_RECORD or count_lines(data) > n_lines
+            if enough or b"\0" in data[:SNIFFED_BYTES]:
+                return data.splitlines(keepends=True)[:-1] or [data], False
             data += block
-            if max(data.count(b"\n"), data.count(b"\r")) > n_lines or b"\0" in block:
-                break
-        return data.splitlines(keepends=True)[:n_lines]
+            if len(data) - max(data.rfind(b"\n"), data.rfind(b"\r")) > LONGEST_RECORD:
+                raise too_long(self.name, count_lines(data) + 1)
+        return data.splitlines(keepends=True), True
 
 
-def lines(data: bytes, encoding: str) -> Iterator[str]:
-    """Bytes outside the encoding pass as surrogates, to matter only if they are used."""
-    decoded = io.StringIO(data.decode(encoding, "surrogateescape"), newline="")
-    return (line.lstrip(STRAY_MARKS) for line in decoded)
+class Separator(NamedTuple):
+    delimiter: str
+    padded: bool  # whether spaces after it belong to it, and not to the field
 
 
-def records(text: Iterable[str], delimiter: str, name: str, first: int = 1) -> Iterator[Record]:
-    """The records that are not empty, from lines that are numbered from `first`."""
-    if delimiter == " ":
+def records(
+    lines: Iterable[bytes], encoding: str, separator: Separator, name: str, first: int = 1
+) -> Iterator[Record]:
+    """All but blank lines, which are numbered from `first`. A row of empty fields is a record.
+
+    Bytes outside the encoding pass as surrogates, to matter only if they are used.
+    """
+    text = (line.decode(encoding, "surrogateescape").lstrip(STRAY_MARKS) for line in lines)
+    if separator.delimiter == " ":
         text = (line.strip() for line in text)
-    reader, line = csv.reader(text, delimiter=delimiter, skipinitialspace=True), first
+    csv.field_size_limit(max(csv.field_size_limit(), LONGEST_RECORD))
+    reader = csv.reader(text, delimiter=separator.delimiter, skipinitialspace=separator.padded)
+    line = first
     try:
         for fields in reader:
-            if any(map(str.strip, fields)):
-                yield Record(line, fields)
+            if len(fields) > MOST_COLUMNS:
+                raise too_long(name, line)
+            if len(fields) > 1 or (fields and not fields[0].isspace()):
+                yield Record(line, fields, first + reader.line_num)
             line = first + reader.line_num
     except csv.Error as error:
-        raise DataError(f"{name}, line {line:,}: {error}; is a quote left open?") from error
+        raise too_long(name, line) from error
+
+
+def decoded(cell: str, name: str, line: int) -> str:
+    """The cell, unless some of its bytes were outside the encoding."""
+    if not cell.isascii() and re.search("[\udc80-\udcff]", cell):
+        raise DataError(
+            f"{name}, line {line:,}: {cell[:40].encode(errors='surrogateescape')!r} is in an "
+            "encoding that the file does not state; give it, such as encoding='cp1252' "
+            "(--encoding cp1252) for Western Windows, or save it as UTF-8"
+        )
+    return cell
+
+
+def too_long(name: str, line: int) -> DataError:
+    return DataError(
+        f"{name}, line {line:,} is past the limit of {LONGEST_RECORD >> 20} MiB or "
+        f"{MOST_COLUMNS:,} fields for a row; look for an open quote or lost line ends, or save "
+        "the table as Parquet"
+    )
+
+
+def count_lines(data: bytes) -> int:
+    return int(np.count_nonzero(np.frombuffer(data, np.uint8) == 10)) or data.count(b"\r")
+
+
+def _unzipped(raw: IO[bytes]) -> IO[bytes]:
+    archive = zipfile.ZipFile(raw)
+    names = [n for n in archive.namelist() if not re.search(r"(^|/)(\.|__MACOSX|$)", n)]
+    if len(names) != 1:
+        raise zipfile.BadZipFile(f"a zip must hold one table, but this holds [{listed(names)}]")
+    return archive.open(names[0])
+
+
+DECOMPRESSORS: dict[bytes, Any] = {
+    b"\x1f\x8b": gzip.open,
+    b"BZh": bz2.open,
+    b"\xfd7zXZ": lzma.open,
+    b"PK\x03\x04": _unzipped,
+}
 
 
 @contextmanager
@@ -90,6 +151,8 @@ def _opened(file: File, unpack: Any) -> Iterator[IO[bytes]]:
     try:
         with file.open() as raw:
             yield unpack(raw) if unpack else raw
+    except (zipfile.BadZipFile, RuntimeError) as error:  # the second, for a password
+        raise DataError(f"cannot read {file} ({error}); unzip it, and name the tables") from error
     except (EOFError, UnicodeError, gzip.BadGzipFile, lzma.LZMAError, zlib.error) as error:
         raise DataError(
             f"{file} is damaged, cut short, or in another encoding ({error}); "

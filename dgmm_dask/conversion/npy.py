@@ -1,14 +1,14 @@
 """NumPy's .npy files, read through a memory map."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
 from dgmm_dask.blocks import Array
 from dgmm_dask.data.address.files import File
 from dgmm_dask.data.numbers import NUMERIC_KINDS
-from dgmm_dask.data.tables.table import BATCH_BYTES, HEAD_ROWS, Column, Segment, Stamp, Table
+from dgmm_dask.data.tables.table import BATCH_BYTES, HEAD_ROWS, Batch, Column, Segment, Stamp, Table
 from dgmm_dask.errors import DataError
 
 
@@ -25,27 +25,22 @@ class NpyTable(Table):
         head = _columns_of(array[:HEAD_ROWS])
         self.columns = list(map(_column, fields or map(str, range(len(head))), head))
         self.name, self.has_names, self.n_rows = str(file), bool(fields), len(array)
-        self.rows = _Rows(Stamp.of(file), len(array))
+        self.rows = _Rows(columns=self.columns, stamp=Stamp.of(file), n_rows=len(array))
 
     def segments(self, positions: list[int]) -> list[Segment]:
         return [self.rows]
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class _Rows(Segment):
     stamp: Stamp
-    n_rows: int
-    start: int = 0
 
-    def cut(self, start: int, stop: int) -> "_Rows":
-        return replace(self, n_rows=stop - start, start=self.start + start)
-
-    def numbers(self, positions: list[int], dtype: np.dtype) -> Iterator[Array]:
+    def read(self, positions: list[int], dtype: np.dtype, keep: list[str]) -> Iterator[Batch]:
         path, stop = self.stamp.file.location, self.start + self.n_rows
         step = max(1, BATCH_BYTES // (load(path)[:1].nbytes or 1))
         for start in range(self.start, stop, step):
             columns = _columns_of(load(path)[start : min(start + step, stop)])
-            yield np.array([columns[i] for i in positions], dtype).T
+            yield Batch(np.array([columns[i] for i in positions], dtype).T)
 
 
 def load(path: str) -> np.ndarray:
