@@ -1,14 +1,19 @@
-"""Large CSV files: converting one, and labelling one. Each runs in a fresh process. Linux only."""
+"""Large tables: a CSV file, and a folder of Parquet on S3. Each in a fresh process. Linux only."""
 
+import logging
+import os
+from importlib.util import find_spec
 from pathlib import Path
 from tempfile import TemporaryDirectory
+from unittest.mock import patch
 
+import fsspec
 import numpy as np
 import pyarrow as pa
-from pyarrow import csv
+from pyarrow import csv, parquet
 
 from benchmarks.cases import Case
-from benchmarks.tools import Run, Times, afresh, peak_megabytes, spread, table, timed
+from benchmarks.tools import Run, Times, afresh, cluster, peak_megabytes, spread, table, timed
 
 TRUTH = Case(20, (0.2, 0.3, 0.5), (3, 3, 3), 3).truth(0, noise=1)
 
@@ -86,4 +91,77 @@ def labelling(run: Run) -> None:
     table("table | rows | time | peak memory | every id, in order", rows)
 
 
-BENCHMARKS = [converting, labelling]
+def _part(number: int, n_rows: int) -> pa.Table:
+    columns = {f"x{i}": own for i, own in enumerate(TRUTH.sample(n_rows, number).T)}
+    return pa.table({"id": 2**60 + number * n_rows + np.arange(n_rows)} | columns)
+
+
+def _on_two_workers(*words: object) -> list[str]:
+    with cluster() as client:
+        found = _command(*words, "--scheduler", client.scheduler.address)
+        return [*found, f"{max(client.run(peak_megabytes).values()):.0f} MB"]
+
+
+def _fit_and_label(folder: Path, n_parts: int, n_rows: int) -> list[object]:
+    from dgmm_dask import load
+
+    s3, data = fsspec.filesystem("s3", skip_instance_cache=True), "s3://benchmark/data"
+    model, labels = folder / "model.zarr", folder / "labels.parquet"
+    s3.mkdir("benchmark")
+    for i in range(n_parts):
+        parquet.write_table(
+            _part(i, n_rows), draft := pa.BufferOutputStream(), use_dictionary=False
+        )
+        name = f"{data}/year={2000 + i // 10}/month={i % 10}/part-0.parquet"
+        s3.pipe_file(name, draft.getvalue().to_pybytes())
+    fit = afresh(_on_two_workers, "fit", data, "-o", model, "-k", 3, "--exclude", "id")
+    flags = ("-o", labels, "--keep", "id,year", "--overwrite")
+    predict = afresh(_on_two_workers, "predict", model, data, *flags)
+    result, file = load(model), parquet.ParquetFile(labels)
+    right = file.metadata.num_rows == n_parts * n_rows
+    for i, found in enumerate(file.iter_batches(n_rows)):
+        part = _part(i, n_rows)
+        expected = [part["id"], np.full(n_rows, 2000 + i // 10), result.predict(part)]
+        right &= all(map(np.array_equal, found.columns, expected))
+    size = s3.du(data)
+    s3.rm("benchmark", recursive=True)
+    return [f"{size / 1e9:.2g} GB", f"{n_parts * n_rows:,}", result.n_passes, *fit, *predict, right]
+
+
+def partitions(run: Run) -> None:
+    """`fit`, then `predict --keep id,year`, on a partitioned folder on mock S3; two workers."""
+    if not (find_spec("moto") and find_spec("s3fs")):
+        print('Skipped; it needs: pip install ".[system-test]"\n')
+        return
+    from moto.server import ThreadedMotoServer
+
+    logging.getLogger("werkzeug").setLevel(logging.ERROR)
+    server = ThreadedMotoServer("127.0.0.1", 0, verbose=False)
+    server.start()
+    # Nothing that is set for a real account may reach it.
+    environment = {k: v for k, v in os.environ.items() if not k.startswith(("AWS_", "FSSPEC_"))}
+    environment |= {
+        "AWS_ENDPOINT_URL": f"http://127.0.0.1:{server.get_host_and_port()[1]}",
+        "AWS_ACCESS_KEY_ID": "dummy",
+        "AWS_SECRET_ACCESS_KEY": "dummy",
+        "AWS_EC2_METADATA_DISABLED": "true",
+        "AWS_CONFIG_FILE": os.devnull,
+        "no_proxy": "127.0.0.1",
+    }
+    try:
+        with (
+            patch.dict(os.environ, environment, clear=True),
+            TemporaryDirectory(dir=run.folder) as folder,
+        ):
+            sizes = run.size(((10, 305_000), (100, 305_000)), ((2, 2000),))
+            rows = [_fit_and_label(Path(folder), *size) for size in sizes]
+    finally:
+        server.stop()
+    table(
+        "folder | rows | passes | fit | its driver | a worker | predict | its driver | a worker | "
+        "every id beside its label",
+        rows,
+    )
+
+
+BENCHMARKS = [converting, labelling, partitions]

@@ -34,28 +34,43 @@ def fit(
     ] = None,
     noise: Annotated[Noise, typer.Option(help="A noise floor for each component.")] = Noise.auto,
     init: Annotated[str, typer.Option(help="auto, random, or a saved model's path.")] = "auto",
-    solver: Annotated[Solver, typer.Option(help="lbfgs is the paper's.")] = Solver.auto,
+    solver: Annotated[
+        Solver, typer.Option(help="lbfgs is the paper's solver, and takes more passes.")
+    ] = Solver.auto,
     standardize: Annotated[
         bool | None, typer.Option(help="Centre and scale the rows for moments. Default: yes.")
     ] = None,
     tied: Annotated[bool, typer.Option("--tied", help="One covariance for all.")] = False,
     keep_order: Annotated[
-        bool, typer.Option("--keep-order", help="Component j of --init stays j.")
+        bool,
+        typer.Option(
+            "--keep-order",
+            help="Keep the components in the order of --init, and do not sort by weight.",
+        ),
     ] = False,
     fixed: Annotated[
-        list[int] | None, typer.Option(metavar="J", help="Hold this component of --init.")
+        list[int] | None,
+        typer.Option(metavar="J", help="Leave this component of --init unchanged."),
     ] = None,
-    seed: Annotated[int, typer.Option(help="Of the sample and the start.")] = 0,
+    seed: Annotated[
+        int,
+        typer.Option(
+            help="Seeds the choice of sample rows and of starting values. With the same seed, "
+            "other chunks or workers change the fit only by rounding."
+        ),
+    ] = 0,
     max_passes: Annotated[int | None, typer.Option(help="The most reads of the data.")] = None,
     max_components: Annotated[int | None, typer.Option(help="How far to search for K.")] = None,
     max_rank: Annotated[int | None, typer.Option(help="How far to search for the rank.")] = None,
     max_steps: Annotated[
-        int, typer.Option(help="The most updates of the moments' weights.")
+        int, typer.Option(help="How often the moments may be reweighted.")
     ] = Options.max_steps,
     max_iterations: Annotated[
-        int | None, typer.Option(help="The most iterations of L-BFGS between two such updates.")
+        int | None, typer.Option(help="The most L-BFGS iterations between two reweightings.")
     ] = None,
-    sample_rows: Annotated[int, typer.Option(help="Rows to start from.")] = Options.sample_rows,
+    sample_rows: Annotated[
+        int, typer.Option(help="How many rows to sample for the start.")
+    ] = Options.sample_rows,
     cache: Annotated[
         bool | None, typer.Option(help="Keep rows in memory between passes. Default: if they fit.")
     ] = None,

@@ -16,7 +16,7 @@ def simulate(
     ] = None,
     ranks: Annotated[str | None, typer.Option(help="One, or one each. Default: 3.")] = None,
     noise: Annotated[str | None, typer.Option(help="Variances, likewise. Default: 0.")] = None,
-    seed: Annotated[int, typer.Option(help="Of the mixture and its rows.")] = 0,
+    seed: Annotated[int, typer.Option(help="The same seed gives the same mixture and rows.")] = 0,
     chunk_rows: Annotated[int | None, typer.Option(help="Default: about 20 MB of rows.")] = None,
     scheduler: cluster.Scheduler = None,
     scheduler_file: cluster.SchedulerFile = None,

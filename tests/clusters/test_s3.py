@@ -5,6 +5,9 @@ from collections import Counter
 from collections.abc import Iterator
 
 import numpy as np
+import pandas as pd
+import pyarrow as pa
+import pyarrow.parquet as pq
 import pytest
 import xarray as xr
 import zarr
@@ -86,6 +89,27 @@ def test_fit_and_predict_with_everything_on_a_failing_s3(s3, cluster, processes,
     logs = [process.log.read_bytes() for process in cluster.started + processes.started]
     for content in [*logs, *map(s3.fs.cat_file, s3.fs.find(f"{BUCKET}/out"))]:
         assert not any(secret.encode() in content for secret in CREDENTIALS.values())
+
+
+@pytest.mark.parametrize("name", ["table", "table.parquet/"])
+def test_a_partitioned_folder_is_fitted_and_labelled(s3, cluster, processes, store, calm, name):
+    rows, folder = dgmm_dask.open_samples(store).to_dask().compute(), f"{BUCKET}/{name}"
+    frame = pd.DataFrame(rows).add_prefix("x").assign(id=2**60 + np.arange(len(rows)))
+    frame = frame.assign(month=frame.id % 12, site=np.where(frame.id % 5, "a b", "007"))
+    pq.write_to_dataset(pa.table(frame), folder[5:].rstrip("/"), ["month", "site"], s3.fs)
+    s3.fs.pipe_file(f"{folder.rstrip('/')}/_SUCCESS", b"")
+    model, labels = f"{BUCKET}/of-table/model.zarr", f"{BUCKET}/of-table/labels.parquet"
+    on_cluster = ("--scheduler", cluster.address, "--overwrite")
+    fit = ("fit", folder, "-o", model, *SIZES, "--exclude", "id", *on_cluster)
+    processes.start(*DGMM_DASK, *fit).expect(0)
+    predict = ("predict", model, folder, "-o", labels, "--keep", "id,month,site", *on_cluster)
+    processes.start(*DGMM_DASK, *predict).expect(0)
+
+    result = dgmm_dask.load(model)
+    np.testing.assert_allclose(result.model.weights, calm.model.weights, atol=0.01)
+    found = pq.read_table(labels[5:], filesystem=s3.fs).sort_by("id").to_pydict()
+    expected = frame[["id", "month", "site"]].assign(label=result.predict(rows))
+    assert found == expected.to_dict("list")
 
 
 def test_passing_errors_are_outlasted(s3, small):

@@ -3,8 +3,7 @@
 from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
-from dataclasses import dataclass, replace
-from itertools import accumulate
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -44,11 +43,11 @@ class ParquetTable(Table):
         self.n_rows, types = sum(group.n_rows for group in self.groups), dict[str, list[Any]]()
         for schema, _ in footers:
             known = list(types)
-            for field, i in zip(schema, positions_of(schema.names, known), strict=True):
-                types.setdefault(field.name if i is None else known[i], []).append(field.type)
+            for own, i in zip(schema, positions_of(schema.names, known), strict=True):
+                types.setdefault(own.name if i is None else known[i], []).append(own.type)
         if rare := [name for name, own in types.items() if len(own) < len(footers)]:
             self.notes.append(f"Some files of {file} lack {listed(rare)}, which has gaps there.")
-        schema = pa.schema({name: common_type(own) for name, own in types.items()})
+        schema = pa.schema({name: common_type(each) for name, each in types.items()})
         head = [list[Any]() for _ in types]
         for group in self.groups:
             if wanted := min(HEAD_ROWS - len(head[0]), group.n_rows):
@@ -65,14 +64,15 @@ class ParquetTable(Table):
         return [replace(group, columns=self.columns) for group in self.groups]
 
 
-@dataclass(frozen=True, kw_only=True)
+@dataclass(frozen=True)
 class _Group(Segment):
     """Rows of one row group."""
 
-    stamp: Stamp
+    stamp: Stamp = field(kw_only=True)
     keys: dict[str, Any]  # the partitions that its file is in
     number: int
     first_row: int  # of the group, in the file
+    n_bytes: int
 
     def read(self, positions: list[int], dtype: np.dtype, keep: list[str]) -> Iterator[Batch]:
         self.stamp.check()
@@ -85,7 +85,7 @@ class _Group(Segment):
     def arrays(self, names: list[str], size: int) -> Iterator[tuple[int, list[Any]]]:
         """Batches of these columns, each with the number in the file of its first row."""
         at, stop = 0, self.start + self.n_rows
-        with _opened(self.stamp.file, len(names)) as parquet:
+        with _opened(self.stamp.file, len(names), self.n_bytes) as parquet:
             present, unique = parquet.schema_arrow.names, list(dict.fromkeys(names))
             found = zip(unique, positions_of(unique, present), strict=True)
             stored = {name: present[i] for name, i in found if i is not None}
@@ -111,22 +111,21 @@ def _footer(file: File, keys: dict[str, Any]) -> tuple[Any, list[_Group]]:
     if len(set(schema.names)) < len(schema):
         raise DataError(f"{file} has several columns of one name; give each a name of its own")
     added = [(key, pa.scalar(value).type) for key, value in keys.items() if key not in schema.names]
-    sizes = [metadata.row_group(i).num_rows for i in range(metadata.num_row_groups)]
-    return pa.schema([*schema, *added], schema.metadata), [
-        _Group(columns=[], stamp=stamp, keys=keys, number=i, first_row=end - n, n_rows=n)
-        for i, (n, end) in enumerate(zip(sizes, accumulate(sizes), strict=True))
-        if n
-    ]
+    groups, row = [], 0
+    for i, own in enumerate(map(metadata.row_group, range(metadata.num_row_groups))):
+        if n := own.num_rows:
+            groups.append(_Group(keys, i, row, own.total_byte_size, stamp=stamp, n_rows=n))
+        row += n
+    return pa.schema([*schema, *added], schema.metadata), groups
 
 
 @contextmanager
-def _opened(file: File, n_columns: int = 1) -> Iterator[Any]:
-    parquet = require("pyarrow.parquet", "tables")
-    size = max(BUFFER_BYTES, is_url(file.location) * FETCHED_BYTES // n_columns)
+def _opened(file: File, n_columns: int = 1, n_bytes: int = 0) -> Iterator[Any]:
+    """To read that many columns of a row group of that size."""
+    parquet, most = require("pyarrow.parquet", "tables"), is_url(file.location) * FETCHED_BYTES
+    how = {"buffer_size": max(BUFFER_BYTES, most // n_columns), "pre_buffer": n_bytes < most}
     with file.open(cache_type="none") as raw:
         try:
-            yield parquet.ParquetFile(
-                raw, buffer_size=size, pre_buffer=False, page_checksum_verification=True
-            )
+            yield parquet.ParquetFile(raw, page_checksum_verification=True, **how)
         except (pa.ArrowException, OSError) as error:
             raise file.failure(error, "it is damaged or cut short: copy it again") from None

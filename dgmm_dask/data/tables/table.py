@@ -83,8 +83,8 @@ class Stamp:
 class Segment(ABC):
     """Neighbouring rows of a table. Can travel to a worker."""
 
-    columns: list[Column]  # of its table
     n_rows: int
+    columns: Sequence[Column] = ()  # of its table
     start: int = 0  # how many rows were cut from its beginning
     stamp: Stamp | None = None  # None if it holds the rows themselves
 
