@@ -8,8 +8,10 @@ import numpy as np
 from dgmm_dask.blocks import Array
 from dgmm_dask.data.address.files import File
 from dgmm_dask.data.numbers import NUMERIC_KINDS
-from dgmm_dask.data.tables.table import BATCH_BYTES, HEAD_ROWS, Batch, Column, Segment, Stamp, Table
+from dgmm_dask.data.tables.table import HEAD_ROWS, Batch, Column, Segment, Stamp, Table
 from dgmm_dask.errors import DataError
+
+BATCH_BYTES = 2**22  # mapped at once
 
 
 class NpyTable(Table):

@@ -6,7 +6,7 @@ A *tile* spans every feature and a box of the sample axes. Its rows make one blo
 from bisect import bisect_left, bisect_right
 from collections.abc import Hashable, Iterator, Sequence
 from dataclasses import dataclass
-from itertools import accumulate, pairwise, product
+from itertools import accumulate, product
 from math import prod
 from numbers import Integral
 from typing import Any, TypeAlias
@@ -97,12 +97,6 @@ class Layout:
                 tiling[i] = _merged(sizes[i], length, BLOCK_BYTES // (row_bytes * others))
             widest[i] = max(tiling[i])
         return tuple(tiling)
-
-
-def tiles_of(tiling: Tiling) -> list[Region]:
-    """Every tile, in C order."""
-    edges = (pairwise(accumulate(sizes, initial=0)) for sizes in tiling)
-    return list(product(*([slice(*pair) for pair in axis] for axis in edges)))
 
 
 def extent(region: Region) -> tuple[int, ...]:

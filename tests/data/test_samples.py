@@ -136,7 +136,7 @@ def test_a_memory_map_is_reopened_by_path(tmp_path, view):
     assert not source_of(samples).in_memory
     check(samples, X[view])
     (tmp_path / "x.npy").write_bytes(b"")
-    with pytest.raises(DataError, match="changed size"):
+    with pytest.raises(DataError, match="has changed"):
         source_of(samples).probe()
 
 

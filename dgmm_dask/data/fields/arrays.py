@@ -2,18 +2,19 @@
 
 import mmap
 import os
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from dgmm_dask.blocks import Array
-from dgmm_dask.data.fields.base import Field
+from dgmm_dask.data.address.files import File
+from dgmm_dask.data.fields.base import Each, Field
 from dgmm_dask.data.fields.packing import Packing
 from dgmm_dask.data.layout import Region
 from dgmm_dask.data.numbers import float_type
-from dgmm_dask.errors import DataError
+from dgmm_dask.data.tables.table import Stamp
 
 
 class HeldField(Field):
@@ -32,34 +33,17 @@ class HeldField(Field):
 class _MappedView:
     """Where in a file the values of a memory map lie."""
 
-    path: str
-    file_bytes: int
+    stamp: Stamp
     offset: int
     shape: tuple[int, ...]
     strides: tuple[int, ...]
     dtype: np.dtype
 
-    def check(self) -> None:
-        if not os.path.isfile(self.path) or os.path.getsize(self.path) != self.file_bytes:
-            raise DataError(
-                f"the mapped file {self.path} is not there or has changed size; every worker "
-                "must see it at this path, and it must stay as it is while it is read"
-            )
-
     def read(self, region: Region) -> Array:
         # Mapped pages count as a worker's memory, so the map lasts only as long as one copy.
-        self.check()
-        file = np.memmap(self.path, np.uint8, "r")
+        self.stamp.check()
+        file = np.memmap(self.stamp.file.location, np.uint8, "r")
         return np.ndarray(self.shape, self.dtype, file, self.offset, self.strides)[region].copy()
-
-
-@dataclass(frozen=True)
-class _MappedRegions:
-    view: _MappedView
-    regions: Sequence[Region]
-
-    def __iter__(self) -> Iterator[Array]:
-        return map(self.view.read, self.regions)
 
 
 class MappedField(Field):
@@ -67,21 +51,16 @@ class MappedField(Field):
 
     def __init__(self, values: Array, root: np.memmap, what: str) -> None:
         self.shape, self.dtype = values.shape, float_type(values.dtype, what)
-        path = str(root.filename)
+        stamp = Stamp.of(File(str(root.filename), str(root.filename)))
         # A slice of a map keeps the `offset` of the whole, so only addresses tell where it starts.
         offset = root.offset + values.ctypes.data - root.ctypes.data
-        self.view = _MappedView(
-            path, os.path.getsize(path), offset, values.shape, values.strides, values.dtype
-        )
-        self.probe = self.view.check
+        self.view = _MappedView(stamp, offset, values.shape, values.strides, values.dtype)
+        self.probe = stamp.check
         if root.flags.writeable:
             root.flush()  # for workers on other machines
 
-    def check_unchanged(self) -> None:
-        self.view.check()
-
-    def select(self, regions: Sequence[Region]) -> _MappedRegions:
-        return _MappedRegions(self.view, regions)
+    def select(self, regions: Sequence[Region]) -> Each:
+        return Each(self.view.read, regions)
 
 
 class MaskingField(Field):
@@ -92,20 +71,8 @@ class MaskingField(Field):
         self.shape, self.dtype = field.shape, field.dtype
         self.in_memory, self.probe = field.in_memory, field.probe
 
-    def check_unchanged(self) -> None:
-        self.field.check_unchanged()
-
-    def select(self, regions: Sequence[Region]) -> "_Masked":
-        return _Masked(self.field.select(regions), self.packing)
-
-
-@dataclass(frozen=True)
-class _Masked:
-    regions: Iterable[Array]
-    packing: Packing
-
-    def __iter__(self) -> Iterator[Array]:
-        return map(self.packing.decoded, self.regions)
+    def select(self, regions: Sequence[Region]) -> Each:
+        return Each(self.packing.decoded, self.field.select(regions))
 
 
 def numpy_field(values: Array, what: str = "the data") -> Field:

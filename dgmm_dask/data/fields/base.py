@@ -1,7 +1,8 @@
 """What every field can do."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -40,6 +41,17 @@ class Field(ABC):
     @abstractmethod
     def select(self, regions: Sequence[Region]) -> Iterable[Any]:
         """The values of each region, for `as_floats`. Picklable, and can be iterated again."""
+
+
+@dataclass(frozen=True)
+class Each:
+    """Like `map`, but it can be pickled, and iterated again."""
+
+    function: Callable[[Any], Any]
+    items: Iterable[Any]
+
+    def __iter__(self) -> Iterator[Any]:
+        return map(self.function, self.items)
 
 
 def call_all(functions: list[Callable[[], object]]) -> None:

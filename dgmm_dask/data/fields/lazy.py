@@ -13,6 +13,7 @@ from uuid import uuid4
 import dask.array
 import numpy as np
 from dask.array.core import Array as PlainArray
+from dask.array.core import slices_from_chunks
 from dask.array.optimization import optimize
 from dask.array.utils import meta_from_array
 from dask.core import flatten
@@ -21,7 +22,7 @@ from dask.task_spec import Task
 
 from dgmm_dask.blocks import Array
 from dgmm_dask.data.fields.base import Field
-from dgmm_dask.data.layout import Layout, Tiling, tiles_of
+from dgmm_dask.data.layout import Layout, Tiling
 from dgmm_dask.data.numbers import as_floats, float_type
 
 
@@ -67,8 +68,8 @@ def as_array(field: Field | DaskField) -> PlainArray:
     layout = Layout(field.shape, tuple(range(1, len(field.shape))))
     chunks = field.tiling(layout) + tuple((size,) for size in field.shape[1:])
     name, graph = f"field-{uuid4().hex}", {}
-    for position, tile in zip(np.ndindex(*map(len, chunks)), tiles_of(chunks), strict=True):
-        key = (name, *position)
+    for at, tile in zip(np.ndindex(*map(len, chunks)), slices_from_chunks(chunks), strict=True):
+        key = (name, *at)
         graph[key] = Task(key, partial(_only, field.select([tile]), field.dtype))
     return PlainArray(graph, name, chunks, meta=np.empty((0,) * len(chunks), field.dtype))
 

@@ -1,5 +1,6 @@
 """Files of columns, and frames in memory. What needs Arrow is imported only when it is used."""
 
+import logging
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
@@ -19,21 +20,23 @@ from dgmm_dask.data.tables.pandas import FrameTable
 from dgmm_dask.data.tables.sheets import sheet_text
 from dgmm_dask.data.tables.table import HEAD_ROWS, NoRowsError, Table
 from dgmm_dask.data.tables.text import Text
-from dgmm_dask.errors import DataError
+from dgmm_dask.errors import DataError, listed
 
 CHOOSING = ("columns", "exclude")
 
 
 def open_tables(files: list[File], found: Format, request: Request) -> list[Table]:
     """Without those that have no rows, whose columns cannot be judged."""
-    tables, empty = [], []
+    tables, empty = [], {}
     for file in files:
         try:
             tables.append(_open_table(file, found, request))
         except NoRowsError as error:
-            empty.append(error)
+            empty[str(file)] = error
     if not tables:
-        raise empty[0]
+        raise empty[str(files[0])]
+    if empty:
+        logging.getLogger("dgmm_dask").warning("Found no rows in %s.", listed(list(empty)))
     return tables
 
 

@@ -12,13 +12,14 @@ from uuid import uuid4
 import numpy as np
 import xarray as xr
 from dask.array.core import Array as PlainArray
+from dask.array.core import slices_from_chunks
 from dask.task_spec import DataNode, List, Task, TaskRef
 from numpy.typing import DTypeLike
 
 from dgmm_dask.blocks import Array, Block
 from dgmm_dask.data.fields.base import Field, call_all
 from dgmm_dask.data.fields.lazy import DaskField, graph_of, usual
-from dgmm_dask.data.layout import Layout, Tiling, extent, tiles_of
+from dgmm_dask.data.layout import Layout, Tiling, extent
 from dgmm_dask.data.opened.base import Opened
 from dgmm_dask.data.rows.features import Features
 from dgmm_dask.data.rows.parts import Part, RowFunction
@@ -116,7 +117,7 @@ class Source:
         Values held in memory go through `place`, which may swap them for references. Given
         `holding`, the parts are only those with one of the rows at these places.
         """
-        tiles = tiles_of(self.tiling)
+        tiles = slices_from_chunks(self.tiling)
         graph, keys = self._chunk_graph()
         row_bytes = self.n_features * self.dtype.itemsize
         spans = _spans([prod(extent(tile)) * row_bytes for tile in tiles], target_bytes)
@@ -163,7 +164,7 @@ class Source:
         if self.in_memory:
             output = np.empty(self.layout.sample_shape + trailing, dtype)
             _, parts = replace(self, weights=None).parts(0)
-            for tile, part in zip(tiles_of(self.tiling), parts, strict=True):
+            for tile, part in zip(slices_from_chunks(self.tiling), parts, strict=True):
                 output[tile] = _on_tile(apply, part)
         else:
             output = usual(self._map_tiles(apply, name, apply.dtype, trailing))

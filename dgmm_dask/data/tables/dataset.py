@@ -29,9 +29,7 @@ def find_parts(folder: File) -> tuple[dict[File, dict[str, Any]], list[str]]:
         doubt = f"the log of the table {folder} is not read, so deleted rows may be among these"
         warn(DataWarning(f"{doubt}; export the table to plain Parquet"))
     types: dict[str, Any] = {}
-    for key, value in re.findall(
-        r"([^/=]+)=([^/]*)/", "//".join(n[: n.rfind("/") + 1] for n in names)
-    ):
+    for key, value in (pair for name in names for pair in re.findall("([^/=]+)=([^/]*)/", name)):
         # Arrow would read the id 007 as 7.
         whole = re.fullmatch(r"0|-?[1-9][0-9]{0,17}|__HIVE_DEFAULT_PARTITION__", value)
         types[unquote(key)] = types.get(unquote(key), pa.int64()) if whole else pa.string()

@@ -1,7 +1,7 @@
 """CSV files and their kin, as programs and spreadsheets save them."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -38,17 +38,8 @@ class DelimitedTable(Table):
                     f"{self.name} can only be read from its start, and is too large to hold in "
                     f"memory; make a store of it first: {self.text.file.conversion()}"
                 )
-            found.append(
-                _Span(
-                    self.parser,
-                    piece,
-                    size,
-                    n_rows,
-                    columns=self.columns,
-                    n_rows=n_rows,
-                    stamp=self.text.stamp,
-                )
-            )
+            own = _Span(self.parser, piece, size, n_rows, n_rows=n_rows, columns=self.columns)
+            found.append(replace(own, stamp=self.text.stamp))
         return found
 
     def numbers(self, positions: list[int], dtype: np.dtype) -> Iterator[Array]:

@@ -2,7 +2,6 @@
 
 import re
 from collections import Counter
-from itertools import pairwise
 
 import numpy as np
 
@@ -117,7 +116,7 @@ def _are_names(row: Record, rows: list[Record], styles: dict[int, Style]) -> boo
     (own,), below = values_in([row], at, styles), values_in(rows[rows.index(row) + 1 :], at, styles)
     whole = all(row.fields[i].strip().isdigit() for i in at)
     unlike = whole and bool(np.any(below % 1 > 0, axis=0).all()) and len(set(own)) == len(own) > 1
-    ordered = len(own) > 1 and _is_ordered(own)
+    ordered = set(np.sign(np.diff(own))) in ({1}, {-1})
     apart = _stands_apart(row, rows, styles)
     if (ordered and apart and (whole or len(own) > 2)) or (unlike and [*own] == [*range(len(own))]):
         return True
@@ -148,10 +147,6 @@ def values_in(rows: list[Record], positions: list[int], styles: dict[int, Style]
 
     values = [[value(_cell(row, i), styles[i]) for i in positions] for row in rows]
     return np.array(values, float).reshape(len(rows), len(positions))
-
-
-def _is_ordered(values: np.ndarray) -> bool:
-    return all(a < b for a, b in pairwise(values)) or all(a > b for a, b in pairwise(values))
 
 
 def _cell(row: Record, position: int) -> str:

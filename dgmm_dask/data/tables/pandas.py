@@ -2,17 +2,15 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from dgmm_dask.blocks import Array
 from dgmm_dask.data.numbers import NUMERIC_KINDS, float_type
 from dgmm_dask.data.tables.objects import object_column, object_numbers
 from dgmm_dask.data.tables.table import HEAD_ROWS, Batch, Column, Segment, Table
-
-if TYPE_CHECKING:
-    import pandas as pd
 
 NAME = "the frame"
 
@@ -20,7 +18,7 @@ NAME = "the frame"
 class FrameTable(Table):
     name, is_file = NAME, False
 
-    def __init__(self, frame: "pd.DataFrame", columns: list[Column] | None = None) -> None:
+    def __init__(self, frame: pd.DataFrame, columns: list[Column] | None = None) -> None:
         self.frame, self.n_rows, head = frame, len(frame), frame.iloc[:HEAD_ROWS]
         self.columns = columns or [_column(str(name), own) for name, own in head.items()]
         # Columns that were never named are numbered from 0.
@@ -32,31 +30,28 @@ class FrameTable(Table):
 
 @dataclass(frozen=True)
 class _Rows(Segment):
-    frame: "pd.DataFrame"
+    frame: pd.DataFrame
 
     def cut(self, start: int, stop: int) -> "_Rows":
         return replace(super().cut(start, stop), frame=self.frame.iloc[start:stop])
 
     def read(self, positions: list[int], dtype: np.dtype, keep: list[str]) -> Iterator[Batch]:
-        chosen = self.frame.iloc[:, positions]
-        if self.columns[0].stored is not None:
+        chosen, columns = self.frame.iloc[:, positions], [self.columns[i] for i in positions]
+        if columns[0].stored is not None:
             from dgmm_dask.data.tables.arrow import arrow_numbers
 
             arrays = [own.array.__arrow_array__().combine_chunks() for _, own in chosen.items()]
-            yield Batch(
-                arrow_numbers(arrays, [self.columns[i] for i in positions], dtype, NAME, self.start)
-            )
-            return
-        if all(isinstance(own, np.dtype) and own.kind in NUMERIC_KINDS for own in chosen.dtypes):
+            yield Batch(arrow_numbers(arrays, columns, dtype, NAME, self.start))
+        elif all(isinstance(own, np.dtype) and own.kind in NUMERIC_KINDS for own in chosen.dtypes):
             yield Batch(chosen.to_numpy(dtype))
-            return
-        columns = [
-            _floats(own)
-            if own.dtype.kind in NUMERIC_KINDS
-            else object_numbers(_objects(own), self.columns[i], NAME, self.start)
-            for i, (_, own) in zip(positions, chosen.items(), strict=True)
-        ]
-        yield Batch(np.column_stack(columns).astype(dtype, copy=False))
+        else:
+            arrays = [
+                _floats(own)
+                if own.dtype.kind in NUMERIC_KINDS
+                else object_numbers(_objects(own), column, NAME, self.start)
+                for column, (_, own) in zip(columns, chosen.items(), strict=True)
+            ]
+            yield Batch(np.column_stack(arrays).astype(dtype, copy=False))
 
 
 def series_type(dtype: Any, what: str = "the data") -> np.dtype:
@@ -65,7 +60,7 @@ def series_type(dtype: Any, what: str = "the data") -> np.dtype:
     return float_type(plain if isinstance(plain, np.dtype) else np.dtype(object), what)
 
 
-def _column(name: str, first: "pd.Series") -> Column:
+def _column(name: str, first: pd.Series) -> Column:
     if first.dtype.kind in NUMERIC_KINDS:
         return Column.starting(name, series_type(first.dtype), _floats(first))
     if first.dtype.kind in "mM" or first.dtype.name == "category":
@@ -75,9 +70,9 @@ def _column(name: str, first: "pd.Series") -> Column:
     return object_column(name, _objects(first))
 
 
-def _floats(column: "pd.Series") -> Array:
+def _floats(column: pd.Series) -> Array:
     return np.asarray(column.astype(np.float64))
 
 
-def _objects(column: "pd.Series") -> list[Any]:
+def _objects(column: pd.Series) -> list[Any]:
     return [None if gap else value for value, gap in zip(column, column.isna(), strict=True)]

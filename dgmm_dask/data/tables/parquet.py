@@ -13,21 +13,13 @@ from dgmm_dask.data.address.locations import is_url
 from dgmm_dask.data.names import positions_of
 from dgmm_dask.data.tables.arrow import arrow_columns, arrow_numbers, common_type, pa
 from dgmm_dask.data.tables.dataset import find_parts
-from dgmm_dask.data.tables.table import (
-    BATCH_BYTES,
-    HEAD_ROWS,
-    Batch,
-    NoRowsError,
-    Segment,
-    Stamp,
-    Table,
-)
+from dgmm_dask.data.tables.table import HEAD_ROWS, Batch, NoRowsError, Segment, Stamp, Table
 from dgmm_dask.errors import DataError, listed, require
 
 # Unbuffered, Arrow loads a whole row group, which may be the whole file. From a server a request
 # costs more than memory does, so there it may load this much.
 BUFFER_BYTES, FETCHED_BYTES = 2**16, 2**26  # for each column, and for all
-FOOTERS_AT_ONCE = 8
+BATCH_BYTES, FOOTERS_AT_ONCE = 2**22, 8
 
 
 class ParquetTable(Table):
@@ -47,7 +39,8 @@ class ParquetTable(Table):
                 types.setdefault(own.name if i is None else known[i], []).append(own.type)
         if rare := [name for name, own in types.items() if len(own) < len(footers)]:
             self.notes.append(f"Some files of {file} lack {listed(rare)}, which has gaps there.")
-        schema = pa.schema({name: common_type(each) for name, each in types.items()})
+        fields = {name: common_type(each) for name, each in types.items()}
+        schema = pa.schema(fields, footers[0][0].metadata)
         head = [list[Any]() for _ in types]
         for group in self.groups:
             if wanted := min(HEAD_ROWS - len(head[0]), group.n_rows):
@@ -57,7 +50,7 @@ class ParquetTable(Table):
         why = "a partition; to add it, give columns= (--columns)"
         self.columns = [
             replace(own, aside=True, holds=why) if own.name in keys and own.dtype else own
-            for own in arrow_columns(schema.with_metadata(footers[0][0].metadata or {}), head)
+            for own in arrow_columns(schema, head)
         ]
 
     def segments(self, positions: list[int]) -> list[Segment]:
@@ -89,17 +82,15 @@ class _Group(Segment):
             present, unique = parquet.schema_arrow.names, list(dict.fromkeys(names))
             found = zip(unique, positions_of(unique, present), strict=True)
             stored = {name: present[i] for name, i in found if i is not None}
-            for batch in parquet.iter_batches(
-                size, [self.number], [*stored.values()], use_threads=False
-            ):
+            absent = set(names) - set(stored)  # partitions, or columns of other files
+            taken = list(stored.values())
+            for batch in parquet.iter_batches(size, [self.number], taken, use_threads=False):
                 first, at = max(at, self.start), at + len(batch)
                 if first < at:
                     own = batch.slice(len(batch) - (at - first), stop - first)
-                    arrays = [
-                        own[stored[n]] if n in stored else pa.repeat(self.keys.get(n), len(own))
-                        for n in names
-                    ]
-                    yield self.first_row + first, arrays
+                    arrays = {name: pa.repeat(self.keys.get(name), len(own)) for name in absent}
+                    arrays |= {name: own[there] for name, there in stored.items()}
+                    yield self.first_row + first, [arrays[name] for name in names]
                 if at >= stop:
                     return
 

@@ -126,7 +126,7 @@ class Parser:
                 raise DataError(
                     f"{self.dialect.name}, line {row.line:,}: {len(found)} fields, from "
                     f"{found[0][:40]!r} to {found[-1][:40]!r}, do not fit the table's {width} "
-                    "columns; mend or delete the line, or check delimiter= (--delimiter)"
+                    "columns; mend or delete the line, or in a CSV check delimiter= (--delimiter)"
                 )
             yield row
 

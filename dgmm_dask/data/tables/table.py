@@ -14,7 +14,6 @@ from dgmm_dask.errors import DataError
 
 HEAD_ROWS = 200  # a table's columns are judged on this many rows: far more than any title takes
 FEWEST_COUNTED = 10  # fewer whole numbers may rise by chance
-BATCH_BYTES = 2**22
 
 
 class NoRowsError(DataError):
