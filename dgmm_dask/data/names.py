@@ -11,7 +11,7 @@ def as_names(labels: Iterable[Any]) -> tuple[str, ...]:
 
 
 def positions_of(wanted: Sequence[str], present: Sequence[str]) -> list[int | None]:
-    """Where each name is: as it is spelt, or else in another case, if only one is so near."""
+    """Where each name is: as it is spelt, or else but for case and spacing, if only one is."""
     exact = {name: i for i, name in reversed(list(enumerate(present)))}
     if all(name in exact for name in wanted):
         return [exact[name] for name in wanted]
@@ -22,4 +22,4 @@ def positions_of(wanted: Sequence[str], present: Sequence[str]) -> list[int | No
 
 
 def _folded(name: str) -> str:
-    return " ".join(unicodedata.normalize("NFKC", name).casefold().split())
+    return " ".join(unicodedata.normalize("NFKC", name).casefold().replace("_", " ").split())

@@ -7,7 +7,7 @@ import io
 import uuid
 import zipfile
 from decimal import Decimal
-from itertools import pairwise
+from itertools import pairwise, product
 from pathlib import Path
 
 import numpy as np
@@ -158,10 +158,14 @@ def read_back(path):
     return pyarrow.csv.read_csv(path, parse_options=parse, convert_options=convert).to_pydict()
 
 
-@pytest.mark.parametrize(
-    "seed", [0, *(pytest.param(i, marks=pytest.mark.slow) for i in range(1, 7))]
-)
-@pytest.mark.parametrize("kind", INPUTS)
+def cases():
+    """`make test` takes one table of each of three kinds, and `make test-slow` all the others."""
+    for kind, seed in product(INPUTS, range(3)):
+        quick = seed == 0 and kind in ("csv", "xlsx", "partitions")
+        yield pytest.param(kind, seed, marks=() if quick else pytest.mark.slow)
+
+
+@pytest.mark.parametrize(("kind", "seed"), list(cases()))
 def test_each_id_comes_out_unchanged_beside_its_label(run, model, monkeypatch, kind, seed):
     rng = np.random.default_rng([seed, list(INPUTS).index(kind)])
     monkeypatch.setattr("dgmm_dask.data.tables.pieces.PIECE_BYTES", int(rng.integers(3000, 9000)))

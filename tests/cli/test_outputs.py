@@ -145,6 +145,7 @@ def test_a_store_with_the_name_of_a_file_is_remarked_on(run):
     assert (code, "t.parquet is a Zarr store, whatever its name" in err) == (0, True)
 
 
+@pytest.mark.slow
 def test_a_partition_is_kept_on_a_cluster(predict, model, two_workers):
     frame = FRAME.assign(site=["007", "12", None] * 10, year=2020 + np.arange(30) % 2, n=range(30))
     pq.write_to_dataset(pa.table(frame), "data", partition_cols=["site", "year"])

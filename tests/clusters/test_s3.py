@@ -91,13 +91,12 @@ def test_fit_and_predict_with_everything_on_a_failing_s3(s3, cluster, processes,
         assert not any(secret.encode() in content for secret in CREDENTIALS.values())
 
 
-@pytest.mark.parametrize("name", ["table", "table.parquet/"])
-def test_a_partitioned_folder_is_fitted_and_labelled(s3, cluster, processes, store, calm, name):
-    rows, folder = dgmm_dask.open_samples(store).to_dask().compute(), f"{BUCKET}/{name}"
+def test_a_partitioned_folder_is_fitted_and_labelled(s3, cluster, processes, store, calm):
+    rows, folder = dgmm_dask.open_samples(store).to_dask().compute(), f"{BUCKET}/table"
     frame = pd.DataFrame(rows).add_prefix("x").assign(id=2**60 + np.arange(len(rows)))
     frame = frame.assign(month=frame.id % 12, site=np.where(frame.id % 5, "a b", "007"))
-    pq.write_to_dataset(pa.table(frame), folder[5:].rstrip("/"), ["month", "site"], s3.fs)
-    s3.fs.pipe_file(f"{folder.rstrip('/')}/_SUCCESS", b"")
+    pq.write_to_dataset(pa.table(frame), folder[5:], ["month", "site"], s3.fs)
+    s3.fs.pipe_file(f"{folder}/_SUCCESS", b"")
     model, labels = f"{BUCKET}/of-table/model.zarr", f"{BUCKET}/of-table/labels.parquet"
     on_cluster = ("--scheduler", cluster.address, "--overwrite")
     fit = ("fit", folder, "-o", model, *SIZES, "--exclude", "id", *on_cluster)
@@ -110,6 +109,18 @@ def test_a_partitioned_folder_is_fitted_and_labelled(s3, cluster, processes, sto
     found = pq.read_table(labels[5:], filesystem=s3.fs).sort_by("id").to_pydict()
     expected = frame[["id", "month", "site"]].assign(label=result.predict(rows))
     assert found == expected.to_dict("list")
+
+
+def test_a_folder_may_have_the_name_of_a_file(s3):
+    for i in range(2):
+        pq.write_table(
+            pa.table({"x": [i + 0.5]}), f"{BUCKET[5:]}/t.parquet/{i}_0", filesystem=s3.fs
+        )
+    for url in (f"{BUCKET}/t.parquet", f"{BUCKET}/t.parquet/"):
+        assert dgmm_dask.open_samples(url).to_dask().compute().tolist() == [[0.5], [1.5]]
+    s3.fault = lambda request: "AccessDenied" if request.endswith("1_0") else None
+    with pytest.raises(dgmm_dask.DataError, match=r"1_0.*access is refused"):
+        dgmm_dask.open_samples(url)
 
 
 def test_passing_errors_are_outlasted(s3, small):

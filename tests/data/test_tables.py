@@ -54,6 +54,10 @@ def test_a_file_is_fitted_like_its_frame(path, two_workers):
     assert_array_equal(read("s.zarr")[1], X)
 
 
+def test_names_match_whatever_their_case_and_spacing():
+    assert text("Height Cm,x\n1.5,2\n", columns=["height_cm"])[1].tolist() == [[1.5]]
+
+
 def test_files_are_joined_and_their_columns_matched_in_any_case():
     FRAME[:100].to_csv("part-1.csv", index=False)
     FRAME[100:].iloc[:, ::-1].rename(columns=str.upper).to_csv("part-2.csv", index=False)
@@ -184,7 +188,7 @@ def test_other_delimiters_within_text_do_not_mislead(note, where):
     assert_array_equal(text(frame.to_csv(index=False))[1], X)
 
 
-@pytest.mark.parametrize("arrow", [True, False])
+@pytest.mark.parametrize("arrow", [True, pytest.param(False, marks=pytest.mark.slow)])
 def test_a_very_wide_table_and_a_very_long_cell(arrow, monkeypatch):
     monkeypatch.setattr(pieces, "PIECE_BYTES", 2**18)
     monkeypatch.setattr(parsing, "find_spec", lambda _: arrow)

@@ -20,7 +20,8 @@ zarr.create_array("rows.zarr", data=rows, chunks=(100, 3))
 pd.DataFrame(rows).add_prefix("x").to_csv("rows.csv", index=False)
 
 def labels(source):
-    return np.asarray(dgmm_dask.fit(source, 2, "full").predict(source)).tolist()
+    rank = "full" if isinstance(source, str) else 1
+    return np.asarray(dgmm_dask.fit(source, 2, rank).predict(source)).tolist()
 
 if sys.argv[1] == "client":
     client = Client(processes=False, n_workers=1, dashboard_address=None)

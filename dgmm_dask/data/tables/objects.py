@@ -54,7 +54,7 @@ def object_numbers(values: Sequence[Any], column: Column, table: str, first_row:
             kind = f"a vector of {column.width} numbers" if column.width else "a number"
             raise DataError(
                 f"{table}, row {first_row + i:,}: {value!r:.40} in column {column.name!r} is not "
-                f"{kind}; correct it, or leave the column out with exclude= (--exclude)"
+                f"{kind}; correct it, or fit without the column, with exclude= (--exclude)"
             )
         rows[i] = found
     return rows

@@ -144,8 +144,8 @@ class Parser:
                     f"its decimal mark is not {decimal!r}; use one mark throughout, and give it as "
                     "decimal= (--decimal)"
                     if style.reads(cell)
-                    else "correct it, leave the cell empty if the value is missing, or leave the "
-                    "column out with exclude= (--exclude)"
+                    else "correct it, leave the cell empty if the value is missing, or fit without "
+                    "the column, with exclude= (--exclude)"
                 )
                 raise DataError(
                     f"{name}, line {row.line:,}: {cell[:40]!r} in column {title!r} is not a "
