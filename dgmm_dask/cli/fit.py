@@ -56,7 +56,8 @@ def fit(
         int,
         typer.Option(
             help="Seeds the choice of sample rows and of starting values. With the same seed, "
-            "other chunks or workers change the fit only by rounding."
+            "other chunks or workers change the fit only by rounding, which "
+            "is that of float32 on large data."
         ),
     ] = 0,
     max_passes: Annotated[int | None, typer.Option(help="The most reads of the data.")] = None,

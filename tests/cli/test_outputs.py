@@ -111,7 +111,8 @@ def test_ids_whose_type_differs_between_parts_are_exact(predict, source, first, 
 def test_arrays_beside_a_store_are_kept(predict, model, output):
     ids, names = 2**60 + np.arange(30), np.array([f"n{i}" for i in range(30)], object)
     variables = {"x": (("row", "feature"), ROWS), "id": ("row", ids), "who": ("row", names)}
-    xr.Dataset(variables).chunk(row=7).to_zarr("s.zarr", consolidated=False)
+    chunks = {"x": {"chunks": (7, 3)}}
+    xr.Dataset(variables).to_zarr("s.zarr", consolidated=False, encoding=chunks)
     zarr.open_array("s.zarr/who").attrs["missing_value"] = "n4"
     predict(f"s.zarr -o {output} --keep id,who")
     found = {"csv": pd.read_csv, "parquet": pd.read_parquet, "zarr": xr.open_zarr}[output[2:]](

@@ -98,10 +98,12 @@ class File:
 
     def _holds_parquet(self) -> bool:
         place = Place.at(self.location, self.options)
-        walk = () if place.is_whole() else islice(place.fs.walk(place.path), SEARCHED)
-        names = (f"{at}/{name}".removeprefix(place.path) for at, _, own in walk for name in own)
-        shown = (self / name[1:] for name in names if not re.search("/[._]", name))
-        return any(map(File.is_parquet, islice(shown, SEARCHED)))
+        with suppress(OSError):  # as above
+            walk = () if place.is_whole() else islice(place.fs.walk(place.path), SEARCHED)
+            names = (f"{at}/{name}".removeprefix(place.path) for at, _, own in walk for name in own)
+            shown = (self / name[1:] for name in names if not re.search("/[._]", name))
+            return any(map(File.is_parquet, islice(shown, SEARCHED)))
+        return False
 
     def failure(self, error: Exception, remedy: str) -> DataError:
         """The `remedy` is for when the storage itself is not at fault."""
