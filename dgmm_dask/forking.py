@@ -1,7 +1,7 @@
 """A forked process has its parent's pools, locks and clients, but none of the threads behind them.
 
 Work that is handed to one of those is never done. Zarr, fsspec and Arrow start afresh after a fork
-by themselves. Dask does not, so this module does it for Dask.
+by themselves. Dask does not, so this module resets whatever of Dask has been imported.
 """
 
 import os
@@ -43,8 +43,6 @@ def _reset_dask() -> None:
         threaded.default_pool, threaded.pools_lock = None, threading.Lock()
         threaded.pools.clear()
     if clients := getattr(sys.modules.get("distributed.client"), "_global_clients", None):
-        import dask
-
         clients.clear()
-        if dask.config.get("scheduler", None) == "dask.distributed":
-            dask.config.set(scheduler=None)
+        if (config := sys.modules["dask.config"]).get("scheduler", None) == "dask.distributed":
+            config.set(scheduler=None)

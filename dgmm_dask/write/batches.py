@@ -15,6 +15,7 @@ from dask.system import CPU_COUNT
 from distributed import Client
 
 from dgmm_dask.blocks import Array
+from dgmm_dask.data.fields.columns import ColumnsField
 from dgmm_dask.data.fields.groups import sibling
 from dgmm_dask.data.fields.stored import ZarrField
 from dgmm_dask.data.rows.parts import RowFunction
@@ -33,7 +34,8 @@ class Kept:
     """Columns of a table, or arrays beside a stored one. Refuses at once a name that is neither."""
 
     def __init__(self, rows: Source, names: Sequence[str]) -> None:
-        self.rows, self.names, tables = rows, list(dict.fromkeys(names)), rows.data.tables
+        self.rows, self.names = rows, list(dict.fromkeys(names))
+        tables = rows.data.tables if isinstance(rows.data.field, ColumnsField) else ()
         self.in_table = bool(tables and names)
         self._arrays = {} if tables else {name: _stored(rows, name) for name in self.names}
         found = [[t.columns[i].stored for i in named_columns(t, self.names)] for t in tables]
@@ -49,11 +51,10 @@ class Kept:
         if self.in_table:
             _, parts = replace(self.rows, weights=None).parts(0)
             label = partial(_labelled, apply, self.names, self._types)
+            scheduler = "threads" if self.rows.in_memory else client
             for some in _few_at_a_time(len(parts), client):
                 tasks = [dask.delayed(partial(label, part), pure=False)() for part in parts[some]]
-                yield from dask.compute(
-                    *tasks, scheduler="threads" if self.rows.in_memory else client
-                )
+                yield from dask.compute(*tasks, scheduler=scheduler)
             return
         start = 0
         for values in _in_order(mapped(self.rows, apply), client):
