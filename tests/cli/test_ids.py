@@ -159,9 +159,9 @@ def read_back(path):
 
 
 def cases():
-    """`make test` takes one table of each of three kinds, and `make test-slow` all the others."""
+    """`make test` takes one table of each of two kinds, and `make test-slow` all the others."""
     for kind, seed in product(INPUTS, range(3)):
-        quick = seed == 0 and kind in ("csv", "xlsx", "partitions")
+        quick = seed == 0 and kind in ("csv", "partitions")
         yield pytest.param(kind, seed, marks=() if quick else pytest.mark.slow)
 
 

@@ -188,7 +188,8 @@ def test_other_delimiters_within_text_do_not_mislead(note, where):
     assert_array_equal(text(frame.to_csv(index=False))[1], X)
 
 
-@pytest.mark.parametrize("arrow", [True, pytest.param(False, marks=pytest.mark.slow)])
+@pytest.mark.slow
+@pytest.mark.parametrize("arrow", [True, False])
 def test_a_very_wide_table_and_a_very_long_cell(arrow, monkeypatch):
     monkeypatch.setattr(pieces, "PIECE_BYTES", 2**18)
     monkeypatch.setattr(parsing, "find_spec", lambda _: arrow)
