@@ -1,7 +1,8 @@
 """What every field can do."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -32,12 +33,25 @@ class Field(ABC):
         """Peak memory to read and decode a region: at most the stored values and their floats."""
         return 2 * n_values * self.dtype.itemsize
 
-    def check_unchanged(self) -> None:  # noqa: B027
+    def check_unchanged(self) -> None:
         """Raise `DataError` if the array is known to be no longer the one that was opened."""
+        if self.probe:
+            self.probe()
 
     @abstractmethod
     def select(self, regions: Sequence[Region]) -> Iterable[Any]:
         """The values of each region, for `as_floats`. Picklable, and can be iterated again."""
+
+
+@dataclass(frozen=True)
+class Each:
+    """Like `map`, but it can be pickled, and iterated again."""
+
+    function: Callable[[Any], Any]
+    items: Iterable[Any]
+
+    def __iter__(self) -> Iterator[Any]:
+        return map(self.function, self.items)
 
 
 def call_all(functions: list[Callable[[], object]]) -> None:
