@@ -100,7 +100,8 @@ def fit(
         "student": Student-t components, each with its own degrees of freedom, for heavy tails.
         The model's covariances are then scale matrices. A Student-t `init` implies it.
     seed
-        The same seed gives the same fit on any chunking and any Dask cluster, but for rounding.
+        Seeds the sample and the start. With the same seed, other chunks or workers change the fit
+        only by rounding, which is that of float32 on large data.
     client
         By default the current `Client`, and Dask's local threads if there is none.
     checkpoint
@@ -235,7 +236,7 @@ def _fitted(
         features, readings = replace(features, kept=tuple(kept.tolist())), [*readings, note]
     logger.info("%s after %d passes", solution.outcome.stop_reason, passes.count)
     return FitResult(
-        **reported(solution),
+        **reported(solution, source),
         n_samples=solution.data.survey.n_rows,
         feature_names=solution.data.rows.feature_names,
         _features=features,

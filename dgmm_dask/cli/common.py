@@ -2,6 +2,7 @@
 
 import csv
 import json
+import math
 from enum import IntEnum, StrEnum
 from typing import TYPE_CHECKING, Annotated, Any
 
@@ -129,6 +130,7 @@ def facts_of(result: "FitResult") -> dict[str, Any]:
         "weights": model.weights.tolist(),
         "ranks": model.ranks.tolist(),
         "noise": model.noise.tolist(),
+        "dof": [dof if math.isfinite(dof) else None for dof in model.dof.tolist()],
         "eigenvalues": model.eigenvalues.tolist(),
         "moment_weights": result.moment_weights.tolist(),
         "feature_names": result.feature_names,

@@ -10,6 +10,7 @@ from dgmm_dask.options import Options
 
 Method = StrEnum("Method", ["auto", "dgmm", "mm", "em"])
 Noise = StrEnum("Noise", ["auto", "none", "isotropic", "diagonal"])
+Family = StrEnum("Family", ["gaussian", "student"])
 Solver = StrEnum("Solver", ["auto", "lbfgs"])
 
 
@@ -33,6 +34,9 @@ def fit(
         int | None, typer.Option(help="The highest order of moment. Default: 4.")
     ] = None,
     noise: Annotated[Noise, typer.Option(help="A noise floor for each component.")] = Noise.auto,
+    family: Annotated[
+        Family, typer.Option(help="student: Student-t components, for heavy tails.")
+    ] = Family.gaussian,
     init: Annotated[str, typer.Option(help="auto, random, or a saved model's path.")] = "auto",
     solver: Annotated[
         Solver, typer.Option(help="lbfgs is the paper's solver, and takes more passes.")
@@ -132,6 +136,7 @@ def fit(
     choices: dict[str, Any] = {
         "method": method.value,
         "noise": noise.value,
+        "family": family.value,
         "solver": solver.value,
         "init": init if init in ("auto", "random") else dgmm_dask.load(init).model,
     }

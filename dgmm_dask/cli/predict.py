@@ -1,6 +1,6 @@
 """`dgmm-dask predict`."""
 
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
 
@@ -24,7 +24,13 @@ def predict(
         bool, typer.Option("--probabilities", help="Add each component's probability.")
     ] = False,
     log_density: Annotated[
-        bool, typer.Option("--log-density", help="Add the log-density, low for odd rows.")
+        bool, typer.Option("--log-density", help="Add the log-density.")
+    ] = False,
+    outlier_score: Annotated[
+        bool,
+        typer.Option(
+            "--outlier-score", help="Add how odd the row is: at 2, one fitted row in 100 is as odd."
+        ),
     ] = False,
     variable: common.Variable = None,
     feature_dims: common.FeatureDims = None,
@@ -63,9 +69,11 @@ def predict(
     result, target = dgmm_dask.load(model), target_for(output, overwrite)
     target.check()
     rows = result._open(common.open_store(store, context.params, result))
-    asked = (common.names_in(keep) or [], probabilities, log_density)
-    labelling = Labelling(result._scorer(), rows, *asked)
+    scores: dict[str, Any] = {"log_density": result._scorer().log_densities} if log_density else {}
+    scores |= {"outlier_score": result._calibrated()} if outlier_score else {}
+    asked = (common.names_in(keep) or [], probabilities, scores)
     with cluster.connected(scheduler, scheduler_file, workers, worker_timeout) as client:
+        labelling = Labelling(result._predictor(), rows, *asked)
         if client:
             check_workers(client, rows.probe)
         labelling.write(target, client)

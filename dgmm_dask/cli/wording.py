@@ -3,7 +3,7 @@
 import re
 
 _ARGUMENTS = (
-    "columns|decimal|delimiter|encoding|exclude|feature_dims|header|init|method|missing"
+    "columns|decimal|delimiter|encoding|exclude|feature_dims|family|header|init|method|missing"
     "|n_components|noise|order|overwrite|rank|solver|standardize|variable"
 )
 _VALUE = r"""'[^']*'|"[^"]*"|\[[^\]]*\]|\([^)]*\)|[\w.-]*\w"""

@@ -5,12 +5,13 @@ from dataclasses import replace
 from typing import NamedTuple, cast
 
 import numpy as np
+from scipy.sparse import csr_array
 
 from dgmm_dask.blocks import Array, Block, run_on
 from dgmm_dask.likelihood import estep
 from dgmm_dask.likelihood.covariance.ppca import LEAST_NOISE, PPCA
 from dgmm_dask.likelihood.model import Model
-from dgmm_dask.likelihood.sparse import Sets
+from dgmm_dask.likelihood.sparse import Sets, with_values
 from dgmm_dask.mixture.seen import log_density
 
 # A normal deviate this large does not come by chance; the margin allows for its skew.
@@ -29,12 +30,13 @@ class Kurtosis(NamedTuple):
     overall: float
     by_component: Array  # (K,)
     counts: Array  # (K,): the rows in each
+    skew: float = 0.0  # where the tails were fitted, and so would pass whatever the rows are
 
     @property
     def deviate(self) -> float:
         """The largest in size. Light tails here and heavy ones there may cancel overall."""
         alone = np.abs(self.by_component[self.counts >= JUDGED_ROWS])
-        return float(alone.max(initial=abs(self.overall)))
+        return float(alone.max(initial=max(abs(self.overall), self.skew)))
 
     @property
     def misfit(self) -> bool:
@@ -61,7 +63,7 @@ def excess_kurtosis(model: Model, sample: Block) -> Kurtosis:
     pairs = estep.posterior(model, sample.rows, 1e-3).responsibilities(len(model), sample.weights)
     distances, own = estep.distances(model, sample.rows, pairs), Sets.of_matrix(pairs).labels()
     counts = np.maximum(estep.totals(pairs, pairs.data), 1)
-    distances = model.family.as_gaussian(own, distances, model.n_features)
+    raw, distances = distances, model.family.as_gaussian(own, distances, model.n_features)
     means = estep.totals(pairs, pairs.data * distances) / counts
     freedom, ranks = np.maximum(means, 1), model.covariance.ranks
     # A row far along an axis draws the fitted flat towards itself, which cancels this share of z^2.
@@ -72,7 +74,27 @@ def excess_kurtosis(model: Model, sample: Block) -> Kurtosis:
     squares = estep.totals(pairs, pairs.data * sample.counts[pairs.indices])
     variances = np.maximum(squares, 1) * (2 + 12 / freedom)
     overall = float(excess.sum() / np.sqrt(variances.sum()))
-    return Kurtosis(overall, excess / np.sqrt(variances), counts)
+    skew = (
+        _skew(model, sample.rows, pairs, raw, distances - means[own]) if model.family.size else 0.0
+    )
+    return Kurtosis(overall, excess / np.sqrt(variances), counts, skew)
+
+
+def _skew(model: Model, rows: Array, pairs: csr_array, distances: Array, marks: Array) -> float:
+    """How far the rows with high `marks` lie to one side of their means, in standard errors.
+
+    This is the skewness of Mori, Rohatgi and Szekely (1993), with the family's row weights.
+    """
+    own, d = Sets.of_matrix(pairs).labels(), model.n_features
+    firsts = np.zeros(model.means.shape)
+    for sign in (1, -1):  # the sums take no negative weights
+        values = pairs.data * np.maximum(sign * marks, 0)
+        firsts += sign * estep.sums(model, rows, with_values(pairs, values))["first"]
+    terms = pairs.data * marks * model.family.row_weights(own, distances, d)
+    variances = estep.totals(pairs, terms**2 * distances) / d + np.finfo(float).tiny
+    offsets = enumerate(model.covariance.unwhitened(firsts))
+    squares = np.array([model.covariance.distances(j, offset[None])[0] for j, offset in offsets])
+    return float((np.sum(squares / variances) - firsts.size) / np.sqrt(2 * firsts.size))
 
 
 def student_gain(distances: Array, dims: int) -> tuple[float, float]:

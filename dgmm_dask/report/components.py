@@ -71,8 +71,12 @@ def examined(result: FitResult, source: Any) -> tuple[Block, Portrait | None]:
     rows = result._open(source)
     with Passes(rows, Options(cache=False)) as passes:
         first = SurveyPass.over((rows.n_rows, d), ROWS_SHOWN, rows.missing, seed=0)
-        survey, portrait = passes(Fused(first, Portraying(result._scorer(), rows.missing)))
-        return take_survey(passes, first, survey).sample, portrait
+        survey, portrait = passes(
+            Fused(
+                first, Portraying(result._scorer(), result._calibrated(quietly=True), rows.missing)
+            )
+        )
+        return take_survey(passes, first, survey).sample, portrait.with_ids(rows)
 
 
 def _draw_ellipses(ax: Axes, means: Array, covariances: Array) -> list[Array]:

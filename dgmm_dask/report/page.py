@@ -122,15 +122,15 @@ def _page(result: FitResult, source: Any) -> str:
 {summary.html_headlines(result)}
 {summary.html_notes(summary.notes(result))}
 <h2>What each component is</h2>
-<p class="caption">Sure: the mean probability of the component, over the rows that it is the most
-probable for. sd: how far its mean is from that of all rows, in their standard deviations.</p>
+<p class="caption">The mean probability is that of the component, over the rows that are labelled
+with it. sd: how far its mean is from that of all rows, in their standard deviations.</p>
 {tables.cluster_table(result, portrait)}
 <h2>Means</h2>
 <p class="caption">In the data's own units{telling}. Orange is above the mean of all rows, and blue
 below.</p>
 {tables.means_table(result)}
 {components}
-{_least_likely(portrait, source is not None)}
+{_oddest(result, portrait, source is not None)}
 <h2>Shapes</h2>
 {tables.shapes_table(result)}
 {spectra}
@@ -140,14 +140,20 @@ below.</p>
 """
 
 
-def _least_likely(portrait: Portrait | None, of_source: bool) -> str:
+def _oddest(result: FitResult, portrait: Portrait | None, of_source: bool) -> str:
     if portrait is None:
         return ""
-    among = "rows given" if of_source else "rows that the fit sampled"
-    return f"""<h2>Least likely rows</h2>
-<p class="caption">Among the {portrait.n_rows:,} {among}. Their mean log-density is
+    if not portrait.oddest:
+        return f"""<h2>Least likely rows</h2>
+<p class="caption">Among {portrait.n_rows:,} rows that the fit sampled. Their mean log-density is
 {portrait.typical:.1f}; a row that is 2.3 below another is ten times less likely.</p>
 {tables.worst_table(portrait)}"""
+    among = f"the {portrait.n_rows:,} rows given" if of_source else "the fitted rows"
+    return f"""<h2>Oddest rows</h2>
+<p class="caption">Among {among}, counted from 0. At an outlier score of 2, one fitted row in a
+hundred is as odd, and at 3 one in a thousand. The column is the one most at fault, with the value
+that the rest of the row would lead one to expect.</p>
+<div class="scrolls">{summary.html_table(summary.oddest(result, portrait))}</div>"""
 
 
 def _view(result: FitResult, source: Any) -> str:

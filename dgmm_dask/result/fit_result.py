@@ -19,7 +19,10 @@ from dgmm_dask.errors import DataError, DataWarning, warn
 from dgmm_dask.mixture import Mixture, n_parameters
 from dgmm_dask.options import Options
 from dgmm_dask.result import record, summary, uncertainty
+from dgmm_dask.result.drift import Drift
+from dgmm_dask.result.outlier_score import OutlierScore
 from dgmm_dask.result.portrait import Portrait
+from dgmm_dask.result.predictor import Predictor
 from dgmm_dask.result.saved import read_model
 from dgmm_dask.result.uncertainty import VARIANCE_ROWS, StandardErrors
 from dgmm_dask.settings import Settings
@@ -29,8 +32,14 @@ from dgmm_dask.solvers.diagnostics import Solution
 from dgmm_dask.solvers.plan import Past
 from dgmm_dask.solvers.scoring import Scorer, Scores
 from dgmm_dask.solvers.survey import SurveyPass, take_survey
+from dgmm_dask.solvers.threads import suited_to
 from dgmm_dask.write.arrays import write_dataset
 from dgmm_dask.write.storage import Target
+
+SIMULATED = (
+    "this model was saved without a record of its rows, so outlier scores are calibrated by "
+    "simulation from the model. If the rows have heavier tails, too many score high; fit them again"
+)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -60,14 +69,17 @@ class FitResult(record.Record):
     """
 
     def predict(self, source: Any) -> Any:
-        """The most probable component of each row, shape (N,)."""
-        labels = self._scorer().labels
+        """The most probable component of each row, shape (N,).
+
+        Rows that are plainly unlike the fitted ones give one `DataWarning`, when they are read.
+        """
+        labels = self._predictor().labels
         return self._open(source).map_rows(labels, name="labels", dtype=np.int32, fill=-1)
 
     def predict_proba(self, source: Any) -> Any:
         """The probability of each component for each row, shape (N, K)."""
         return self._open(source).map_rows(
-            self._scorer().probabilities,
+            self._predictor().probabilities,
             name="probabilities",
             dtype=np.float64,
             width=len(self.model.weights),
@@ -78,6 +90,16 @@ class FitResult(record.Record):
         """The log-density of each row, shape (N,). See `scoring_noise`."""
         return self._open(source).map_rows(
             self._scorer().log_densities, name="log_density", dtype=np.float64, fill=np.nan
+        )
+
+    def outlier_score(self, source: Any) -> Any:
+        """How odd each row is, shape (N,).
+
+        At 2, one fitted row in a hundred is as odd, and at 3 one in a thousand. It goes on rising
+        past the oddest. Rows with different gaps can be compared.
+        """
+        return self._open(source).map_rows(
+            self._calibrated(), name="outlier_score", dtype=np.float64, fill=np.nan
         )
 
     def impute(self, source: Any) -> Any:
@@ -115,7 +137,7 @@ class FitResult(record.Record):
         }
         return replace(
             self,
-            **reported(solution) | facts,
+            **reported(solution, rows, self) | facts,
             n_samples=self.n_samples + n_rows,
             _total_weight=self._total_weight + solution.weight,
         )
@@ -232,6 +254,16 @@ class FitResult(record.Record):
     def _scorer(self) -> Scorer:
         return Scorer.of(self._scored_model())
 
+    def _predictor(self) -> Predictor:
+        drift = Drift.of(self._scored_model(), self.feature_names)
+        return Predictor(self._scorer(), drift, self._constant, self.model.means[0, self._constant])
+
+    def _calibrated(self, quietly: bool = False) -> OutlierScore:
+        score = self._outlier_score or OutlierScore.by_simulation(self._scored_model())
+        if score.simulated and not quietly:
+            warn(DataWarning(SIMULATED))
+        return score
+
     def _log_likelihood(self, source: Any) -> tuple[float, float]:
         rows = self._open(source)
         with Passes(rows, Options(cache=False)) as passes:
@@ -239,7 +271,7 @@ class FitResult(record.Record):
         return float(mean), count
 
 
-def reported(solution: Solution) -> dict[str, Any]:
+def reported(solution: Solution, rows: Source, earlier: FitResult | None = None) -> dict[str, Any]:
     """The fields of a result that both a fit and an update set, after giving their warnings."""
     outcome, plan, data = solution.outcome, solution.plan, solution.data
     doubts = [category(text) for text, category in solution.findings if category]
@@ -247,6 +279,21 @@ def reported(solution: Solution) -> dict[str, Any]:
         warn(doubt)
     if plan.chosen and not plan.by_moments:
         outcome = outcome._replace(moment_weights=np.full(data.settings.order, np.nan))
+    model, sample = replace(outcome.model, noise=solution.scoring_noise), data.survey.sample
+    values = np.fmin.reduce(sample.rows)
+    constant = (values == np.fmax.reduce(sample.rows)) & np.isclose(
+        data.survey.mean, values, 1e-12, 0
+    )
+    with suited_to(rows.n_features):
+        if earlier:
+            share = solution.weight / (solution.weight + earlier._total_weight)
+            score = earlier._calibrated(quietly=True).updated(model, solution.reference, share)
+            same = np.isclose(outcome.model.means, earlier.model.means[0], 1e-12, 0).all(axis=0)
+            constant = same & np.isin(np.arange(len(same)), earlier._constant)
+            portrait = None
+        else:
+            score = OutlierScore.fitted(model, solution.reference)
+            portrait = Portrait.of_fit(score, sample, solution.strays).with_ids(rows)
     return outcome._asdict() | {
         "method": plan.estimator,
         "n_passes": data.rows.reader.count,
@@ -256,7 +303,9 @@ def reported(solution: Solution) -> dict[str, Any]:
         "_warnings": tuple(map(str, doubts)),
         "_notes": tuple(text for text, category in solution.findings if not category),
         "_reason": plan.reason,
-        "_portrait": Portrait.of_sample(outcome.model, solution.scoring_noise, data.survey),
+        "_portrait": portrait,
+        "_outlier_score": score,
+        "_constant": tuple(np.flatnonzero(constant).tolist()),
     }
 
 

@@ -1,5 +1,6 @@
 """Labels, with whatever is asked for beside them, written in one read of the features."""
 
+from collections.abc import Callable
 from functools import partial
 from typing import Any
 
@@ -10,7 +11,7 @@ from dgmm_dask.blocks import Array
 from dgmm_dask.data.rows.parts import RowFunction
 from dgmm_dask.data.rows.source import Source
 from dgmm_dask.errors import listed
-from dgmm_dask.solvers.scoring import Scorer
+from dgmm_dask.result.predictor import Predictor
 from dgmm_dask.write.arrays import write_rows
 from dgmm_dask.write.batches import Kept, mapped
 from dgmm_dask.write.columns import write_columns
@@ -26,14 +27,19 @@ def target_for(path: str, overwrite: bool) -> Target | FileTarget:
 
 class Labelling:
     def __init__(
-        self, scorer: Scorer, rows: Source, keep: list[str], probabilities: bool, log_density: bool
+        self,
+        predictor: Predictor,
+        rows: Source,
+        keep: list[str],
+        probabilities: bool,
+        scores: dict[str, Callable[[Array], Array]],
     ) -> None:
-        self.n_shares, self.log_density = len(scorer.model) * probabilities, log_density
-        self.names = ["label", *(f"probability_{j}" for j in range(self.n_shares))]
-        self.names += ["log_density"] * log_density
+        """The `scores` are further outputs by name, each a function from rows (n, d) to (n,)."""
+        self.width, self.scores = predictor.size * probabilities, list(scores)
+        self.names = ["label", *(f"probability_{j}" for j in range(self.width)), *scores]
         self.rows, self.kept = rows, Kept(rows, keep)
         self.apply = RowFunction(
-            partial(_values, scorer, probabilities, log_density),
+            partial(_values, predictor, probabilities, list(scores.values())),
             np.dtype(np.float64),
             (len(self.names),),
             [-1] + [np.nan] * (len(self.names) - 1),
@@ -60,14 +66,14 @@ class Labelling:
 
     def _outputs(self, values: Any) -> dict[str, Any]:
         outputs = {"labels": values[..., 0].astype(np.int32)}
-        if self.n_shares:
-            outputs["probabilities"] = values[..., 1 : 1 + self.n_shares]
-        if self.log_density:
-            outputs["log_density"] = values[..., -1]
-        return outputs
+        if self.width:
+            outputs["probabilities"] = values[..., 1 : 1 + self.width]
+        return outputs | {name: values[..., self.names.index(name)] for name in self.scores}
 
 
-def _values(scorer: Scorer, probabilities: bool, log_density: bool, rows: Array) -> Array:
-    shares, log_densities = scorer.assessed(rows)
-    columns = [shares.argmax(axis=0), *(shares if probabilities else ())]
-    return np.column_stack(columns + [log_densities] * log_density)
+def _values(
+    predictor: Predictor, probabilities: bool, scores: list[Callable[[Array], Array]], rows: Array
+) -> Array:
+    table = predictor.probabilities(rows) if probabilities else None
+    own = [predictor.labels(rows)] if table is None else [table.argmax(axis=1), table]
+    return np.column_stack(own + [score(rows) for score in scores])

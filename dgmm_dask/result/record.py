@@ -1,7 +1,7 @@
 """All that is known of a fit, and its form as an xarray Dataset: the saved model."""
 
 import json
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -11,7 +11,9 @@ from dgmm_dask._version import __version__
 from dgmm_dask.blocks import Array
 from dgmm_dask.data.names import as_names
 from dgmm_dask.data.rows.features import Features
-from dgmm_dask.mixture import Mixture
+from dgmm_dask.mixture import Mixture, feature_noise, feature_variances
+from dgmm_dask.result.calibration import Calibration
+from dgmm_dask.result.outlier_score import OutlierScore
 from dgmm_dask.result.portrait import Portrait
 from dgmm_dask.settings import fixed_parts
 from dgmm_dask.solvers.findings import LEFT_OUT
@@ -20,7 +22,8 @@ from dgmm_dask.solvers.standardiser import Standardiser
 from dgmm_dask.write.storage import STAMP
 
 # Format 2 adds noise for each feature, NaN moment weights, and the attributes that may be absent.
-# Format 3 adds the degrees of freedom and the tail, and has a list for each part that is fixed.
+# Format 3 adds the degrees of freedom, the tail, the outlier score and the constant features, and
+# has a list for each part that is fixed.
 FORMAT_VERSION = 3
 _FACTS = ("method", "converged", "stop_reason", "n_samples", "n_passes", "diagnostics")
 
@@ -54,6 +57,8 @@ class Record:
     _tied: bool = False
     _fixed: dict[str, tuple[int, ...]] = field(default_factory=dict)
     _portrait: Portrait | None = None
+    _outlier_score: OutlierScore | None = None
+    _constant: tuple[int, ...] = ()  # the features that had one value in all fitted rows
 
 
 def to_dataset(fit: Record) -> xr.Dataset:
@@ -70,6 +75,15 @@ def to_dataset(fit: Record) -> xr.Dataset:
         "centre": ("feature", fit._standardiser.centre),
         "scale": ((), fit._standardiser.scale),
     }
+    if score := fit._outlier_score:
+        core = score.core
+        variables |= {
+            "spreads": ("feature", score.spreads),
+            "core_mean": ("feature", core.means[0]),
+            "core_factor": (("feature", "core_rank"), core.factors[0]),
+            "core_noise": ("feature", feature_noise(core)[0]),
+            "calibration": (("judge", "level"), [each.quantiles for each in score.calibrations]),
+        }
     for name in fit.history[0] if fit.history else ():
         variables[f"history_{name}"] = ("iteration", [entry[name] for entry in fit.history])
     coordinates = {
@@ -91,6 +105,8 @@ def to_dataset(fit: Record) -> xr.Dataset:
         "fixed": json.dumps(fit._fixed),
         "tail": json.dumps(fit._tail),
         "portrait": json.dumps(fit._portrait and fit._portrait._asdict()),
+        "simulated": int(bool(score and score.simulated)),
+        "constant": list(fit._constant),
         "chosen": list(fit._chosen),
         "size_scores": [list(pair) for pair in fit._size_scores.items()],
     }
@@ -117,14 +133,10 @@ def fields_of(dataset: xr.Dataset) -> dict[str, Any]:
     left_out = any(note.startswith(LEFT_OUT) for note in notes)
     tail = Tail.unrecorded(dataset.sizes["feature"], attributes["n_samples"], left_out)
     tail = Tail(*json.loads(attributes["tail"])) if "tail" in attributes else tail
+    parts = ("weights", "means", "factors", "noise", "dof")
+    model = Mixture(*(dataset[part].values for part in parts if part in dataset))
     return {name: attributes[name] for name in _FACTS} | {
-        "model": Mixture(
-            *(
-                dataset[part].values
-                for part in ("weights", "means", "factors", "noise", "dof")
-                if part in dataset
-            )
-        ),
+        "model": model,
         "moment_weights": dataset["moment_weights"].values,
         "history": [
             dict(zip(columns, row, strict=True)) for row in zip(*columns.values(), strict=True)
@@ -142,7 +154,30 @@ def fields_of(dataset: xr.Dataset) -> dict[str, Any]:
         "_tied": bool(attributes.get("tied")),
         "_fixed": fixed_parts(json.loads(fixed) if isinstance(fixed, str) else fixed),
         "_tail": tail,
-        "_portrait": portrait and Portrait(*portrait.values()),
+        "_portrait": portrait and Portrait.from_dict(portrait),
+        "_outlier_score": _outlier_score(dataset, model) if "calibration" in dataset else None,
+        "_constant": tuple(
+            attributes["constant"] if "constant" in attributes else _constant(model)
+        ),
         "_chosen": tuple(attributes["chosen"]),
         "_size_scores": dict(attributes["size_scores"]),
     }
+
+
+def _outlier_score(dataset: xr.Dataset, model: Mixture) -> OutlierScore:
+    core = Mixture(
+        [1], *(dataset[f"core_{part}"].values[None] for part in ("mean", "factor", "noise"))
+    )
+    calibrations = tuple(map(Calibration, dataset["calibration"].values))
+    scored, simulated = (
+        replace(model, noise=dataset["scoring_noise"].values),
+        dataset.attrs["simulated"],
+    )
+    return OutlierScore(scored, dataset["spreads"].values, core, calibrations, bool(simulated))
+
+
+def _constant(model: Mixture) -> list[int]:
+    """For a format that does not say: the features with one mean, and only a floor of variance."""
+    sizes = np.maximum(np.abs(model.means[0]), 1)
+    alike = np.ptp(model.means, axis=0) <= 1e-12 * sizes
+    return np.flatnonzero(alike & (feature_variances(model).max(axis=0) < 1e-6 * sizes**2)).tolist()

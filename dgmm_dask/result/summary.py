@@ -139,11 +139,25 @@ def shapes(fit: Record, errors: StandardErrors | None = None) -> Table:
     return table
 
 
+def oddest(fit: Record, portrait: Portrait) -> Table:
+    """Each with its score, the column most at fault, and what the rest of the row implies."""
+    names, spreads = traits.feature_labels(fit), traits.overall(fit.model)[1]
+    named = any(odd.id is not None for odd in portrait.oddest)
+    table = [["oddest row", *["id"] * named, "outlier score", "column", "value", "expected"]]
+    for odd in portrait.oddest:
+        values = (_rounded(value, spreads[odd.column]) for value in (odd.value, odd.expected))
+        own = [traits.printable(odd.id or "")] * named
+        table.append([str(odd.row), *own, f"{odd.score:.1f}", names[odd.column], *values])
+    return table
+
+
 def _tables(fit: Record, errors: StandardErrors | None) -> list[Table]:
     *own, everyone = means(fit, MEANS_SHOWN)
     tables = [clusters(fit, fit._portrait, errors), own, shapes(fit, errors)]
     tables = [table[: 1 + COMPONENTS_SHOWN] for table in tables]
     tables[1].append(everyone)
+    if fit._portrait and fit._portrait.oddest:
+        tables.append(oddest(fit, fit._portrait)[: 1 + ROWS_SHOWN])
     return tables
 
 
@@ -153,7 +167,7 @@ def _asides(fit: Record) -> list[str]:
         lines.append(f"These are {COMPONENTS_SHOWN} of the {k:,} components; the report has all.")
     if d > MEANS_SHOWN:
         lines.append(f"Means are shown for the {MEANS_SHOWN} features that best tell them apart.")
-    if portrait := fit._portrait:
+    if (portrait := fit._portrait) and portrait.worst:
         among = "" if portrait.n_rows == fit.n_samples else f" of {portrait.n_rows:,} sampled"
         worst = [f"{row:.0f} ({value:.1f})" for row, _, value in portrait.worst[:ROWS_SHOWN]]
         lines.append(
@@ -168,8 +182,9 @@ def _rounded(value: float, spread: float) -> str:
     if not (spread > 0 and value):
         return f"{value:.6g}"
     places = 2 - math.floor(math.log10(spread))
-    if -6 < places < 8:
-        return f"{value:z,.{max(places, 0)}f}"
+    if -6 < places < 8 and abs(value) < 1e15:
+        commas = "," * bool(abs(value) >= 1e4)  # a year has none
+        return f"{value:z{commas}.{max(places, 0)}f}"
     return f"{value:.{int(np.clip(places + math.log10(abs(value)), 2, 15))}e}"
 
 

@@ -33,8 +33,13 @@ def feature_labels(fit: Record) -> list[str]:
         ]
     else:
         labels = [f"feature {i}" for i in features.kept or range(features.count)]
-    spelt = ("".join(c if c.isprintable() else ascii(c)[1:-1] for c in label) for label in labels)
-    return [label if len(label) <= NAME_LENGTH else f"{label[:NAME_LENGTH]}..." for label in spelt]
+    return list(map(printable, labels))
+
+
+def printable(label: str) -> str:
+    """A user's text, for one cell of a table."""
+    spelt = "".join(c if c.isprintable() else ascii(c)[1:-1] for c in label)
+    return spelt if len(spelt) <= NAME_LENGTH else f"{spelt[:NAME_LENGTH]}..."
 
 
 def overall(model: Mixture) -> tuple[Array, Array]:

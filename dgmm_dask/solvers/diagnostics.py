@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dgmm_dask.blocks import Array
+from dgmm_dask.blocks import Array, Block
 from dgmm_dask.errors import ConvergenceWarning, DataWarning, MisfitWarning
 from dgmm_dask.likelihood.covariance.ppca import LEAST_NOISE
 from dgmm_dask.likelihood.estep import posterior
@@ -48,6 +48,8 @@ class Solution(NamedTuple):
     n_outliers: int
     weight: float  # of this data's rows that were fitted, on the scale of any earlier rows'
     findings: list[Finding]
+    reference: Block  # some of the fitted rows, with any gaps drawn
+    strays: Block | None  # the farthest of all rows
 
 
 def diagnose(data: Data, fitted: Fitted) -> Solution:
@@ -79,6 +81,8 @@ def diagnose(data: Data, fitted: Fitted) -> Solution:
         proposal.n_outliers,
         unit * max(data.survey.weight - proposal.outlier_weight, 0),
         list(dict.fromkeys(finding for finding in found if finding.text)),
+        start.reference if start.reference and len(start.reference) > len(start.raw) else start.raw,
+        proposal.strays,
     )
 
 

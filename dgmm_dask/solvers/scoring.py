@@ -50,9 +50,6 @@ class Scorer:
     def labels(self, rows: Array) -> Array:
         return posterior(self.model, self.standardiser.rows(rows), "labels").labels
 
-    def probabilities(self, rows: Array) -> Array:
-        return self.assessed(rows)[0].T
-
     def log_densities(self, rows: Array) -> Array:
         return self.posterior(rows, "densities").log_densities
 

@@ -33,8 +33,7 @@ TRUTH_DIMS = {
     "weights": ("component",),
     "means": ("component", "feature"),
     "factors": ("component", "feature", "rank"),
-    "noise": ("component", "feature"),
-    "dof": ("component",),  # the latter only if it is diagonal
+    "noise": ("component", "feature"),  # the latter only if it is diagonal
     "dof": ("component",),  # only for Student-t components
 }
 

@@ -41,7 +41,7 @@ def test_the_table_leads_with_the_features_that_matter(fitted):
 @pytest.mark.usefixtures("no_pictures")
 def test_the_least_likely_rows_are_those_of_all_the_rows_given(fitted, frame, tmp_path):
     write_report(fitted, tmp_path / "report.html", frame)
-    section = (tmp_path / "report.html").read_text().split("Least likely rows")[1]
+    section = (tmp_path / "report.html").read_text().split("Oddest rows")[1]
     rows = re.findall(r"<tr><td><bdi>(\d+)</bdi>", section)
     assert list(map(int, rows)) == fitted.score_samples(frame).argsort()[:10].tolist()
 

@@ -23,6 +23,7 @@ from dgmm_dask.solvers.outliers import Tail
 from dgmm_dask.solvers.threads import each, in_place_of_blas
 
 TIED_STEPS, STOCHASTIC_STEPS = 20, 10
+REFERENCE_VALUES = 2_000_000  # of the pool are kept to calibrate outlier scores by
 POLISH_THRIFT = 0.2  # steps on the driver cost no pass, so they go on to this share of the gain
 
 
@@ -64,6 +65,9 @@ def second_fit(data: Data, start: Start) -> Start:
     creeping = not start.gaussian and (plan.by_moments or (larger and not wide))
     if not creeping and (every or not wide):
         start = polished(start, real, plan.constraints, every)
+    if larger:
+        step = complete.rows.size // REFERENCE_VALUES + 1
+        start = replace(start, reference=complete[np.arange(0, len(complete), step)])
     return with_pruning(data, start, real)
 
 

@@ -84,6 +84,7 @@ class Start:
     left_out: Array = field(default_factory=lambda: np.zeros(0, int))  # of `Data.sample`, by index
     scores: dict[int, float] = field(default_factory=dict)  # the search's, by size
     pruning: Pruning | None = None
+    reference: Block | None = None  # like `raw`, if the pool had more such rows
 
     @classmethod
     def of(cls, plan: Plan, space: Space, raw: Block, model: Model, **others: Any) -> Self:

@@ -28,6 +28,7 @@ from dgmm_dask.solvers.standardiser import Standardised
 from dgmm_dask.solvers.tuning import LEAST_ROWS, RARE_ROWS, RARE_WEIGHT, SCANT_ROWS
 
 MOST_ROUNDS = 10
+FARTHEST_ROWS = 200  # are kept, to find the oddest among
 HALF_GAP = 0.1  # spreads, from a component's mean to those of its needless halves
 UNLIKE_SHARE = 0.05  # of an update's rows may lie farther out than any before, without a warning
 SURPLUS = "moments cannot determine more components than the rows hold"
@@ -43,6 +44,7 @@ class Proposal:
     findings: list[Finding] = field(default_factory=list)
     sums: Sums | None = None  # of the start's E-step on all rows, if they are known
     moments: Moments | None = None  # that have made their first pass from this start
+    strays: Block | None = None  # the farthest of all rows, in the data's own units
     n_outliers: int = 0
     outlier_weight: float = 0.0
     rare: Array | None = None  # (K,) bool: too rare for moments, and already at their likeliest
@@ -201,7 +203,8 @@ class _Rounds:
             start = self.first
         elif last and not plan.by_moments:
             start = replace(start, model=last[0])
-        strays = self.evidence.strays
+        strays, units = self.evidence.strays, start.standardiser
+        far = strays.rows[np.sort(np.argsort(-strays.distances)[:FARTHEST_ROWS])]
         return Proposal(
             start,
             self.tail,
@@ -209,6 +212,7 @@ class _Rounds:
             found,
             last[1].sums if last and not plan.by_moments else None,
             moments if start is self.first else None,
+            replace(far, rows=units.centre + units.scale * far.rows),
             self._n_outliers,
             (strays.rows.counts * strays.multiples) @ (strays.distances > self.threshold),
             rare,

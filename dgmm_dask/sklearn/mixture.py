@@ -2,34 +2,22 @@
 
 import warnings
 from dataclasses import asdict, dataclass
-from numbers import Integral, Real
+from numbers import Real
 from typing import Any, Literal, Self
 
 import numpy as np
-import pandas as pd
-from dask import is_dask_collection
-from scipy.sparse import issparse
+from sklearn.base import DensityMixin
+from sklearn.utils.validation import check_is_fitted
 
 from dgmm_dask import api
 from dgmm_dask.blocks import Array
-from dgmm_dask.data.open import is_plain
-from dgmm_dask.data.rows.samples import Samples, open_samples
-from dgmm_dask.errors import check_choice, check_count, require, warn
+from dgmm_dask.data.rows.samples import Samples
+from dgmm_dask.errors import check_choice, check_count, warn
 from dgmm_dask.mixture import Mixture, draw
 from dgmm_dask.options import Options
 from dgmm_dask.result.fit_result import FitResult
+from dgmm_dask.sklearn.base import Estimator
 from dgmm_dask.solvers.tuning import MISFIT_GAIN
-
-require("sklearn", "sklearn")
-
-from sklearn.base import BaseEstimator, DensityMixin  # noqa: E402
-from sklearn.utils.validation import (  # noqa: E402
-    check_is_fitted,
-    check_random_state,
-    validate_data,
-)
-
-__all__ = ["LowRankGaussianMixture"]
 
 COVARIANCE_TYPES: dict[str | None, dict[str, Any]] = {
     None: {},
@@ -38,7 +26,6 @@ COVARIANCE_TYPES: dict[str | None, dict[str, Any]] = {
     "diag": {"rank": 0, "noise": "diagonal"},
     "spherical": {"rank": 0, "noise": "isotropic"},
 }
-TINY_TABLE = 10_000  # values
 OWN_PARAMETERS = ("random_state", "missing", "n_init", "max_iter", "tol", "reg_covar")
 
 
@@ -48,7 +35,7 @@ class _Options(Options):
     _most_steps: int  # type: ignore[misc]
 
 
-class LowRankGaussianMixture(DensityMixin, BaseEstimator):
+class LowRankGaussianMixture(DensityMixin, Estimator):
     """A Gaussian mixture of any rank, with the methods of scikit-learn's `GaussianMixture`.
 
     `X` is anything that scikit-learn takes, or a Zarr path, Dask collection, xarray object or
@@ -125,28 +112,16 @@ class LowRankGaussianMixture(DensityMixin, BaseEstimator):
 
         A row counts `sample_weight` times.
         """
-        arguments, given = self._arguments(), X
-        if not _is_source(X):
-            X = validate_data(self, X, ensure_min_samples=2, ensure_all_finite=self._finite)
-            X, sample_weight = _merged_if_tiny(X, _plain_weights(sample_weight))
-            if hasattr(self, "feature_names_in_"):
-                X = pd.DataFrame(X, columns=self.feature_names_in_, copy=False)
-        samples = self._opened(X, sample_weight)
-        self._adopt(self._best(samples, arguments))
-        self.n_features_in_ = samples.n_features
-        if samples.feature_names:
-            self.feature_names_in_: Array = np.array(samples.feature_names, dtype=object)
-        elif hasattr(self, "feature_names_in_"):
-            del self.feature_names_in_  # those of an earlier fit
-        self.labels_ = self.predict(given)
+        arguments = self._arguments()
+        self._adopt(self._best(self._to_fit(X, sample_weight), arguments))
+        self.labels_ = self.predict(X)
         return self
 
     def partial_fit(self, X: Any, y: object = None, sample_weight: Any = None) -> Self:
         """`fit` the first batch, which should show every cluster, and `update` with later ones."""
         if not self.__sklearn_is_fitted__():
             return self.fit(X, sample_weight=sample_weight)
-        weights = sample_weight if _is_source(X) else _plain_weights(sample_weight)
-        self._adopt(self.result_.update(self._checked(X, weights)))
+        self._adopt(self.result_.update(self._checked(X, sample_weight)))
         self.labels_ = self.predict(X)
         return self
 
@@ -208,26 +183,11 @@ class LowRankGaussianMixture(DensityMixin, BaseEstimator):
         check_count("n_samples", n_samples)
         return draw(self.result_.model, n_samples, np.random.default_rng(self._seed()))
 
-    def __sklearn_is_fitted__(self) -> bool:
-        # Validation sets `n_features_in_` even if the fit then fails.
-        return hasattr(self, "result_")
-
-    def __sklearn_tags__(self) -> Any:
-        tags = super().__sklearn_tags__()
-        tags.input_tags.allow_nan = self.missing != "raise"
-        return tags
-
-    def __getstate__(self) -> dict[str, Any]:
-        # Lazy labels hold the way to their source, and perhaps its credentials.
-        state = super().__getstate__()
-        return {name: part for name, part in state.items() if not is_dask_collection(part)}
-
     def _arguments(self) -> dict[str, Any]:
         """For `fit`, after checking them."""
         arguments = {
             k: v for k, v in self.get_params(deep=False).items() if k not in OWN_PARAMETERS
         }
-        check_choice("missing", self.missing, ("raise", "drop", "marginalize"))
         check_count("n_init", self.n_init)
         for name, value in (("tol", self.tol or 0), ("reg_covar", self.reg_covar)):
             if not (isinstance(value, Real) and 0 <= float(value) < np.inf):
@@ -278,49 +238,3 @@ class LowRankGaussianMixture(DensityMixin, BaseEstimator):
         self.factors_, self.noise_ = model.factors, model.noise
         self.converged_, self.n_iter_ = result.converged, len(result.history)
         return self
-
-    def _checked(self, X: Any, weights: Any = None) -> Any:
-        check_is_fitted(self)
-        if not _is_source(X):
-            X = validate_data(self, X, reset=False, ensure_all_finite=self._finite)
-        return X if weights is None and self.missing != "drop" else self._opened(X, weights)
-
-    def _opened(self, X: Any, weights: Any) -> Samples:
-        how: dict[str, Any] = {} if self.missing == "raise" else {"missing": self.missing}
-        return open_samples(X, sample_weight=weights, **how)
-
-    @property
-    def _finite(self) -> bool | str:
-        return self.missing == "raise" or "allow-nan"
-
-    def _seed(self) -> int:
-        if isinstance(self.random_state, Integral):
-            check_count("random_state", self.random_state, least=0)
-            return int(self.random_state)
-        return int(check_random_state(self.random_state).randint(np.iinfo(np.int32).max))
-
-
-def _is_source(X: Any) -> bool:
-    """Whether scikit-learn's validation would load `X`, refuse it, or lose its labels or mask."""
-    return isinstance(X, Samples) or not (is_plain(X) or issparse(X))
-
-
-def _plain_weights(weights: Any) -> Any:
-    return None if weights is None else np.asarray(weights)
-
-
-def _merged_if_tiny(rows: Any, weights: Any) -> tuple[Any, Any]:
-    """With no more distinct rows than features: those, in order, with their total weights.
-
-    A search on so few has many equal ends. This way it reaches the same one whether rows are
-    repeated or weighted, and in whatever order they come.
-    """
-    if rows.size > TINY_TABLE:
-        return rows, weights
-    counts = np.ones(len(rows)) if weights is None else np.asarray(weights, float)
-    if counts.shape != rows.shape[:1] or not (np.all(counts >= 0) and counts.any()):
-        return rows, weights  # to be refused with the cause
-    distinct, places = np.unique(rows[counts > 0], axis=0, return_inverse=True)
-    if len(distinct) > rows.shape[1]:
-        return rows, weights
-    return distinct, np.bincount(places.ravel(), counts[counts > 0])
