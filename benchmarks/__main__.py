@@ -6,6 +6,7 @@ from pathlib import Path
 
 from benchmarks import (
     accuracy,
+    clusters,
     dense,
     gaps,
     methods,
@@ -32,6 +33,7 @@ GROUPS = {
         tables,
         gaps,
         odd_rows,
+        clusters,
         accuracy,
         methods,
         dense,

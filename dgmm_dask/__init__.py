@@ -13,29 +13,33 @@ from dgmm_dask._version import __version__
 from dgmm_dask.errors import ConvergenceWarning, DataError, DataWarning, MisfitWarning
 
 if TYPE_CHECKING:
-    from dgmm_dask.api import fit, fit_dense
+    from dgmm_dask.api import find_clusters, fit, fit_dense
     from dgmm_dask.conversion import convert
     from dgmm_dask.data.rows.samples import Samples, open_samples
     from dgmm_dask.mixture import Mixture, estimation_errors
     from dgmm_dask.options import Options
-    from dgmm_dask.result.fit_result import FitResult, load
+    from dgmm_dask.result.clustering import Clustering, load
+    from dgmm_dask.result.fit_result import FitResult
     from dgmm_dask.write.simulate import simulate
 
 _HOMES = {
+    "Clustering": "result.clustering",
     "FitResult": "result.fit_result",
     "Mixture": "mixture",
     "Options": "options",
     "Samples": "data.rows.samples",
     "convert": "conversion",
     "estimation_errors": "mixture",
+    "find_clusters": "api",
     "fit": "api",
     "fit_dense": "api",
-    "load": "result.fit_result",
+    "load": "result.clustering",
     "open_samples": "data.rows.samples",
     "simulate": "write.simulate",
 }
 
 __all__ = [
+    "Clustering",
     "ConvergenceWarning",
     "DataError",
     "DataWarning",
@@ -47,6 +51,7 @@ __all__ = [
     "__version__",
     "convert",
     "estimation_errors",
+    "find_clusters",
     "fit",
     "fit_dense",
     "load",

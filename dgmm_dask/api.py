@@ -1,8 +1,9 @@
-"""`fit` and `fit_dense`: check the arguments, run the stages, and say what went wrong."""
+"""`fit`, `find_clusters` and `fit_dense`: check the arguments, and run the pipeline."""
 
 import logging
 import os
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from dataclasses import replace
 from typing import Any, Literal
 
@@ -12,20 +13,23 @@ from distributed import Client
 from dgmm_dask import dense
 from dgmm_dask.blocks import Array, Run
 from dgmm_dask.data.opened.base import Request
-from dgmm_dask.data.rows.samples import open_rows
+from dgmm_dask.data.rows.samples import Samples, open_rows
 from dgmm_dask.data.rows.source import Source
 from dgmm_dask.engine.checkpoint import Checkpoint
 from dgmm_dask.engine.passes import Passes
 from dgmm_dask.engine.plan import check_driver
-from dgmm_dask.errors import listed
+from dgmm_dask.errors import check_count, listed
+from dgmm_dask.grouping import search as grouping
 from dgmm_dask.likelihood.backends.kernel import tell_if_missing
 from dgmm_dask.mixture import Mixture
 from dgmm_dask.options import Options
+from dgmm_dask.result.clustering import Clustering
 from dgmm_dask.result.fit_result import FitResult, reported
+from dgmm_dask.result.portrait import Portrait, Portraying
 from dgmm_dask.settings import Settings
 from dgmm_dask.solvers import pipeline
 from dgmm_dask.solvers.data import Rows
-from dgmm_dask.solvers.dgmm.estimator import Matcher
+from dgmm_dask.solvers.diagnostics import Solution
 from dgmm_dask.solvers.memory import driver_bytes
 from dgmm_dask.solvers.plan import plans
 from dgmm_dask.solvers.stopping import Outcome
@@ -145,21 +149,49 @@ def fit(
         seed=seed,
         options=options,
     )
-    rows = open_rows(source, Request(options=storage_options))
-    shape = (rows.n_rows, rows.n_features)
-    sized, journal = settings.against(*shape), None
-    check_driver(driver_bytes(sized, shape))
-    if checkpoint is not None:
-        facts = {"shape": shape, "dtype": rows.dtype.name, "missing": rows.missing}
-        identity = facts | sized.identity()
-        journal = Checkpoint(checkpoint, identity, sized.former_defaults(), storage_options)
+    with _passes(source, settings, client, checkpoint, progress, storage_options) as (rows, unread):
+        return _result(pipeline.fit(unread, settings), rows)
 
-    with Passes(
-        rows, settings.options, client=client, progress=progress, checkpoint=journal
-    ) as passes:
-        result = _fitted(passes, rows, settings)
-        passes.confirm()
-    return result
+
+def find_clusters(
+    source: Any,
+    n_clusters: int | None = None,
+    *,
+    seed: int = 0,
+    client: Client | None = None,
+    checkpoint: str | os.PathLike[str] | None = None,
+    progress: bool | None = None,
+    options: Options | None = None,
+    storage_options: Mapping[str, Any] | None = None,
+) -> Clustering:
+    """Find groups of any shape in all rows of `source`.
+
+    It fits a mixture of many components, and joins those that a person would see as one group.
+
+    Parameters
+    ----------
+    source, seed, client, checkpoint, progress, options, storage_options
+        As for `fit`.
+    n_clusters
+        Their number. None: as many as gaps or dips in the density part.
+
+    Returns
+    -------
+    Clustering
+        It labels rows, and can be cut to another number without reading any.
+    """
+    if n_clusters is not None:
+        check_count("n_clusters", n_clusters)
+        n_clusters = int(n_clusters)
+    settings = Settings.of_clusters(seed, options)
+    with _passes(source, settings, client, checkpoint, progress, storage_options) as (rows, unread):
+        solution, tree, count = grouping.find(unread, settings, n_clusters)
+        found = Clustering(count, _result(solution, rows), tree)
+    predictor = replace(found._predictor(), drift=None)
+    statistic = Portraying(predictor, found.result._calibrated(), "marginalize")
+    portrait = Portrait.of_fit(statistic, solution.data.survey.sample, None)
+    own = found.result._portrait
+    return replace(found, _portrait=portrait._replace(oddest=own.oddest if own else ()))
 
 
 def fit_dense(
@@ -215,17 +247,38 @@ def fit_dense(
         )
         return Outcome(*found)
 
-    with Passes(rows, options, client=client, progress=progress) as passes:
-        return _fitted(passes, rows, settings, matcher)
+    with _passes(Samples(rows), settings, client, None, progress, None) as (_, unread):
+        return _result(pipeline.fit(unread, settings, matcher=matcher), rows)
 
 
-def _fitted(
-    passes: Passes, source: Source, settings: Settings, matcher: Matcher | None = None
-) -> FitResult:
+@contextmanager
+def _passes(
+    source: Any,
+    settings: Settings,
+    client: Client | None,
+    checkpoint: str | os.PathLike[str] | None,
+    progress: bool | None,
+    storage_options: Mapping[str, Any] | None,
+) -> Iterator[tuple[Source, Rows]]:
+    """Open the rows, and refuse a fit that cannot work before any is read."""
+    rows = open_rows(source, Request(options=storage_options))
+    shape = (rows.n_rows, rows.n_features)
+    sized, journal = settings.against(*shape), None
+    check_driver(driver_bytes(sized, shape))
+    if checkpoint is not None:
+        facts = {"shape": shape, "dtype": rows.dtype.name, "missing": rows.missing}
+        identity = facts | sized.identity()
+        journal = Checkpoint(checkpoint, identity, sized.former_defaults(), storage_options)
     tell_if_missing()
-    features, readings = source.features, list(source.data.notes)
-    rows = Rows(passes, (source.n_rows, source.n_features), source.missing, features.names)
-    solution = pipeline.fit(rows, settings, matcher=matcher)
+    with Passes(
+        rows, settings.options, client=client, progress=progress, checkpoint=journal
+    ) as passes:
+        yield rows, Rows(passes, shape, rows.missing, rows.features.names)
+        passes.confirm()
+
+
+def _result(solution: Solution, source: Source) -> FitResult:
+    settings, features, readings = solution.data.settings, source.features, list(source.data.notes)
     if (kept := solution.data.rows.kept) is not None:
         absent = np.setdiff1d(np.arange(features.count), kept)
         names = listed([features.names[i] if features.names else str(i) for i in absent])
@@ -234,16 +287,14 @@ def _fitted(
         )
         logger.warning("%s", note)
         features, readings = replace(features, kept=tuple(kept.tolist())), [*readings, note]
-    logger.info("%s after %d passes", solution.outcome.stop_reason, passes.count)
+    logger.info("%s after %d passes", solution.outcome.stop_reason, solution.data.rows.reader.count)
     return FitResult(
         **reported(solution, source),
         n_samples=solution.data.survey.n_rows,
         feature_names=solution.data.rows.feature_names,
         _features=features,
         _total_weight=solution.weight,
-        _chosen=tuple(
-            n for n in ("n_components", "rank") if getattr(solution.data.settings, n) is None
-        ),
+        _chosen=tuple(n for n in ("n_components", "rank") if getattr(settings, n) is None),
         _size_scores=solution.size_scores,
         _readings=tuple(readings),
         _marginalizes=source.missing == "marginalize",

@@ -39,6 +39,7 @@ class Settings:
     keep_order: bool = False
     fixed: dict[str, tuple[int, ...]] = field(default_factory=dict)  # see `fixed_parts`
     family: str = "gaussian"
+    clustering: bool = False  # whether the components are only parts of clusters
 
     @classmethod
     def asked(cls, *, rank: int | str | None, options: Options | None, **given: Any) -> "Settings":
@@ -59,6 +60,11 @@ class Settings:
             options=Options() if options is None else options,
             **given,
         )
+
+    @classmethod
+    def of_clusters(cls, seed: int, options: Options | None) -> "Settings":
+        how = ("auto", DEFAULT_ORDER, "auto", "auto", "auto", True, seed)
+        return cls(None, None, *how, Options() if options is None else options, clustering=True)
 
     @classmethod
     def of_update(cls, model: Mixture, tied: bool, fixed: dict[str, tuple[int, ...]]) -> "Settings":

@@ -11,7 +11,7 @@ import typer
 from dgmm_dask.cli.wording import as_flags, printable
 
 if TYPE_CHECKING:
-    from dgmm_dask import FitResult, Samples
+    from dgmm_dask import Clustering, FitResult, Samples
 
 
 class ExitCode(IntEnum):
@@ -115,10 +115,18 @@ def refuse_overlap(output: str, *inputs: str | None) -> None:
             )
 
 
-def facts_of(result: "FitResult") -> dict[str, Any]:
+def facts_of(found: "FitResult | Clustering") -> dict[str, Any]:
     """A fit, without its large arrays, as plain values."""
+    from dgmm_dask.result.clustering import Clustering, fit_of
+
+    result, clusters = fit_of(found), {}
+    if isinstance(found, Clustering):
+        clusters = {
+            "n_clusters": found.n_clusters,
+            "component_labels": found.component_labels.tolist(),
+        }
     model = result.model
-    return {
+    return clusters | {
         "method": result.method,
         "reason": result._reason,
         "converged": result.converged,
@@ -140,16 +148,19 @@ def facts_of(result: "FitResult") -> dict[str, Any]:
     }
 
 
-def summary_of(result: "FitResult", remarks: bool = True) -> str:
+def summary_of(found: "FitResult | Clustering", remarks: bool = True) -> str:
     """With its advice in terms of flags. `remarks` are what a fit has said on standard error."""
     from dataclasses import replace
 
+    from dgmm_dask.result.clustering import Clustering
     from dgmm_dask.result.summary import as_text
 
-    advice = tuple(map(as_flags, result._warnings))
-    return as_text(
-        replace(result, stop_reason=as_flags(result.stop_reason), _warnings=advice), None, remarks
+    result, lines = (
+        (found._collapsed(), found._headlines()) if isinstance(found, Clustering) else (found, None)
     )
+    advice = tuple(map(as_flags, result._warnings))
+    result = replace(result, stop_reason=as_flags(result.stop_reason), _warnings=advice)
+    return as_text(result, None, remarks, lines)
 
 
 def say(as_json: bool, facts: dict[str, Any], text: str) -> None:

@@ -12,6 +12,9 @@ Method = StrEnum("Method", ["auto", "dgmm", "mm", "em"])
 Noise = StrEnum("Noise", ["auto", "none", "isotropic", "diagonal"])
 Family = StrEnum("Family", ["gaussian", "student"])
 Solver = StrEnum("Solver", ["auto", "lbfgs"])
+OF_THE_MIXTURE = (
+    "n_components rank method order noise family init solver standardize tied keep_order fixed"
+)
 
 
 def fit(
@@ -25,6 +28,12 @@ def fit(
         str | None,
         typer.Option(
             "--rank", "-r", help="The largest rank, from 0; or full. Default: chosen too."
+        ),
+    ] = None,
+    clusters: Annotated[
+        str | None,
+        typer.Option(
+            metavar="N|auto", help="Find clusters of any shape: so many, or as the rows show."
         ),
     ] = None,
     method: Annotated[
@@ -106,12 +115,14 @@ def fit(
     \b
     Examples:
       dgmm-dask fit table.csv --output model.zarr --exclude id
+      dgmm-dask fit table.csv --output groups.zarr --clusters auto
       dgmm-dask fit cube.zarr -o model.zarr -k 16 --feature-dims band
       dgmm-dask fit s3://bucket/samples.zarr -o s3://bucket/model.zarr \\
           --scheduler tcp://scheduler:8786 --checkpoint s3://bucket/checkpoint
     """
     import dgmm_dask
     from dgmm_dask.data.address.locations import redacted
+    from dgmm_dask.result.clustering import fit_of
     from dgmm_dask.solvers.plan import FULL_FEATURES
     from dgmm_dask.write.storage import Target
 
@@ -125,6 +136,7 @@ def fit(
         cache="auto" if cache is None else cache,
         worker_timeout=worker_timeout,
     )
+    count = _cluster_count(clusters, context)
     common.refuse_overlap(output, store, checkpoint)
     target = Target(output, "model", overwrite or "same kind")
     target.check()
@@ -138,27 +150,40 @@ def fit(
         "noise": noise.value,
         "family": family.value,
         "solver": solver.value,
-        "init": init if init in ("auto", "random") else dgmm_dask.load(init).model,
+        "init": init if init in ("auto", "random") else fit_of(dgmm_dask.load(init)).model,
     }
     with cluster.connected(scheduler, scheduler_file, workers, worker_timeout) as client:
-        result = dgmm_dask.fit(
-            samples,
-            n_components,
-            asked,
-            order=order,
-            standardize=standardize,
-            tied=tied,
-            keep_order=keep_order,
-            fixed=fixed or (),
-            seed=seed,
-            client=client,
-            checkpoint=checkpoint,
-            options=options,
-            **choices,
+        how: dict[str, Any] = {
+            "seed": seed,
+            "client": client,
+            "checkpoint": checkpoint,
+            "options": options,
+        }
+        choices |= {"order": order, "standardize": standardize, "tied": tied}
+        choices |= {"keep_order": keep_order, "fixed": fixed or ()}
+        result = (
+            dgmm_dask.find_clusters(samples, count, **how)
+            if clusters
+            else dgmm_dask.fit(samples, n_components, asked, **choices, **how)
         )
     result.save(output, overwrite=overwrite)
     facts = {"output": redacted(output)} | common.facts_of(result)
     summary = common.summary_of(result, remarks=False)
     common.say(as_json, facts, f"{summary}\n\nSaved the model to {redacted(output)}")
-    if not result.converged:
+    if not fit_of(result).converged:
         raise typer.Exit(common.ExitCode.NOT_CONVERGED)
+
+
+def _cluster_count(clusters: str | None, context: typer.Context) -> int | None:
+    if clusters is None:
+        return None
+    defaults = {parameter.name: parameter.default for parameter in context.command.params}
+    given = [
+        n for n in OF_THE_MIXTURE.split() if (context.params[n] or None) != (defaults[n] or None)
+    ]
+    if given:
+        flags = ", ".join(f"--{name.replace('_', '-')}" for name in given)
+        raise ValueError(f"--clusters chooses its own mixture; leave out {flags}")
+    if clusters != "auto" and not clusters.isdecimal():
+        raise ValueError(f"--clusters must be a whole number or auto; got {clusters!r}")
+    return None if clusters == "auto" else int(clusters)

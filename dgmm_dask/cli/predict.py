@@ -21,7 +21,7 @@ def predict(
         list[str] | None, typer.Option(metavar="A,B", help="Copy these columns beside the labels.")
     ] = None,
     probabilities: Annotated[
-        bool, typer.Option("--probabilities", help="Add each component's probability.")
+        bool, typer.Option("--probabilities", help="Add the probability of each label.")
     ] = False,
     log_density: Annotated[
         bool, typer.Option("--log-density", help="Add the log-density.")
@@ -50,7 +50,7 @@ def predict(
     ] = False,
     as_json: common.Json = False,
 ) -> None:
-    """Write each row's most probable component, in the order of the rows.
+    """Write each row's most probable component or cluster, in the order of the rows.
 
     A file gets the column `label`. A store gets the array `labels`, which is a map for a cube, and
     replaces a store of earlier labels. A skipped row has the label -1.
@@ -63,17 +63,19 @@ def predict(
     import dgmm_dask
     from dgmm_dask.data.address.locations import redacted
     from dgmm_dask.engine.cluster import check_workers
+    from dgmm_dask.result.clustering import fit_of
     from dgmm_dask.result.labelling import Labelling, target_for
 
     common.refuse_overlap(output, model, store)
-    result, target = dgmm_dask.load(model), target_for(output, overwrite)
+    found, target = dgmm_dask.load(model), target_for(output, overwrite)
+    result = fit_of(found)
     target.check()
     rows = result._open(common.open_store(store, context.params, result))
     scores: dict[str, Any] = {"log_density": result._scorer().log_densities} if log_density else {}
     scores |= {"outlier_score": result._calibrated()} if outlier_score else {}
     asked = (common.names_in(keep) or [], probabilities, scores)
     with cluster.connected(scheduler, scheduler_file, workers, worker_timeout) as client:
-        labelling = Labelling(result._predictor(), rows, *asked)
+        labelling = Labelling(found._predictor(), rows, *asked)
         if client:
             check_workers(client, rows.probe)
         labelling.write(target, client)

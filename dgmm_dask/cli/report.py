@@ -45,13 +45,14 @@ def report(
     """
     import dgmm_dask
     from dgmm_dask.report import write_report
+    from dgmm_dask.result.clustering import fit_of
 
     common.refuse_overlap(output, model, data)
     result = dgmm_dask.load(model)
     if data is None:
         write_report(result, output, overwrite=overwrite)
     else:
-        samples = common.open_store(data, context.params, result)
+        samples = common.open_store(data, context.params, fit_of(result))
         with cluster.connected(scheduler, scheduler_file, workers, worker_timeout):
             write_report(result, output, samples, overwrite=overwrite)
     common.say(as_json, {"output": output}, f"Wrote the report to {output}")

@@ -4,7 +4,7 @@ import re
 
 _ARGUMENTS = (
     "columns|decimal|delimiter|encoding|exclude|feature_dims|family|header|init|method|missing"
-    "|n_components|noise|order|overwrite|rank|solver|standardize|variable"
+    "|n_clusters|n_components|noise|order|overwrite|rank|solver|standardize|variable"
 )
 _VALUE = r"""'[^']*'|"[^"]*"|\[[^\]]*\]|\([^)]*\)|[\w.-]*\w"""
 # Quoted text is matched only to be left alone, since it may be the user's own.
@@ -35,6 +35,7 @@ def _flag(found: re.Match[str]) -> str:
         return found["given"] or as_flags(found["inner"])
     if not (name := found["option"] or found["name"] or found["bare"]):
         return found[0]
+    name = name.replace("n_clusters", "clusters")
     flag, value = f"--{name.replace('_', '-')}", found["value"] or ""
     if value in ("", "True"):
         return flag

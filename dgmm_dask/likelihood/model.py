@@ -10,6 +10,7 @@ import numpy as np
 from dgmm_dask.blocks import Array
 from dgmm_dask.likelihood.backends.kernel import Kernel
 from dgmm_dask.likelihood.covariance.base import Covariance, Regularisation
+from dgmm_dask.likelihood.covariance.low_rank import NATS_PER_NUMBER
 from dgmm_dask.likelihood.families import Family, Student
 from dgmm_dask.likelihood.stacked import Stacked
 from dgmm_dask.mixture import Mixture, partly_seen
@@ -121,9 +122,12 @@ class Model(Stacked):
     def penalties(self, n_rows: float) -> Array:
         """The log-likelihood that each component must earn on so many rows, shape (K,).
 
-        It is BIC's penalty for all but the covariance. Each kind of covariance sets its own.
+        It is BIC's penalty for all but the covariance. But in more features than rows, a mean
+        must not cost more than an axis, which could stand in for it.
         """
-        location = (self.n_features + 2 + self.family.size) * np.log1p(n_rows) / 2
+        spanned = min(self.n_features, n_rows)
+        location = (spanned + 2 + self.family.size) * np.log1p(n_rows) / 2
+        location += NATS_PER_NUMBER * (self.n_features - spanned)
         return location + self.covariance.penalties(n_rows, self.weights)
 
     # Rearranging

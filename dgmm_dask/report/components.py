@@ -73,7 +73,7 @@ def examined(result: FitResult, source: Any) -> tuple[Block, Portrait | None]:
         first = SurveyPass.over((rows.n_rows, d), ROWS_SHOWN, rows.missing, seed=0)
         survey, portrait = passes(
             Fused(
-                first, Portraying(result._scorer(), result._calibrated(quietly=True), rows.missing)
+                first, Portraying(result._predictor(), result._calibrated(quietly=True), rows.missing)
             )
         )
         return take_survey(passes, first, survey).sample, portrait.with_ids(rows)

@@ -119,7 +119,7 @@ def _page(result: FitResult, source: Any) -> str:
     telling = f", for the {tables.MEANS_SHOWN} features that best tell them apart" * wide
     return f"""{OPENING}{HEAD}<body>
 <h1>Gaussian mixture</h1>
-{summary.html_headlines(result)}
+{summary.html_headlines(summary.headlines(result))}
 {summary.html_notes(summary.notes(result))}
 <h2>What each component is</h2>
 <p class="caption">The mean probability is that of the component, over the rows that are labelled

@@ -1,4 +1,4 @@
-"""`FitResult`, and `load`."""
+"""`FitResult`."""
 
 import os
 import warnings
@@ -21,9 +21,9 @@ from dgmm_dask.options import Options
 from dgmm_dask.result import record, summary, uncertainty
 from dgmm_dask.result.drift import Drift
 from dgmm_dask.result.outlier_score import OutlierScore
-from dgmm_dask.result.portrait import Portrait
+from dgmm_dask.result.portrait import Portrait, Portraying
 from dgmm_dask.result.predictor import Predictor
-from dgmm_dask.result.saved import read_model
+from dgmm_dask.result.saved import write_model
 from dgmm_dask.result.uncertainty import VARIANCE_ROWS, StandardErrors
 from dgmm_dask.settings import Settings
 from dgmm_dask.solvers import pipeline
@@ -33,8 +33,6 @@ from dgmm_dask.solvers.plan import Past
 from dgmm_dask.solvers.scoring import Scorer, Scores
 from dgmm_dask.solvers.survey import SurveyPass, take_survey
 from dgmm_dask.solvers.threads import suited_to
-from dgmm_dask.write.arrays import write_dataset
-from dgmm_dask.write.storage import Target
 
 SIMULATED = (
     "this model was saved without a record of its rows, so outlier scores are calibrated by "
@@ -73,18 +71,11 @@ class FitResult(record.Record):
 
         Rows that are plainly unlike the fitted ones give one `DataWarning`, when they are read.
         """
-        labels = self._predictor().labels
-        return self._open(source).map_rows(labels, name="labels", dtype=np.int32, fill=-1)
+        return self._predictor().labels_of(self._open(source))
 
     def predict_proba(self, source: Any) -> Any:
         """The probability of each component for each row, shape (N, K)."""
-        return self._open(source).map_rows(
-            self._predictor().probabilities,
-            name="probabilities",
-            dtype=np.float64,
-            width=len(self.model.weights),
-            fill=np.nan,
-        )
+        return self._predictor().probabilities_of(self._open(source))
 
     def score_samples(self, source: Any) -> Any:
         """The log-density of each row, shape (N,). See `scoring_noise`."""
@@ -225,8 +216,7 @@ class FitResult(record.Record):
 
         An earlier model at `path` is replaced; any other Zarr store only with `overwrite`.
         """
-        with Target(path, "model", overwrite or "same kind", storage_options).staged() as draft:
-            write_dataset(self.to_xarray(), draft)
+        write_model(self.to_xarray(), path, overwrite, storage_options)
 
     def __repr__(self) -> str:
         return self.summary()
@@ -293,7 +283,8 @@ def reported(solution: Solution, rows: Source, earlier: FitResult | None = None)
             portrait = None
         else:
             score = OutlierScore.fitted(model, solution.reference)
-            portrait = Portrait.of_fit(score, sample, solution.strays).with_ids(rows)
+            statistic = Portraying(Predictor(Scorer.of(model)), score, "marginalize")
+            portrait = Portrait.of_fit(statistic, sample, solution.strays).with_ids(rows)
     return outcome._asdict() | {
         "method": plan.estimator,
         "n_passes": data.rows.reader.count,
@@ -313,10 +304,3 @@ def _imputed(scorer: Scorer, columns: Array | None, rows: Array) -> Array:
     filled, at = rows.copy(), slice(None) if columns is None else columns
     filled[:, at] = scorer.imputed(rows[:, at])
     return filled
-
-
-def load(
-    path: str | os.PathLike[str], *, storage_options: Mapping[str, Any] | None = None
-) -> FitResult:
-    """The result that `FitResult.save` wrote at a path or URL. Nothing is unpickled."""
-    return FitResult(**read_model(path, storage_options))

@@ -1,15 +1,17 @@
 """How a model sorts some rows: how many go to each component, and which are the oddest."""
 
+import json
+from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any, NamedTuple, Self
+from typing import NamedTuple, Self
 
 import numpy as np
 
 from dgmm_dask.blocks import Array, Block, Screening, Sums, added
 from dgmm_dask.data.rows.source import Source
 from dgmm_dask.result.outlier_score import OutlierScore
+from dgmm_dask.result.predictor import Predictor
 from dgmm_dask.result.side_columns import ids
-from dgmm_dask.solvers.scoring import Scorer
 
 ODDEST = 10
 # A fit's own portrait takes no pass. It is of as many sampled rows as cost this many products.
@@ -29,30 +31,35 @@ class OddRow(NamedTuple):
 class Portrait(NamedTuple):
     """In plain values."""
 
-    n_rows: int
+    n_rows: int  # 0 if the counts are only estimates
     counts: list[int]  # of the rows that each component is the most probable for
     probabilities: list[float]  # the mean probability of that, over those rows; 0 if there are none
-    typical: float  # the mean log-density
-    worst: list[list[float]]  # of each of the least likely rows: its number, label and log-density
-    oddest: tuple[OddRow, ...] = ()  # in place of those, from model format 3 on
+    # Up to model format 2: the mean log-density, and the least likely rows' number, label and own.
+    typical: float = 0.0
+    worst: Sequence[list[float]] = ()
+    oddest: tuple[OddRow, ...] = ()
 
     @classmethod
-    def of_fit(cls, score: OutlierScore, sample: Block, strays: Block | None) -> Self:
+    def of_fit(cls, statistic: "Portraying", sample: Block, strays: Block | None) -> "Portrait":
         """Of the `sample`; but the oddest rows are also sought among the `strays` of all rows."""
-        k, d, rank = score.model.factors.shape
+        k, d, rank = statistic.score.model.factors.shape
         work = k * d * (1 + rank) * (1 + 9 * np.isnan(sample.rows).any())
         some = sample[:: -(-len(sample) // max(FEWEST_ROWS, int(SAMPLE_WORK / work)))]
-        statistic = Portraying(Scorer.of(score.model), score, "marginalize")
-        sums = statistic.block(some)
-        if strays:
-            strays = strays[~np.isin(strays.index, some.index)]
-            sums = statistic.combine(sums, statistic.oddest(strays)) if strays else sums
-        return cls(*statistic.finish(sums))
+        sums, others = statistic.block(some), strays and strays[~np.isin(strays.index, some.index)]
+        return statistic.finish(
+            statistic.combine(sums, statistic.oddest(others)) if others else sums
+        )
 
     @classmethod
-    def from_dict(cls, saved: dict[str, Any]) -> Self:
+    def from_json(cls, text: str) -> Self | None:
+        if not (saved := json.loads(text)):
+            return None
         portrait = cls(*saved.values())
         return portrait._replace(oddest=tuple(OddRow(*each) for each in portrait.oddest))
+
+    @staticmethod
+    def as_json(portrait: "Portrait | None") -> str:
+        return json.dumps(portrait and portrait._asdict())
 
     def with_ids(self, rows: Source) -> Self:
         names = ids(rows, np.array([each.row for each in self.oddest], int)) or ()
@@ -62,22 +69,21 @@ class Portrait(NamedTuple):
 
 @dataclass(frozen=True)
 class Portraying(Screening[Portrait]):
-    scorer: Scorer
+    predictor: Predictor
     score: OutlierScore
     missing: str
 
     def tile(self, tile: Block) -> Sums:
-        table, log_densities = self.scorer.assessed(tile.rows)
-        labels, k = table.argmax(axis=0), len(table)
+        table = self.predictor.probabilities(tile.rows)
+        labels, k = table.argmax(axis=1), table.shape[1]
         return self.oddest(tile) | {
             "counts": np.bincount(labels, minlength=k),
-            "probabilities": np.bincount(labels, table.max(axis=0), k),
-            "log_density": log_densities.sum(),
+            "probabilities": np.bincount(labels, table.max(axis=1), k),
         }
 
     def oddest(self, block: Block) -> Sums:
         # Without the correction for gaps, which would cost more than the fit's other checks.
-        scores = self.score(self.scorer.imputed(block.rows))
+        scores = self.score(self.predictor.scorer.imputed(block.rows))
         return _oddest({"odd_index": block.index, "odd_rows": block.rows, "odd_scores": scores})
 
     def combine(self, a: Sums, b: Sums) -> Sums:
@@ -87,11 +93,10 @@ class Portraying(Screening[Portrait]):
     def finish(self, total: Sums) -> Portrait:
         counts, rows, n_rows = total["counts"], total["odd_rows"], int(total["counts"].sum())
         probabilities = total["probabilities"] / np.maximum(counts, 1)
-        facts = (total["odd_index"], self.scorer.labels(rows), total["odd_scores"])
+        facts = (total["odd_index"], self.predictor.labels(rows), total["odd_scores"])
         each = zip(*(part.tolist() for part in facts), self.score.causes(rows), strict=True)
         oddest = sorted((OddRow(*own, *cause) for *own, cause in each), key=lambda odd: -odd.score)
-        typical = float(total["log_density"] / n_rows)
-        return Portrait(n_rows, counts.tolist(), probabilities.tolist(), typical, [], tuple(oddest))
+        return Portrait(n_rows, counts.tolist(), probabilities.tolist(), oddest=tuple(oddest))
 
 
 def _oddest(parts: dict[str, Array]) -> Sums:

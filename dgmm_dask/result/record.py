@@ -59,6 +59,7 @@ class Record:
     _portrait: Portrait | None = None
     _outlier_score: OutlierScore | None = None
     _constant: tuple[int, ...] = ()  # the features that had one value in all fitted rows
+    _unit: str = "component"  # what the tables call each
 
 
 def to_dataset(fit: Record) -> xr.Dataset:
@@ -104,7 +105,7 @@ def to_dataset(fit: Record) -> xr.Dataset:
         "tied": int(fit._tied),
         "fixed": json.dumps(fit._fixed),
         "tail": json.dumps(fit._tail),
-        "portrait": json.dumps(fit._portrait and fit._portrait._asdict()),
+        "portrait": Portrait.as_json(fit._portrait),
         "simulated": int(bool(score and score.simulated)),
         "constant": list(fit._constant),
         "chosen": list(fit._chosen),
@@ -128,7 +129,6 @@ def fields_of(dataset: xr.Dataset) -> dict[str, Any]:
     features = Features.named(dataset.sizes["feature"], names)
     if "features" in attributes:
         features = Features.from_dict(json.loads(attributes["features"]))
-    portrait = json.loads(attributes.get("portrait", "null"))
     fixed, notes = attributes.get("fixed", ()), tuple(attributes.get("notes", ()))
     left_out = any(note.startswith(LEFT_OUT) for note in notes)
     tail = Tail.unrecorded(dataset.sizes["feature"], attributes["n_samples"], left_out)
@@ -154,7 +154,7 @@ def fields_of(dataset: xr.Dataset) -> dict[str, Any]:
         "_tied": bool(attributes.get("tied")),
         "_fixed": fixed_parts(json.loads(fixed) if isinstance(fixed, str) else fixed),
         "_tail": tail,
-        "_portrait": portrait and Portrait.from_dict(portrait),
+        "_portrait": Portrait.from_json(attributes.get("portrait", "null")),
         "_outlier_score": _outlier_score(dataset, model) if "calibration" in dataset else None,
         "_constant": tuple(
             attributes["constant"] if "constant" in attributes else _constant(model)

@@ -1,4 +1,4 @@
-"""Reading back what this package has stored."""
+"""Storing a model, and reading back what this package has stored."""
 
 import os
 from typing import Any
@@ -9,7 +9,8 @@ from dgmm_dask.data.address.locations import StorageOptions
 from dgmm_dask.data.address.stores import Address
 from dgmm_dask.errors import DataError
 from dgmm_dask.result import record
-from dgmm_dask.write.storage import STAMP
+from dgmm_dask.write.arrays import write_dataset
+from dgmm_dask.write.storage import STAMP, Target
 
 
 def stamp_of(address: Address) -> dict[str, Any]:
@@ -20,8 +21,17 @@ def stamp_of(address: Address) -> dict[str, Any]:
     return stamp if isinstance(stamp, dict) else {}
 
 
-def read_model(path: str | os.PathLike[str], options: StorageOptions) -> dict[str, Any]:
-    """The fields of a `Record`."""
+def write_model(
+    dataset: xr.Dataset, path: str | os.PathLike[str], overwrite: bool, options: StorageOptions
+) -> None:
+    with Target(path, "model", overwrite or "same kind", options).staged() as draft:
+        write_dataset(dataset, draft)
+
+
+def read_model(
+    path: str | os.PathLike[str], options: StorageOptions
+) -> tuple[dict[str, Any], xr.Dataset]:
+    """The fields of a `Record`, and all that was saved."""
     address = Address.at(path, options).settled()
     if (stamp := stamp_of(address)).get("kind") != "model":
         raise DataError(f"{address} is a Zarr store, but not a model that dgmm-dask saved")
@@ -31,12 +41,12 @@ def read_model(path: str | os.PathLike[str], options: StorageOptions) -> dict[st
             f"{record.FORMAT_VERSION}; upgrade dgmm-dask"
         )
 
-    def read() -> dict[str, Any]:
+    def read() -> tuple[dict[str, Any], xr.Dataset]:
         # A web server lists no arrays, but the consolidated metadata does.
         listed = "weights" in (address.listing(deep=False) or ())
         where: dict[str, Any] = {"group": address.path or None, "consolidated": not listed}
         with xr.open_zarr(address.store(), chunks=None, zarr_format=3, **where) as dataset:
-            return record.fields_of(dataset)
+            return record.fields_of(dataset.load()), dataset
 
     try:
         return address.patiently(read)

@@ -17,12 +17,19 @@ Table = list[list[str]]
 
 EIGENVALUES_SHOWN, ROWS_SHOWN = 5, 5
 COMPONENTS_SHOWN, MEANS_SHOWN = 20, 6
+MANY_COMPONENTS = 8
+FEWEST_COUNTED = 100  # sampled rows: with fewer, the weight is the better guide to a count
 LINE_WIDTH = 100
 
 
-def as_text(fit: Record, errors: StandardErrors | None, remarks: bool = True) -> str:
-    """`remarks` are the warnings and notes that were also given while it was being made."""
-    blocks = ["\n".join(headlines(fit))]
+def as_text(
+    fit: Record, errors: StandardErrors | None, remarks: bool = True, lines: list[str] | None = None
+) -> str:
+    """`remarks` are the warnings and notes that were also given while it was being made.
+
+    Other `lines` may stand in place of the headlines.
+    """
+    blocks = ["\n".join(lines or headlines(fit))]
     for table in _tables(fit, errors):
         widths = [max(map(len, column)) for column in zip(*table, strict=True)]
         blocks.append("\n".join("  ".join(map(str.ljust, row, widths)).rstrip() for row in table))
@@ -33,11 +40,12 @@ def as_text(fit: Record, errors: StandardErrors | None, remarks: bool = True) ->
 
 def as_html(fit: Record) -> str:
     tables = "".join(map(html_table, _tables(fit, None)))
-    return f"<div>{html_headlines(fit)}{tables}{html_notes(_asides(fit) + notes(fit))}</div>"
+    remarks = html_notes(_asides(fit) + notes(fit))
+    return f"<div>{html_headlines(headlines(fit))}{tables}{remarks}</div>"
 
 
-def html_headlines(fit: Record) -> str:
-    title, *lines = map(escape, headlines(fit))
+def html_headlines(lines: list[str]) -> str:
+    title, *lines = map(escape, lines)
     return f"<p><strong>{title}</strong><br>{'<br>'.join(lines)}</p>"
 
 
@@ -97,12 +105,18 @@ def notes(fit: Record, remarks: bool = True) -> list[str]:
 
 def clusters(fit: Record, portrait: Portrait | None, errors: StandardErrors | None = None) -> Table:
     """Each component's size, its rows' mean posterior probability, and what sets it apart."""
-    model, table = fit.model, [["component", "weight", "rows", "mean probability", "stands out in"]]
-    counted = portrait if portrait and portrait is not fit._portrait else None
+    model, counts = fit.model, np.array(portrait.counts) if portrait else fit.model.weights
+    # A fit's own portrait may be of a sample.
+    exact = portrait and (portrait is not fit._portrait or portrait.n_rows == fit.n_samples)
+    sizes = counts if exact else counts * fit.n_samples / counts.sum()
+    rows = "rows" if exact else "rows, about"
+    table = [[fit._unit, "weight", rows, "mean probability", "stands out in"]]
     for j, own in enumerate(traits.traits(model, traits.feature_labels(fit))):
         weight = _numbers(model.weights[[j]], errors.weights[[j]] if errors else None)
-        size = counted.counts[j] if counted else model.weights[j] * fit.n_samples
-        mean = f"{portrait.probabilities[j]:.1%}" if portrait and portrait.counts[j] else "-"
+        size = (
+            sizes[j] if exact or counts[j] >= FEWEST_COUNTED else model.weights[j] * fit.n_samples
+        )
+        mean = f"{portrait.probabilities[j]:.1%}" if portrait and portrait.probabilities[j] else "-"
         apart = ", ".join(map(" ".join, own)) or "-"
         table.append([str(j), weight, f"{size:,.0f}", mean, apart])
     return table
@@ -113,7 +127,7 @@ def means(fit: Record, count: int) -> Table:
     model, names = fit.model, traits.feature_labels(fit)
     shown, (mean, spread) = traits.telling(model, count), traits.overall(model)
     rows = [*enumerate(model.means), ("all", mean)]
-    body = [[str(j), *(_rounded(own[i], spread[i]) for i in shown)] for j, own in rows]
+    body = [[str(j), *(rounded(own[i], spread[i]) for i in shown)] for j, own in rows]
     return [["mean of", *(names[i] for i in shown)], *body]
 
 
@@ -145,15 +159,26 @@ def oddest(fit: Record, portrait: Portrait) -> Table:
     named = any(odd.id is not None for odd in portrait.oddest)
     table = [["oddest row", *["id"] * named, "outlier score", "column", "value", "expected"]]
     for odd in portrait.oddest:
-        values = (_rounded(value, spreads[odd.column]) for value in (odd.value, odd.expected))
+        values = (rounded(value, spreads[odd.column]) for value in (odd.value, odd.expected))
         own = [traits.printable(odd.id or "")] * named
         table.append([str(odd.row), *own, f"{odd.score:.1f}", names[odd.column], *values])
     return table
 
 
+def has_one_unit(fit: Record) -> bool:
+    """Whether the features' spreads are so alike that eigenvalues over them mean something."""
+    spreads = traits.overall(fit.model)[1]
+    isotropic = fit.model.noise.ndim == 1 and fit.model.factors.shape[2] < len(spreads)
+    return isotropic or bool(spreads.max() <= 10 * spreads.min())
+
+
 def _tables(fit: Record, errors: StandardErrors | None) -> list[Table]:
     *own, everyone = means(fit, MEANS_SHOWN)
-    tables = [clusters(fit, fit._portrait, errors), own, shapes(fit, errors)]
+    tables = [clusters(fit, fit._portrait, errors), own]
+    if fit._unit == "component" and (
+        errors or has_one_unit(fit) or np.isfinite(fit.model.dof).any()
+    ):
+        tables.append(shapes(fit, errors))
     tables = [table[: 1 + COMPONENTS_SHOWN] for table in tables]
     tables[1].append(everyone)
     if fit._portrait and fit._portrait.oddest:
@@ -164,7 +189,12 @@ def _tables(fit: Record, errors: StandardErrors | None) -> list[Table]:
 def _asides(fit: Record) -> list[str]:
     (k, d), lines = fit.model.means.shape, []
     if k > COMPONENTS_SHOWN:
-        lines.append(f"These are {COMPONENTS_SHOWN} of the {k:,} components; the report has all.")
+        lines.append(f"These are {COMPONENTS_SHOWN} of the {k:,} {fit._unit}s; the report has all.")
+    if k > MANY_COMPONENTS and fit._unit == "component" and "n_components" in fit._chosen:
+        lines.append(
+            "So many components make a good density, but are seldom the groups that one would see. "
+            "find_clusters (fit --clusters auto) joins them into those."
+        )
     if d > MEANS_SHOWN:
         lines.append(f"Means are shown for the {MEANS_SHOWN} features that best tell them apart.")
     if (portrait := fit._portrait) and portrait.worst:
@@ -177,7 +207,7 @@ def _asides(fit: Record) -> list[str]:
     return lines
 
 
-def _rounded(value: float, spread: float) -> str:
+def rounded(value: float, spread: float) -> str:
     """To about a hundredth of the feature's spread, however large the value."""
     if not (spread > 0 and value):
         return f"{value:.6g}"

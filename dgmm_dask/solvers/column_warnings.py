@@ -15,6 +15,7 @@ NAMES_SHOWN = 8
 FEW_VALUES = 32
 UNEXPLAINED = 0.3  # of a column's variance: with less left in the components, it decides them
 LEAST_SPIKE = 0.02  # of the rows, and at least twenty: a smaller heap of one value is no matter
+EVEN, SKEWED = 0.995, 2.0  # the correlation of ids with their ranks; and a skewness
 DROWNED = 10.0  # a noise variance this many times a column's own hides all that the column shows
 
 
@@ -48,6 +49,53 @@ def driving_columns(rows: Array, labels: Array, names: Sequence[str] | None) -> 
         "within a component, such a column hardly varies. If these are indicators, codes or counts "
         "that should not decide the clusters, leave them out, or fit the rows of each value apart"
     )
+
+
+def id_columns(rows: Array, labels: Array, names: Sequence[str] | None) -> str:
+    """If the groups follow columns of distinct, evenly spread whole numbers."""
+    found = np.all(rows % 1 == 0, axis=0) & (len(rows) >= 4 * FEW_VALUES)
+    for i in np.flatnonzero(found):
+        ordered = np.sort(rows[:, i]).astype(float)
+        distinct = np.mean(np.diff(ordered) > 0) > 0.98
+        found[i] = distinct and np.corrcoef(ordered, np.arange(len(rows)))[0, 1] > EVEN
+    if not (found := _shaping(rows, labels, found)).any():
+        return ""
+    return (
+        f"the groups follow {named_columns(found, names)}, whose values look like identifiers: "
+        "distinct whole numbers, evenly spread. If they are, leave them out with exclude= (--exclude)"
+    )
+
+
+def skewed_columns(rows: Array, labels: Array, names: Sequence[str] | None) -> str:
+    """If the groups follow positive columns whose logarithms are far more symmetric."""
+
+    def skew(values: Array) -> Array:
+        offsets = values - values.mean(axis=0)
+        return np.mean(offsets**3, axis=0) / offsets.std(axis=0) ** 3
+
+    found = (rows.min(axis=0) > 0) & (np.ptp(rows, axis=0) > 0)
+    own = rows[:: len(rows) // 5000 + 1, found].astype(float)
+    with np.errstate(all="ignore"):
+        found[found] = (skew(own / own.max(axis=0)) > SKEWED) & (
+            np.abs(skew(np.log(own))) < SKEWED / 2
+        )
+    if not (found := _shaping(rows, labels, found)).any():
+        return ""
+    return (
+        f"The groups follow the long tail of {named_columns(found, names)}, which is positive and "
+        "skewed. Its logarithm would suit a mixture better"
+    )
+
+
+def _shaping(rows: Array, labels: Array, among: Array) -> Array:
+    """Which columns, of those `among` (d,), have much of their variance between the groups."""
+    found, sizes = among.copy(), np.bincount(labels).clip(1)
+    for i in np.flatnonzero(among):
+        offsets = rows[:, i] - rows[:, i].mean(dtype=float)
+        found[i] = np.sum(np.bincount(labels, offsets) ** 2 / sizes) > UNEXPLAINED * (
+            offsets @ offsets
+        )
+    return found
 
 
 def noise_shares(model: Model, sample: Block) -> Array:

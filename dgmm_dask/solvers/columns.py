@@ -60,7 +60,8 @@ def _describe(column: Array) -> tuple[float, float, float]:
 
     gaps = np.diff(values)
     nearest = np.minimum(np.append(gaps, np.inf), np.append(np.inf, gaps))
-    step = np.median(nearest.repeat(repeats))
+    # By rows, a heap of one value would set the step; by values, a sparse tail of counts would.
+    step = min(np.median(nearest.repeat(repeats)), np.median(nearest))
     # A tenth of the values spans about a quarter of a spread: that of a cluster, if they lie apart.
     tenth = max(1, len(values) // 10)
     least = FLOOR * min(4 * np.median(values[tenth:] - values[:-tenth]), 1) ** 2

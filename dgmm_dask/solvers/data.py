@@ -8,6 +8,7 @@ import numpy as np
 
 from dgmm_dask.blocks import Array, Block, Fused, Result, Run, Statistic, Sums, Wrapper
 from dgmm_dask.settings import Settings
+from dgmm_dask.solvers.column_warnings import n_values
 from dgmm_dask.solvers.columns import Columns
 from dgmm_dask.solvers.outliers import without_far_cells
 from dgmm_dask.solvers.pilot import Reader, WithSurvey, agrees, is_large, pilot_survey
@@ -19,6 +20,7 @@ from dgmm_dask.solvers.weighting import as_copies, as_evidence
 # The pool is a larger sample, for the early steps of EM. It has this many times
 # `Options.sample_rows`, up to so many values.
 POOL_SAMPLES, POOL_VALUES = 10, 16_000_000
+FEW_ROWS = 3  # distinct ones, for each component
 WORTHWHILE_POOL = 1.5  # it is worth a pass if it is all the rows, or this many times the sample
 
 
@@ -121,7 +123,18 @@ class Data:
 
     @cached_property
     def columns(self) -> Columns:
-        return Columns.of(self.sample.rows, self.survey)
+        columns, rows, k = (
+            Columns.of(self.sample.rows, self.survey),
+            self.sample.rows,
+            self.settings.n_components,
+        )
+        # Components that were asked for must part on single values, if there is nothing else.
+        few = (
+            k
+            and n_values(rows[:, :1])[0] <= FEW_ROWS * k
+            and len(np.unique(rows, axis=0)) <= FEW_ROWS * k
+        )
+        return columns._replace(floor=columns.floor / 100) if few else columns
 
     @property
     def complete(self) -> bool:

@@ -15,6 +15,8 @@ from dgmm_dask.mixture import Mixture, n_parameters
 from dgmm_dask.solvers.column_warnings import (
     driving_columns,
     drowned_columns,
+    id_columns,
+    skewed_columns,
     some_of,
     unpaired_columns,
 )
@@ -133,10 +135,16 @@ def _of_start(data: Data, start: Start) -> Iterator[Finding]:
     plan, model, names, ppca = start.plan, start.model, data.rows.feature_names, start.ppca
     if plan.past:
         return
+    if data.survey.gaps and plan.most_axes:
+        yield Finding(unpaired_columns(data.sample.rows, names), DataWarning)
+    if data.settings.clustering:  # its components need not mean anything by themselves
+        return
     yield from bounds_hit(plan, model)
     raw = some_of(start.raw)
     found = posterior(model, (some := start.space.block(raw)).rows, "labels")
     yield Finding(driving_columns(raw.rows, found.labels, names), DataWarning)
+    yield Finding(id_columns(raw.rows, found.labels, names), DataWarning)
+    yield Finding(skewed_columns(raw.rows, found.labels, names))
     if not (start.gaussian or plan.by_moments or plan.family.size):
         distances = found.distances[:: len(raw) // TAIL_ROWS + 1]
         floored = (
@@ -148,8 +156,6 @@ def _of_start(data: Data, start: Start) -> Iterator[Finding]:
                 f"The tails are heavy: family='student', with about {dof:.0f} degrees of freedom, "
                 f"would gain {gain:.2g} or more in log-likelihood per row"
             )
-    if data.survey.gaps and plan.most_axes:
-        yield Finding(unpaired_columns(data.sample.rows, names), DataWarning)
     if not ppca:
         return
     yield Finding(

@@ -24,17 +24,20 @@ def fit(
     """Fit the `rows`. Given the `past`, they are new rows for the model in ``settings.init``."""
     with suited_to(rows.shape[1]):
         data = (Data.new_rows if past else Data.surveyed)(rows, settings)  # 1. survey
-        while True:
-            plan, searched = _plan(data, past)  # 2. plan
-            start = _initialise(data, plan, searched)  # 3. initialise
-            if proposal := propose(data, start):  # 4. propose
-                break
-            data = cast(
-                Data, data.corrected
-            )  # a pilot sample stood in for the survey, and was wrong
-        del searched, start
-        fitted = refine(data, proposal, matcher)  # 5. refine
-        return diagnose(data, fitted)  # 6. diagnose
+        return solve(data, past, matcher)
+
+
+def solve(data: Data, past: Past | None = None, matcher: Matcher | None = None) -> Solution:
+    """The steps after the survey."""
+    while True:
+        plan, searched = _plan(data, past)  # 2. plan
+        start = _initialise(data, plan, searched)  # 3. initialise
+        if proposal := propose(data, start):  # 4. propose
+            break
+        data = cast(Data, data.corrected)  # a pilot sample stood in for the survey, and was wrong
+    del searched, start
+    fitted = refine(data, proposal, matcher)  # 5. refine
+    return diagnose(data, fitted)  # 6. diagnose
 
 
 def _plan(data: Data, past: Past | None) -> tuple[Plan, Start | None]:

@@ -23,6 +23,7 @@ FULL_FEATURES, FULL_VALUES = 1024, 64_000_000
 # Their search for K stops at this many components, or this many numbers in all.
 MOST_COMPONENTS, MOST_VALUES = 256, 16_000_000
 MOST_FACTORS = 32  # and that for the rank of a factor analyser at this
+SPARE_COMPONENTS = 16  # for rare clusters, beside a number of components that we have set
 TOO_MANY = "there are too many components for moments"
 SUPPORTED = "the sample supports Gaussian components of low rank, with isotropic noise or none"
 
@@ -130,7 +131,8 @@ def plans(settings: Settings, d: int, n_gappy: int = 0) -> Plans:
     def plan(covariance: type[Covariance], most: int, axes: int, reason: str) -> Plan:
         auto, reason = settings.method == "auto", _need_for_em(settings, n_gappy) or reason
         estimator = settings.method if not auto else "dgmm" if reason == SUPPORTED else "em"
-        return Plan(settings, estimator, reason * auto, covariance, most, axes)
+        spare = SPARE_COMPONENTS * bool(settings.clustering and k)
+        return Plan(settings, estimator, reason * auto, covariance, most + spare, axes)
 
     def general(covariance: type[Covariance], axes: int, size: int, reason: str) -> Plan:
         affordable = int(np.clip(MOST_VALUES // (2 * (1 + d + size)), 1, MOST_COMPONENTS))
@@ -158,7 +160,7 @@ def plans(settings: Settings, d: int, n_gappy: int = 0) -> Plans:
 def may_use_pilot(settings: Settings, missing: str) -> bool:
     """Whether a fit of large data can start before its survey."""
     plain = settings.init == settings.solver == "auto" and missing != "marginalize"
-    return plain and settings.max_passes > 2 and not settings.dense
+    return plain and settings.max_passes > 2 and not (settings.dense or settings.clustering)
 
 
 def off_the_flats(plan: Plan, rank: int) -> Plan:

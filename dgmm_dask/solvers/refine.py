@@ -139,7 +139,7 @@ def _with_fixed(model: Mixture, given: Mixture, masks: Array) -> Mixture:
     parts = [part.copy() for part in vars(model).values()]
     originals = (given.weights, given.means, factors, noise, given.dof)[: 5 if shaped else 2]
     for part, original, mask in zip(parts, originals, masks[[0, 1, 2, 2, 2]], strict=False):
-        part[mask] = original[mask]
+        part[np.flatnonzero(mask)] = original[np.flatnonzero(mask)]
     return Mixture(*parts)
 
 

@@ -53,12 +53,6 @@ class Scorer:
     def log_densities(self, rows: Array) -> Array:
         return self.posterior(rows, "densities").log_densities
 
-    def assessed(self, rows: Array) -> tuple[Array, Array]:
-        """The probabilities (K, n) and the log-densities (n,)."""
-        found, table = self.posterior(rows, 0.0), np.zeros((len(self.model), len(rows)))
-        table[found.components, found.rows] = found.values
-        return table, found.log_densities
-
     def imputed(self, rows: Array, rng: np.random.Generator | None = None) -> Array:
         """In float64, with each gap's conditional mean; or given `rng`, with a draw."""
         filled, gappy = rows.astype(float), np.flatnonzero(np.isnan(rows).any(axis=1))

@@ -22,7 +22,7 @@ from dgmm_dask.solvers.initialise.start import Space, Start
 from dgmm_dask.solvers.outliers import Tail, are_faulty
 from dgmm_dask.solvers.plan import Plan
 from dgmm_dask.solvers.threads import in_place_of_blas
-from dgmm_dask.solvers.tuning import CAREFUL, OUTLIER_SHARE, SEARCH_CUTOFF, TIE
+from dgmm_dask.solvers.tuning import CAREFUL, OUTLIER_SHARE, RARE_ROWS, SEARCH_CUTOFF, TIE
 
 logger = logging.getLogger("dgmm_dask")
 
@@ -36,6 +36,8 @@ CAREFUL_ROWS_EACH, CAREFUL_ROWS = 400, (2000, 5000)  # for each component; least
 ROUNDS, ROUND_GAIN = 3, 0.02  # a round that gains fewer nats per row found no new component
 K_MEANS_STARTS, K_MEANS_STEPS = 3, 40
 UNPOOLED_ROWS = 5  # for each component and feature: with fewer, covariances must be pooled
+# A kurtosis that is so many standard errors too low calls for this many times the components.
+LIGHT_TAILS, OVERGROWTH = 2.5, 3
 LIFTED_VALUES = 4_000_000  # of the rows that first take components to all features
 
 
@@ -54,7 +56,9 @@ def without_outliers(fit: Callable[[Block], Start], sample: Block) -> Start:
     start = fit(sample)
     model, rows = start.model, start.sample.rows
     found, sound = posterior(model, rows, "labels"), np.ones(len(model), bool)
-    for j in np.flatnonzero(model.weights <= min(OUTLIER_SHARE, model.weights.max() / 2)).tolist():
+    for j in np.flatnonzero(
+        model.weights <= min(OUTLIER_SHARE, RARE_ROWS, model.weights.max() / 2)
+    ).tolist():
         others = model.take(np.flatnonzero(model.weights > model.weights[j]))
         sound[j] = not are_faulty(rows[found.labels == j], model.take([j]), others, start.sample)
     if not sound.all():
@@ -81,7 +85,8 @@ def is_small_table(size: int, sample: Block) -> bool:
 
 def _searched(data: Data, plan: Plan, raw: Block) -> Start:
     rng, equivariant = np.random.default_rng(plan.settings.seed), plan.covariance.equivariant
-    least, most, d = plan.least_components, plan.most_components, raw.rows.shape[1]
+    least, d = plan.least_components, raw.rows.shape[1]
+    most = plan.settings.n_components or plan.most_components
     if least > SAMPLE_COMPONENTS and (equivariant or is_crowded(least, raw)):
         least = most = SAMPLE_COMPONENTS
     careful = min(most, FIRST_COMPONENTS) * (least < MANY_COMPONENTS or not equivariant)
@@ -106,7 +111,7 @@ def _searched(data: Data, plan: Plan, raw: Block) -> Start:
             model = search.grown(model, most) if equivariant else search.exchanged(model, most)
         elif careful < most:
             search, k = Search(space.block(raw), rng), len(model)
-            model = search.sized(model, least, most).model
+            model = _overgrown(search, search.sized(model, least, most), most, rng)
             # The first scores are of fewer rows, so they are shifted to meet the later ones.
             shift = search.scores[k] - scores[k]
             scores = {size: score + shift for size, score in scores.items()} | search.scores
@@ -145,6 +150,26 @@ def _carefully(
     return _most_compact(model, models, rows)
 
 
+def _overgrown(search: Search, best: State, most: int, rng: np.random.Generator) -> Model:
+    """The `best` model, unless far more components from k-means do better once they are merged.
+
+    A component that covers a row or a grid of clusters gains little from one split. Its light tails
+    give it away.
+    """
+    while (size := min(OVERGROWTH * len(best.model), most, len(search.rows) // RARE_ROWS)) > len(
+        best.model
+    ):
+        overall, each, *_ = excess_kurtosis(best.model, search.rows)
+        if min(overall, each.min()) > -LIGHT_TAILS or overall > 0:
+            break
+        starts = (grouped(best.model, search.rows, k) for k in k_means(search.rows, size, rng, 1))
+        rivals = [search.sized(start, 1, most) for start in starts]
+        if not rivals or rivals[0].score < best.score + ROUND_GAIN:
+            break
+        best = rivals[0]
+    return best.model
+
+
 def _most_compact(model: Model, rivals: list[Model], rows: Block) -> Model:
     """`model`, unless a rival of about equal likelihood has components that lie farther apart.
 
@@ -164,12 +189,14 @@ def _most_compact(model: Model, rivals: list[Model], rows: Block) -> Model:
     return best if between(best) > between(model) + standard_error else model
 
 
-def k_means(block: Block, size: int, rng: np.random.Generator) -> list[Array]:
+def k_means(
+    block: Block, size: int, rng: np.random.Generator, starts: int = K_MEANS_STARTS
+) -> list[Array]:
     """The labels (n,) from each of a few starts in which no group ran empty."""
     from scipy.cluster.vq import ClusterError, kmeans2  # slow to import, and seldom needed
 
     found = []
-    for _ in range(K_MEANS_STARTS if size > 1 else 0):
+    for _ in range(starts if size > 1 else 0):
         try:
             with np.errstate(invalid="ignore"):
                 found.append(kmeans2(block.rows, size, minit="++", missing="raise", rng=rng)[1])

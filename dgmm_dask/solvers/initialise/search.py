@@ -35,7 +35,7 @@ WIDTHS = (8, 40)
 LEAST_BATCH = 10_000  # heavy tails need this many rows, however few the features
 GROWTH = 0.5  # at most this share of the components split at once
 DOUBLING = 0.13  # but all do, below this share of the size wanted
-LAST_GROWTH = 0.05  # a free search ends once a sweep adds less than this share
+LAST_GROWTH, LAST_GAIN = 0.05, 0.01  # a free search ends once a sweep adds less, and gains less
 EXCHANGED = 0.25  # of the components split in an exchange, and as many merge
 # Exchanges go on for this many values in their batches, as with many components no one's place
 # matters much; and past that, while each gains this much for each row and 32 components.
@@ -120,8 +120,8 @@ class Search:
             if not (more := len(grown.model) - k):
                 break
             if (grown := self._scored(grown)).score > state.score or k < least:
-                state = grown
-                if more < LAST_GROWTH * k and k >= least:
+                state, gain, room = grown, grown.score - state.score, 2 * room
+                if more < LAST_GROWTH * k and gain < LAST_GAIN and k >= least:
                     break
             elif not (room := more // 3):  # the best few may pay where all do not
                 break
@@ -158,7 +158,10 @@ class Search:
         children, gains = splits(batch, model, found, self._effort, each)
         chosen = self._jittered(np.lexsort((-model.weights, -gains)), jitter)
         if plain is not None:  # they gain more once all can move, so half the penalty will do
-            bars = np.maximum(model.penalties(total := batch.counts.sum()) / 2, plain * total)
+            total = batch.counts.sum()
+            own, theirs = model.penalties(total), children.penalties(total)
+            more = theirs.reshape(-1, 2).sum(axis=1) - own
+            bars = np.maximum(more - own / 2, plain * total if plain else -np.inf)
             chosen = chosen[gains[chosen] > bars[chosen]]
         if self._effort.together:  # the rest may be an echo of the same missing component
             chosen = chosen[: max(1, np.sum(gains > self._effort.together * max(gains.max(), 0)))]

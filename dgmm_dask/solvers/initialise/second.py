@@ -24,6 +24,7 @@ from dgmm_dask.solvers.threads import each, in_place_of_blas
 
 TIED_STEPS, STOCHASTIC_STEPS = 20, 10
 REFERENCE_VALUES = 2_000_000  # of the pool are kept to calibrate outlier scores by
+CHEAP_VALUES, RESTART_STEPS = 1e6, 30  # of rows times components: on so few, k-means is a rival
 POLISH_THRIFT = 0.2  # steps on the driver cost no pass, so they go on to this share of the gain
 
 
@@ -51,6 +52,12 @@ def second_fit(data: Data, start: Start) -> Start:
                     model := search.sized(model, 1, plan.most_components, tuning.PLAIN_GAIN).model
                 )
             model = search.exchanged(model, size)
+            if real.rows.size * size <= CHEAP_VALUES:
+                partitions = first.k_means(search.rows, size, rng)
+                starts = [model, *(first.grouped(model, search.rows, k) for k in partitions)]
+                model = max(
+                    (search.scored(m, RESTART_STEPS) for m in starts), key=lambda s: s.score
+                ).model
             many = size > first.SAMPLE_COMPONENTS  # among those, a small one tends to lose its rows
             fewest = min(tuning.LEAST_ROWS, len(real) / size / 4) if many else EMPTY_ROWS
             start = start.at(search.grown(model, size, fewest))

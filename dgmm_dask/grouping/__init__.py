@@ -1,0 +1,6 @@
+"""Clusters made of components. A neighbour graph of the sample says which belong together.
+
+search.py   the fit beneath the clusters
+graph.py    the graph, and groups of rows in it
+tree.py     the order in which components join, and the number of clusters
+"""

@@ -1,0 +1,111 @@
+"""The graph of each row's nearest neighbours."""
+
+from typing import NamedTuple, Self
+
+import numpy as np
+from scipy.sparse import csr_array
+
+from dgmm_dask.blocks import Array
+from dgmm_dask.solvers.column_warnings import FEW_VALUES
+from dgmm_dask.solvers.columns import FEW_LEVELS
+
+NEIGHBOURS = 15  # the i-th nearest has the weight 1 / i
+TREE_FEATURES = 10  # with more, comparing all pairs is quicker than a k-d tree
+WIDE = 16  # from this many features on, columns may be readings of one kind, such as pixels
+ALIKE_SPREADS = 10.0  # as they are taken to be if nine in ten are within this of the median spread
+HEAP = 0.1  # of the rows: a column with so many at one value is not a plain measurement
+
+
+def column_scales(rows: Array, within: Array) -> Array:
+    """What each column of `rows` (n, d) is multiplied by, to measure distances: shape (d,).
+
+    It is one over the spread `within` (d,) the components, so that units do not matter; but many
+    columns of one kind keep their own. A few indicators, or columns with a heap of zeros, are
+    ignored, since they would cut every cluster in two.
+    """
+    spreads, (n, d) = rows.std(axis=0), rows.shape
+    counts = [np.unique(column, return_counts=True)[1] for column in rows.T]
+    odd = np.array(
+        [len(c) <= FEW_LEVELS or (len(c) > FEW_VALUES and c.max() > HEAP * n) for c in counts]
+    )
+    used = (spreads > 0) & ~(odd & (2 * odd.sum() <= d))
+    used |= not used.any()
+    median, high = np.quantile(spreads[used], [0.5, 0.9])
+    alike = d >= WIDE and high <= ALIKE_SPREADS * median and spreads[used].max() <= 100 * high
+    return used / ((median or 1) if alike else np.where(within > 0, within, 1))
+
+
+class Graph(NamedTuple):
+    """Links from each of n rows to its neighbours."""
+
+    starts: Array  # (n k,)
+    ends: Array  # (n k,)
+    weights: Array  # (n k,)
+    radii: Array  # (n,): about how far a row's neighbours lie, against the median of that
+
+    @classmethod
+    def of(cls, points: Array) -> Self:
+        """For two or more distinct `points` (n, d)."""
+        k = min(NEIGHBOURS, len(points) - 1)
+        distances, neighbours = _nearest(points, k + 1)
+        radii = distances[:, -(-2 * k // 3)]
+        radii = radii / (np.median(radii) or 1) + 1e-3
+        starts, weights = (
+            np.arange(len(points)).repeat(k),
+            np.tile(1 / np.arange(1, k + 1), len(points)),
+        )
+        return cls(starts, neighbours[:, 1:].ravel(), weights, radii)
+
+    def links(self, labels: Array, size: int, weights: Array) -> Array:
+        """The total of the links' `weights` between each two of `size` groups, in both ways."""
+        pairs = labels[self.starts].astype(int) * size + labels[self.ends]
+        table = np.bincount(pairs, weights, size * size).reshape(size, size)
+        return table + table.T
+
+    def groups(self, size: int) -> Array:
+        """Labels (n,) for about `size` groups, by average linkage (Bonald and others, 2018).
+
+        Two groups that are each other's nearest can join at once, whatever the others do.
+        """
+        labels = np.arange(n := len(self.radii))
+        links = csr_array((self.weights, (self.starts, self.ends)), shape=(n, n))
+        links = links + links.T
+        while (n := links.shape[0]) > size:
+            volumes, listed = links.sum(axis=1), links.tocoo()
+            a, b, values = (
+                part[listed.row != listed.col] for part in (*listed.coords, listed.data)
+            )
+            if not len(values):
+                break
+            nearness = values / (volumes[a] * volumes[b]) * (1 + 1e-9 * np.cos(a + b))  # no ties
+            order = np.lexsort((-nearness, a))
+            firsts = order[np.append(True, np.diff(a[order]) > 0)]
+            best, own = np.arange(n), np.zeros(n)
+            best[a[firsts]], own[a[firsts]] = b[firsts], nearness[firsts]
+            pairs = np.flatnonzero((best > np.arange(n)) & (best[best] == np.arange(n)))
+            if not len(pairs := pairs[np.argsort(-own[pairs])][: min(n - size, n // 10 + 1)]):
+                break
+            heirs = np.arange(n)
+            heirs[best[pairs]] = pairs
+            heirs = np.unique(heirs, return_inverse=True)[1]
+            joining = csr_array((np.ones(n), (heirs, np.arange(n))))
+            links, labels = joining @ links @ joining.T, heirs[labels]
+        return labels
+
+
+def _nearest(points: Array, k: int) -> tuple[Array, Array]:
+    """The distances and places (n, k) of each point's nearest, itself first."""
+    from scipy.spatial import KDTree  # slow to import, and seldom needed
+
+    if points.shape[1] <= TREE_FEATURES:
+        return KDTree(points).query(points, k)
+    points = points - points.mean(axis=0)
+    squares, distances, places = np.vecdot(points, points), [], []
+    for tile in np.array_split(np.arange(len(points)), len(points) // 256 + 1):
+        table = squares - 2 * points[tile] @ points.T
+        near = np.argpartition(table, k - 1, axis=1)[:, :k]
+        own = np.take_along_axis(table, near, axis=1) + squares[tile, None]
+        order = own.argsort(axis=1)
+        distances.append(np.sqrt(np.take_along_axis(own, order, axis=1).clip(0)))
+        places.append(np.take_along_axis(near, order, axis=1))
+    return np.vstack(distances), np.vstack(places)
