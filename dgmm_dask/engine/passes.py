@@ -1,6 +1,6 @@
 """The passes of one fit: counted, cached, checked against each other, and checkpointed."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import count
 from typing import Any, Self
 from uuid import uuid4
@@ -48,6 +48,7 @@ class Passes:
         fits = plan.cache_fits(source, self._workers) if options.cache == "auto" else options.cache
         self._cache, self._cache_asked = fits and not source.in_memory, options.cache is True
         self._source, self._checkpoint, self._bars = source, checkpoint, wants_bars(progress)
+        self._ahead = plan.blocks_ahead(source, self._workers, self._cache)
         self._inputs: tuple[dict[Any, Any], list[Any]] | None = None
         self._digest: int | None = None  # of the rows, as the first pass in this process read them
         self.count = source.sizing_passes
@@ -76,8 +77,9 @@ class Passes:
         """
         if self._checkpoint and self._checkpoint.holds(instead_of):
             return None
-        below, parts = self._source.parts(0, self._executor.place, holding=index)
-        graph, leaves, root = pass_graph(_RowsAt(index), list(map(reading, parts)))
+        source = replace(self._source, ahead=self._ahead)
+        below, parts = source.parts(source.flight_bytes, self._executor.place, holding=index)
+        graph, leaves, root = pass_graph(_RowsAt(index), list(map(reading, parts)), copied=True)
         try:
             found = self._executor.compute(below | graph, root, leaves, lambda: None)
         finally:
@@ -91,10 +93,14 @@ class Passes:
 
     def make_room(self, sums_bytes: int, work_bytes: int = 0) -> None:
         """For passes with sums this large, or refuse them."""
-        plan.check_memory(self._source, self._workers, plan.SUMS_HELD * sums_bytes + work_bytes)
+        model_bytes = plan.SUMS_HELD * sums_bytes + work_bytes
+        plan.check_memory(self._source, self._workers, model_bytes)
         if self._cache and not self._cache_asked and sums_bytes > plan.HEAVY_BYTES:
             self._cache, self._inputs = False, None
             self._executor.release()
+        ahead = plan.blocks_ahead(self._source, self._workers, self._cache, model_bytes)
+        if ahead < self._ahead:
+            self._ahead, self._inputs = ahead, self._inputs if self._cache else None
 
     def _sweep(self, statistic: Statistic[Any]) -> Tally:
         self._source.check_unchanged()
@@ -128,7 +134,7 @@ class Passes:
 
     def _prepare(self) -> tuple[dict[Any, Any], list[Any]]:
         """The graph that the rows come from, and for each task what gives it its blocks."""
-        source = self._source
+        source = replace(self._source, ahead=self._ahead)
         graph, parts = source.parts(plan.task_bytes(source, self._workers), self._executor.place)
         if not self._cache:
             return graph, list(map(reading, parts))

@@ -11,12 +11,21 @@ from dgmm_dask.engine.executors import Worker
 from dgmm_dask.errors import DataError
 
 TASKS_PER_THREAD = 8  # so that no thread idles long at the end of a pass
+# Each of these begins with a wait that nothing hides. With fewer, Dask would not deal them out but
+# give them all to the worker that has the statistic.
+REMOTE_TASKS_PER_THREAD = 3
 # Below the first, scheduling shows. Above the second, a lost task costs more than a second or two,
 # and bars and Ctrl-C lag.
 TASK_BYTES = (4 * 2**20, 512 * 2**20)
 # The scheduler takes milliseconds for each task, on one core. Past this many, tasks grow instead.
 MOST_TASKS = 2048
 CACHE_SHARE = 0.3  # of the workers' memory: Dask starts to spill at 0.6
+# Blocks that a task reads ahead. A thread is done with the smallest in about 10 ms, and an object
+# store takes 100 ms or more to answer.
+MOST_AHEAD = 16
+AHEAD_SHARE = 0.3  # of a worker's memory, at most
+UNSPILT_SHARE = 0.7  # of a worker's memory: Dask spills when the whole process has more
+IDLE_BYTES = 200 * 10**6  # of a worker, with the libraries loaded
 TILE_WORK_BYTES = 32 * 2**20  # a task's tiles, temporaries and sums
 # A pass with larger sums than this spends far longer on arithmetic than on reading, and has a
 # better use for the memory than a cache.
@@ -37,7 +46,8 @@ def task_bytes(source: Source, workers: list[Worker]) -> int:
     """
     threads = sum(worker.threads for worker in workers)
     each = source.n_rows * source.n_features * source.dtype.itemsize / threads
-    tasks = min(max(TASKS_PER_THREAD, ceil(each / TASK_BYTES[1])), max(1, MOST_TASKS // threads))
+    fewest = REMOTE_TASKS_PER_THREAD if source.remote else TASKS_PER_THREAD
+    tasks = min(max(fewest, ceil(each / TASK_BYTES[1])), max(1, MOST_TASKS // threads))
     size = max(TASK_BYTES[0], ceil(each / tasks))
     return min(size, TILE_WORK_BYTES) if isinstance(source.data.field, DaskField) else size
 
@@ -48,7 +58,18 @@ def cache_fits(source: Source, workers: list[Worker]) -> bool:
 
 def task_memory(source: Source) -> int:
     """The most that one running task is expected to hold."""
-    return source.block_bytes + TILE_WORK_BYTES
+    return source.block_bytes + source.ahead * source.ahead_bytes + TILE_WORK_BYTES
+
+
+def blocks_ahead(source: Source, workers: list[Worker], cached: bool, model_bytes: int = 0) -> int:
+    """How many blocks a task may read ahead, in memory that no worker needs for anything else."""
+    most = MOST_AHEAD if source.remote else 0
+    cache_share = cached * data_bytes(source) / sum(worker.memory for worker in workers)
+    for _, threads, memory in workers:
+        free = ((UNSPILT_SHARE - cache_share) * memory - IDLE_BYTES) / threads
+        spare = min(AHEAD_SHARE * memory / threads, free - task_memory(source) - model_bytes)
+        most = min(most, max(0, int(spare / source.ahead_bytes)))
+    return most
 
 
 def check_driver(needed: int) -> None:

@@ -1,6 +1,6 @@
 """The task graph of one pass, and what runs inside its tasks."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable
 from itertools import count
 from typing import Any, NamedTuple
 from uuid import uuid4
@@ -11,6 +11,7 @@ from dask.sizeof import sizeof
 from dask.task_spec import DataNode, Task, TaskRef
 
 from dgmm_dask.blocks import Block, Statistic, Sums
+from dgmm_dask.data.fields.base import Each
 from dgmm_dask.engine.tuning import tuned
 
 FAN_IN = 8  # of the reduction tree: few levels, yet few results in a worker's memory at once
@@ -35,9 +36,10 @@ def _sizeof_read(read: Read) -> int:
     return read.block.rows.nbytes + 2 * read.block.index.nbytes
 
 
-def read(part: Iterable[Block]) -> Iterator[Read]:
+def read(part: Iterable[Block]) -> Iterable[Read]:
     """Blocks one at a time. Their digests add up, so it does not matter which task reads which."""
-    return map(_digested, part)
+    # Not an iterator, which a failed task's traceback would keep alive, with its threads.
+    return Each(_digested, part)
 
 
 def _digested(block: Block) -> Read:
@@ -71,18 +73,19 @@ def reading(part: Any) -> Task:
 
 
 def pass_graph(
-    statistic: Statistic[Any], reads: list[Any]
+    statistic: Statistic[Any], reads: list[Any], *, copied: bool = False
 ) -> tuple[dict[Any, Any], list[Any], Any]:
     """A task for each of `reads`, then a tree. Returns the graph, its leaves' keys and its root's.
 
-    Keys are new each time, so no pass is ever answered from another's results.
+    Keys are new each time, so no pass is ever answered from another's results. If the statistic
+    is `copied` into each task, even a few tasks spread over the workers.
     """
     token = uuid4().hex
     shared = TaskRef(f"statistic-{token}")
     graph: dict[Any, Any] = {shared.key: DataNode(shared.key, statistic)}
     level = leaves = [(f"tally-{token}", i) for i in range(len(reads))]
     for key, part in zip(leaves, reads, strict=True):
-        graph[key] = Task(key, tally, shared, part)
+        graph[key] = Task(key, tally, statistic if copied else shared, part)
     numbers = count()
     fan_in = int(np.clip(GATHERED_BYTES // max(statistic.result_bytes(), 1), 2, FAN_IN))
     while len(level) > 1:

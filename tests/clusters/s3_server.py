@@ -25,12 +25,16 @@ ERRORS = {
 
 
 class S3Server:
-    """While it runs, the environment points at it. `fault` maps a request to an error, or None."""
+    """While it runs, the environment points at it. `fault` maps a request to an error, or None.
+
+    `delay` is called with each request before it is answered, and may take its time.
+    """
 
     def __init__(self) -> None:
         self.requests: list[str] = []  # such as "GET /test-bucket/key"
         self.failed: list[str] = []
         self.fault: Callable[[str], str | None] = lambda request: None
+        self.delay: Callable[[str], object] = lambda request: None
         self._lock = threading.Lock()
 
     def __enter__(self) -> Self:
@@ -88,6 +92,7 @@ class S3Server:
             self.requests.append(request)
             if error := self.fault(request):
                 self.failed.append(request)
+        self.delay(request)
         if not error:
             return self._moto(environ, respond)
         environ["wsgi.input"].read(int(environ.get("CONTENT_LENGTH") or 0))

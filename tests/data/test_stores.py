@@ -67,7 +67,8 @@ def read(source, **options):
 @pytest.mark.parametrize("form", FORMS)
 def test_every_form_gives_the_same_rows(path, form):
     write(path, **FORMS[form])
-    assert_array_equal(read(path), X, strict=True)
+    for source in (path, WrapperStore(LocalStore(path, read_only=True))):  # as from a server
+        assert_array_equal(read(source), X, strict=True)
 
 
 def test_tiny_chunks_are_merged_and_shards_read_whole(path):

@@ -15,7 +15,7 @@ import zarr
 from fsspec import AbstractFileSystem
 from zarr.abc.store import Store
 from zarr.errors import NodeTypeValidationError
-from zarr.storage import FsspecStore, LocalStore, ZipStore
+from zarr.storage import FsspecStore, LocalStore, StorePath, ZipStore
 
 from dgmm_dask.data.address.locations import (
     StorageOptions,
@@ -119,6 +119,12 @@ class Address:
         except Exception as error:  # Zarr, its codecs and each file system have their own errors.
             failure = self.failure(f"open {self} as Zarr", error, _remedy(str(error)))
         raise failure
+
+    def assumed(self, metadata: dict[str, Any]) -> zarr.Array | None:
+        """The array, if it still has this metadata, at no request. None if it takes `find`."""
+        with suppress(Exception):  # such as a missing codec, which `find` explains
+            return _filling(zarr.Array.from_dict(StorePath(self.store(), self.path), metadata))
+        return None
 
     def settled(self) -> "Address":
         """Itself, unless a write of ours was cut short here: see `places.readable`."""
@@ -239,6 +245,10 @@ def _open_array(store: Store, where: dict[str, Any]) -> zarr.Array:
             raise
         with _configuring, zarr.config.set({_RECTILINEAR: True}):
             array = zarr.open_array(store, **where)
+    return _filling(array)
+
+
+def _filling(array: zarr.Array) -> zarr.Array:
     if zarr.config.get("array.read_missing_chunks", True):
         return array
     settings: Any = {"read_missing_chunks": True}  # absent chunks get a warning of ours

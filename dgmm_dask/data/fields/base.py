@@ -16,6 +16,7 @@ class Field(ABC):
     shape: tuple[int, ...]
     dtype: np.dtype  # once decoded
     in_memory = False
+    remote = False  # whether a read waits for a server, so that `fetch` gains by reading ahead
     sized = False  # whether finding the shape took a sweep over the data
     origin: str | None = None  # for people to know it by
     probe: Callable[[], object] | None = None
@@ -41,6 +42,10 @@ class Field(ABC):
     @abstractmethod
     def select(self, regions: Sequence[Region]) -> Iterable[Any]:
         """The values of each region, for `as_floats`. Picklable, and can be iterated again."""
+
+    def fetch(self, regions: Sequence[Region], ahead: int) -> Iterable[Any]:
+        """As `select`, but it may read up to `ahead` regions beyond the one that is in use."""
+        return self.select(regions)
 
 
 @dataclass(frozen=True)

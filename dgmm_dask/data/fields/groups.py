@@ -31,8 +31,8 @@ def only_variable(shapes: Mapping[Any, tuple[int, ...]], where: str, note: str =
 
 def find_data(address: Address, variable: Any) -> tuple[Address, Node]:
     """The array or sparse matrix at `address`, or the chosen or only one of the group there."""
-    address = address.settled()
-    node = address.open()
+    if (node := address.find()) is None:
+        node = (address := address.settled()).open()
     if isinstance(node, zarr.Array) or is_sparse(node):
         if variable is not None:
             raise DataError(
@@ -120,15 +120,18 @@ def _group_above(address: Address) -> zarr.Group | None:
 
 def sibling(address: Address, name: str) -> tuple[Address, zarr.Array] | None:
     """The array called `name` in the same group as the array at `address`, if there is one."""
-    if (parent := address.parent()) is None or _group_above(address) is None:
+    if (parent := address.parent()) is None:
         return None
     try:
         array = parent.child(name).find()
     except DataError as error:
-        if "access is refused" not in str(error):  # which some servers say of any absent file
+        # Some servers refuse access to any absent file.
+        if "access is refused" not in str(error) and _group_above(address) is not None:
             raise
         return None
-    return (parent.child(name), array) if isinstance(array, zarr.Array) else None
+    if isinstance(array, zarr.Array) and _group_above(address) is not None:
+        return parent.child(name), array
+    return None
 
 
 def coordinates(address: Address, array: zarr.Array, dims: Sequence[Hashable]) -> "xr.Coordinates":

@@ -24,6 +24,7 @@ class JoinedField(Field):
         self.shape = (int(self.starts[-1]), *fields[0].shape[1:])
         self.dtype = np.result_type(*{field.dtype for field in fields})
         self.in_memory = all(field.in_memory for field in fields)
+        self.remote = all(field.remote for field in fields)
         self.sized = any(field.sized for field in fields)
         self.origin = fields[0].origin and f"{fields[0].origin} and {len(fields) - 1:,} more"
         probes = [field.probe for field in fields if field.probe]
@@ -45,11 +46,14 @@ class JoinedField(Field):
         return max(field.read_bytes(n_values) for field in self.fields) + floats
 
     def select(self, regions: Sequence[Region]) -> "_Chained":
+        return self.fetch(regions, 0)
+
+    def fetch(self, regions: Sequence[Region], ahead: int) -> "_Chained":
         parts, owner = [], partial(self.starts.searchsorted, side="right")
         for after, own in groupby(regions, lambda region: int(owner(region[0].start))):
             start = int(self.starts[i := after - 1])
             moved = [(slice(cut.start - start, cut.stop - start), *rest) for cut, *rest in own]
-            parts.append((self.fields[i].select(moved), self.orders[i]))
+            parts.append((self.fields[i].fetch(moved, ahead), self.orders[i]))
         return _Chained(parts, self.dtype)
 
 

@@ -29,7 +29,7 @@ from dgmm_dask.data.numbers import as_floats, float_type
 class DaskField:
     """Its regions are keys of a graph, which `Source` builds."""
 
-    in_memory = False
+    in_memory = remote = False
     origin = probe = None
 
     def __init__(self, array: Any, what: str = "the data", *, sized: bool = False) -> None:

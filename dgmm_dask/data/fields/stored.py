@@ -1,9 +1,10 @@
 """A Zarr array as a field: read by the workers themselves, checked each time it is opened."""
 
+import json
 import os
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import cached_property, partial
 from itertools import product
 from math import prod
 from typing import Any
@@ -11,12 +12,13 @@ from typing import Any
 import numpy as np
 import zarr
 from zarr.buffer import default_buffer_prototype
-from zarr.storage import LocalStore, MemoryStore
+from zarr.storage import LocalStore, MemoryStore, ZipStore
 
 from dgmm_dask.blocks import Array
 from dgmm_dask.data import layout as layouts
 from dgmm_dask.data.address.retries import UnreachableError
 from dgmm_dask.data.address.stores import Address, finished
+from dgmm_dask.data.fields.ahead import read_ahead
 from dgmm_dask.data.fields.base import Field
 from dgmm_dask.data.fields.chunk_files import ChunkFiles, grids
 from dgmm_dask.data.fields.packing import Packing
@@ -35,6 +37,12 @@ def _form(array: zarr.Array) -> str:
     chunks, files = map(_largest, grids(array))
     shards = f", shards {files}" * (files != chunks)
     return f"shape {array.shape}, type {array.dtype}, chunks {chunks}{shards}"
+
+
+def _metadata(array: zarr.Array) -> dict[str, Any]:
+    """All that it takes to decode its chunks."""
+    files = array.metadata.update_attributes({}).to_buffer_dict(default_buffer_prototype())
+    return json.loads(files["zarr.json" if "zarr.json" in files else ".zarray"].to_bytes())
 
 
 @dataclass(frozen=True)
@@ -94,6 +102,24 @@ class _StoredRegions:
         raise failure
 
 
+@dataclass(frozen=True)
+class _RemoteRegions(_StoredRegions):
+    """Asks for its first chunks while it reopens the array, and uses them if that is as it was."""
+
+    metadata: dict[str, Any]
+    ahead: int
+
+    def __iter__(self) -> Iterator[Array]:
+        if (array := self.reopen.address.assumed(self.metadata)) is None:
+            array = self.reopen()
+        read = partial(self._read, array, array.__getitem__)
+        with read_ahead(read, self.regions, self.ahead) as stored:
+            if _metadata(self.reopen()) == _metadata(array):
+                yield from map(self.packing.decode, stored)
+                return
+        yield from super().__iter__()
+
+
 def _is_chunk_file(folder: str, key: str) -> bool:
     try:
         size = os.stat(f"{folder}/{key}").st_size
@@ -116,6 +142,7 @@ class ZarrField(Field):
         self.shape, self.dtype = array.shape, self.packing.dtype
         self.reopen = _Reopen(self.address, _form(array))
         self.in_memory = isinstance(array.store, MemoryStore)
+        self.remote = not isinstance(array.store, LocalStore | MemoryStore | ZipStore)
         self.probe = None if self.in_memory else self.reopen.probe
 
     def tiling(self, layout: Layout) -> Tiling:
@@ -156,6 +183,15 @@ class ZarrField(Field):
         if self.in_memory:
             reopen = replace(reopen, address=replace(self.address, root=self._excerpt(regions)))
         return _StoredRegions(reopen, self.packing, regions)
+
+    def fetch(self, regions: Sequence[Region], ahead: int) -> _StoredRegions:
+        if not self.remote:
+            return self.select(regions)
+        return _RemoteRegions(self.reopen, self.packing, regions, self.metadata, ahead)
+
+    @cached_property
+    def metadata(self) -> dict[str, Any]:
+        return _metadata(self.array)
 
     def _excerpt(self, regions: Sequence[Region]) -> MemoryStore:
         """A store that shares just these regions' chunks, so that no part carries them all."""

@@ -1,9 +1,9 @@
 """The rows of any input, as the layers above see them: parts to reduce, and per-row outputs."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
-from itertools import pairwise, starmap
+from itertools import compress, pairwise, starmap
 from math import prod
 from operator import attrgetter
 from typing import Any
@@ -19,13 +19,15 @@ from numpy.typing import DTypeLike
 from dgmm_dask.blocks import Array, Block
 from dgmm_dask.data.fields.base import Field, call_all
 from dgmm_dask.data.fields.lazy import DaskField, graph_of, usual
-from dgmm_dask.data.layout import Layout, Tiling, extent
+from dgmm_dask.data.layout import Layout, Region, Tiling, extent
 from dgmm_dask.data.opened.base import Opened
 from dgmm_dask.data.rows.features import Features
 from dgmm_dask.data.rows.parts import Part, RowFunction
 
 # Beside its features, a row has an index and perhaps a weight, and each is made from a temporary.
 ROW_OVERHEAD_BYTES = 32
+# The memory in which a task of per-row outputs may read ahead. Small, as its worker is not known.
+MAPPED_AHEAD_BYTES = 2**27
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -39,6 +41,7 @@ class Source:
     asked: str | None  # what is to be done with missing values, if that was said
     weights: Field | DaskField | None = None
     columns: Array | None = None  # (d,) the field's features to take, in order
+    ahead: int = 0  # how many blocks a part may read beyond the one that is in use
 
     @property
     def missing(self) -> str:
@@ -67,6 +70,11 @@ class Source:
         return self.data.field.in_memory
 
     @property
+    def remote(self) -> bool:
+        """Whether each part begins with a wait for a server, and gains by reading ahead."""
+        return self.data.field.remote
+
+    @property
     def sizing_passes(self) -> int:
         """1 if it took a sweep over the data to count the rows, else 0."""
         return int(self.data.field.sized)
@@ -74,7 +82,7 @@ class Source:
     @property
     def block_bytes(self) -> int:
         """Peak memory needed to read the largest block."""
-        n_rows = prod(map(max, self.tiling))
+        n_rows = self._block_rows
         n_values = n_rows * self.layout.n_features
         copies = (list(self.layout.order) != sorted(self.layout.order)) + (self.columns is not None)
         reordering = copies * n_values * self.dtype.itemsize
@@ -85,6 +93,18 @@ class Source:
             + weights
             + n_rows * ROW_OVERHEAD_BYTES
         )
+
+    @property
+    def ahead_bytes(self) -> int:
+        """What each block that is read ahead adds: also what its threads' heaps keep of it."""
+        return 3 * self.block_bytes // 2
+
+    @property
+    def flight_bytes(self) -> int:
+        """The size for `parts` that ask for all their blocks at once, wherever those lie."""
+        if not self.ahead or self.weighted:  # weights may be a table's, which is read in sequence
+            return 0
+        return (1 + self.ahead) * self._block_rows * self.n_features * self.dtype.itemsize
 
     @property
     def probe(self) -> Callable[[], None] | None:
@@ -115,20 +135,22 @@ class Source:
 
         A part is an iterable of blocks, or a reference to the task in the graph that gives one.
         Values held in memory go through `place`, which may swap them for references. Given
-        `holding`, the parts are only those with one of the rows at these places.
+        `holding`, the blocks are only those with one of the rows at these places.
         """
         tiles = slices_from_chunks(self.tiling)
         graph, keys = self._chunk_graph()
         row_bytes = self.n_features * self.dtype.itemsize
-        spans = _spans([prod(extent(tile)) * row_bytes for tile in tiles], target_bytes)
         if holding is not None:
             wanted = self.layout.tiles_holding(holding, self.tiling)
-            spans = [span for span in spans if wanted[span].any()]
+            tiles = list(compress(tiles, wanted))
+            keys = {field: list(compress(own, wanted)) for field, own in keys.items()}
+        spans = _spans([prod(extent(tile)) * row_bytes for tile in tiles], target_bytes)
 
         def pieces(field: Field | DaskField, layout: Layout) -> list[Any]:
             if isinstance(field, DaskField):
                 return [List(*map(TaskRef, keys[field][span])) for span in spans]
-            selected = [field.select([layout.region(t) for t in tiles[span]]) for span in spans]
+            regions = list(map(layout.region, tiles))
+            selected = [field.fetch(regions[span], self.ahead) for span in spans]
             return place(selected) if field.in_memory else selected
 
         name = f"rows-{uuid4().hex}"
@@ -165,7 +187,7 @@ class Source:
             output = np.empty(self.layout.sample_shape + trailing, dtype)
             _, parts = replace(self, weights=None).parts(0)
             for tile, part in zip(slices_from_chunks(self.tiling), parts, strict=True):
-                output[tile] = _on_tile(apply, part)
+                output[tile] = _on_tiles(apply, part)
         else:
             output = usual(self._map_tiles(apply, name, apply.dtype, trailing))
             if self.data.partitions and self.layout.sample_axes == (0,):
@@ -201,16 +223,27 @@ class Source:
         dtype: np.dtype,
         trailing: tuple[int, ...],
     ) -> PlainArray:
-        graph, parts = replace(self, weights=None).parts(0)
+        source, tiling = replace(self, weights=None), self.tiling
+        if self.remote and len(tiling) == 1:
+            output_bytes = 2 * self._block_rows * prod(trailing) * dtype.itemsize
+            ahead = MAPPED_AHEAD_BYTES // (source.ahead_bytes + output_bytes)
+            source = replace(source, ahead=ahead)
+        graph, parts = source.parts(source.flight_bytes)
+        if source.ahead:
+            tiling = (tuple(_length(part.tiles) for part in parts if isinstance(part, Part)),)
         # A fresh name, since a store that was rewritten must not be answered from an old result.
         name = f"{name}-{uuid4().hex}"
         shared = f"function-{name}"
         graph[shared] = DataNode(shared, function)
-        chunks = self.tiling + tuple((size,) for size in trailing)
+        chunks = tiling + tuple((size,) for size in trailing)
         for position, part in zip(np.ndindex(*map(len, chunks)), parts, strict=True):
             key = (name, *position)
-            graph[key] = Task(key, _on_tile, TaskRef(shared), part)
+            graph[key] = Task(key, _on_tiles, TaskRef(shared), part)
         return PlainArray(graph, name, chunks, meta=np.empty((0,) * len(chunks), dtype))
+
+    @property
+    def _block_rows(self) -> int:
+        return prod(map(max, self.tiling))
 
     def _fields(self) -> list[tuple[Field | DaskField, Layout]]:
         """The data and any weights, each with its layout."""
@@ -244,8 +277,12 @@ def _spans(sizes: list[int], target: int) -> list[slice]:
     return list(starmap(slice, pairwise([*starts, len(sizes)])))
 
 
-def _on_tile(function: Callable[[Block], Array], part: Any) -> Array:
-    """Apply a function to a part of one tile, and give its rows the shape of that tile."""
-    (block,) = part
-    output = function(block)
-    return output.reshape(extent(part.tiles[0]) + output.shape[1:])
+def _length(tiles: Sequence[Region]) -> int:
+    return sum(extent(tile)[0] for tile in tiles)
+
+
+def _on_tiles(function: Callable[[Block], Array], part: Any) -> Array:
+    """Apply a function to a part whose tiles lie along the first axis, and keep their shape."""
+    outputs = list(map(function, part))
+    output = np.concatenate(outputs) if len(outputs) > 1 else outputs[0]
+    return output.reshape(_length(part.tiles), *extent(part.tiles[0])[1:], *output.shape[1:])
