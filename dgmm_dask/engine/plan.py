@@ -5,14 +5,15 @@ from math import ceil
 from dask.utils import format_bytes
 from distributed.system import MEMORY_LIMIT
 
+from dgmm_dask.data.fields.ahead import MOST_AHEAD
 from dgmm_dask.data.fields.lazy import DaskField
 from dgmm_dask.data.rows.source import Source
 from dgmm_dask.engine.executors import Worker
 from dgmm_dask.errors import DataError
 
 TASKS_PER_THREAD = 8  # so that no thread idles long at the end of a pass
-# Each of these begins with a wait that nothing hides. With fewer, Dask would not deal them out but
-# give them all to the worker that has the statistic.
+# On a server's rows each task begins with a wait that nothing hides. With fewer than these, Dask
+# would give them all to the worker that has the statistic.
 REMOTE_TASKS_PER_THREAD = 3
 # Below the first, scheduling shows. Above the second, a lost task costs more than a second or two,
 # and bars and Ctrl-C lag.
@@ -20,10 +21,7 @@ TASK_BYTES = (4 * 2**20, 512 * 2**20)
 # The scheduler takes milliseconds for each task, on one core. Past this many, tasks grow instead.
 MOST_TASKS = 2048
 CACHE_SHARE = 0.3  # of the workers' memory: Dask starts to spill at 0.6
-# Blocks that a task reads ahead. A thread is done with the smallest in about 10 ms, and an object
-# store takes 100 ms or more to answer.
-MOST_AHEAD = 16
-AHEAD_SHARE = 0.3  # of a worker's memory, at most
+AHEAD_SHARE = 0.3  # of a worker's memory, at most, for blocks that are read ahead
 UNSPILT_SHARE = 0.7  # of a worker's memory: Dask spills when the whole process has more
 IDLE_BYTES = 200 * 10**6  # of a worker, with the libraries loaded
 TILE_WORK_BYTES = 32 * 2**20  # a task's tiles, temporaries and sums

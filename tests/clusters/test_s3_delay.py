@@ -76,6 +76,8 @@ def test_a_worker_is_killed_with_requests_in_flight(s3, tmp_path, monkeypatch):
     assert max(grown) < plan.task_memory(source)
     assert (result.converged, result.n_samples) == (True, CHUNKS * CHUNK_ROWS)
     assert result.n_passes == calm.n_passes
+    objectives = [[step["objective"] for step in each.history] for each in (result, calm)]
+    np.testing.assert_allclose(*objectives, rtol=1e-6)
     for name in ("weights", "means", "eigenvalues"):
         found, expected = getattr(result.model, name), getattr(calm.model, name)
         print(name, np.abs(found - expected).max() / np.abs(expected).max())

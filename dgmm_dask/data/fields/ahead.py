@@ -8,6 +8,9 @@ from typing import Any, TypeVar
 
 T = TypeVar("T")
 
+# A thread is done with a small block in about 10 ms, and an object store may take 100 ms to answer.
+MOST_AHEAD = 16
+
 
 @contextmanager
 def read_ahead(read: Callable[[Any], T], items: Sequence[Any], ahead: int) -> Iterator[Iterator[T]]:

@@ -17,6 +17,7 @@ from dask.task_spec import DataNode, List, Task, TaskRef
 from numpy.typing import DTypeLike
 
 from dgmm_dask.blocks import Array, Block
+from dgmm_dask.data.fields.ahead import MOST_AHEAD
 from dgmm_dask.data.fields.base import Field, call_all
 from dgmm_dask.data.fields.lazy import DaskField, graph_of, usual
 from dgmm_dask.data.layout import Layout, Region, Tiling, extent
@@ -227,7 +228,7 @@ class Source:
         if self.remote and len(tiling) == 1:
             output_bytes = 2 * self._block_rows * prod(trailing) * dtype.itemsize
             ahead = MAPPED_AHEAD_BYTES // (source.ahead_bytes + output_bytes)
-            source = replace(source, ahead=ahead)
+            source = replace(source, ahead=min(ahead, MOST_AHEAD))
         graph, parts = source.parts(source.flight_bytes)
         if source.ahead:
             tiling = (tuple(_length(part.tiles) for part in parts if isinstance(part, Part)),)
