@@ -14,19 +14,19 @@ class Options:
 
     Parameters
     ----------
-    sample_rows : rows drawn to the driver for the start; fewer if they would pass 256 MB.
-        A likelihood fit to real data draws up to ten times as many for its early steps.
+    sample_rows : the size of the sample that a fit starts on; less if it would exceed 256 MB.
+        A likelihood fit to real data draws up to ten times as many rows for its early steps.
     weight_rows : about how many rows the moment weights are estimated from. None: all rows.
     landmarks : the most Nystrom landmarks to use.
-    max_passes : the most sweeps over the rows, the survey included. None: 200, or 5,000 for
+    max_passes : the most passes over the rows, the survey included. None: 200, or 5,000 for
         ``solver="lbfgs"``, which makes one for each evaluation.
     max_steps : the most updates of the moment weights.
     max_iterations : the most L-BFGS iterations between two such updates. None: no limit.
-    temperature : of the softmax that gives the mixing weights. Only L-BFGS feels it.
+    temperature : of the softmax that gives the mixing weights. It affects only L-BFGS.
     tolerance : stop this close to the optimum, in standard errors.
     max_components, max_rank : how far to search when `n_components` or `rank` is not given.
-        None: 20 and 16 for a low-rank model, and as far as is affordable for the others.
-    cache : keep the rows in memory between passes. "auto": if they fit with room to spare.
+        None: 20 and 16 with isotropic noise; otherwise 256 (fewer for wide rows) and 32.
+    cache : keep the rows in memory between passes. "auto": if they take under 30% of it.
     worker_timeout : seconds to wait while a Dask cluster has no worker.
     """
 

@@ -1,4 +1,4 @@
-"""Simulate a store, fit it on two local workers, and hold the estimate against the truth."""
+"""Simulate a store, fit it on two local workers, and compare the estimate with the truth."""
 
 from pathlib import Path
 
@@ -21,7 +21,7 @@ def main() -> None:
 
     print(result.summary(), "\n\nEstimate (truth)")
     model = result.model
-    for j in range(3):  # both are ordered by falling weight
+    for j in range(3):  # both are sorted by decreasing weight
         pairs = zip(model.eigenvalues[j], truth.eigenvalues[j, : truth.ranks[j]], strict=False)
         print(
             f"  weight {model.weights[j]:.3f} ({truth.weights[j]:.3f})"

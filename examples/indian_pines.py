@@ -1,4 +1,4 @@
-"""A hyperspectral cube to a class map, on a local cluster.
+"""A hyperspectral cube to a class map, on a local Dask cluster.
 
 The AVIRIS Indian Pines scene and its ground truth are by Baumgardner, Biehl and Landgrebe (Purdue
 University, 2015, doi:10.4231/R7RX991C). They ship with TensorLy.
