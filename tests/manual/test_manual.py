@@ -6,6 +6,7 @@ import subprocess
 import sys
 from pathlib import Path
 
+import pandas as pd
 import pytest
 import xarray as xr
 import zarr
@@ -46,16 +47,44 @@ def test_recorded_speech_gets_a_label_for_each_frame(tmp_path):
     assert len(set(labels)) > 3
 
 
-@pytest.mark.parametrize("page", ["README.md", "docs/tutorial.md"])
-def test_the_code_on_a_page_runs(page, tmp_path):
-    blocks = re.findall(r"^```(python|sh)\n(.*?)^```", (ROOT / page).read_text(), re.M | re.S)
+def blocks_of(page):
+    """Each fenced block's language and text."""
+    return re.findall(r"^```(\w+)\n(.*?)^```", (ROOT / page).read_text(), re.M | re.S)
+
+
+def without_numbers(text):
+    """Its lines, in a form that another machine's rounding does not change."""
+    lines = (re.sub(r"\d[\d,.]*(e-?\d+)?", "#", line).split() for line in text.splitlines())
+    return [" ".join(words) for words in lines if words]
+
+
+def test_the_code_in_the_readme_runs(tmp_path):
+    blocks = blocks_of("README.md")
     program = "".join(code for language, code in blocks if language == "python")
-    commands = [code for language, code in blocks if code.startswith("dgmm-dask")]
+    commands = [code for _, code in blocks if code.startswith("dgmm-dask")]
     assert "Converged" in run([sys.executable, "-c", program], tmp_path)
     assert commands
-    printed = "".join(run(["bash", "-ec", command], tmp_path) for command in commands)
-    for shown in re.findall(r"^```text\n(EM fit.*?)^```", (ROOT / page).read_text(), re.M | re.S):
-        assert re.sub(r"[\d,. ]", "", shown) in re.sub(r"[\d,. ]", "", printed)
+    for command in commands:
+        run(["bash", "-ec", command], tmp_path)
+
+
+def test_the_tutorial_runs_and_prints_what_it_shows(tmp_path):
+    runners, printed = {"python": [sys.executable, "-c"], "sh": ["bash", "-ec"]}, ""
+    for language, text in blocks_of("docs/tutorial.md"):
+        if language in runners:
+            printed = run([*runners[language], text], tmp_path)
+        else:  # some of what the block before it printed
+            for line in without_numbers(text):
+                assert line in without_numbers(printed), printed
+
+    rows = pd.read_csv(tmp_path / "table.csv").merge(pd.read_csv(tmp_path / "labels.csv"), on="id")
+    assert len(rows) == 30_000
+    assert (rows.label == -1).sum() == 1
+    clusters = rows[rows.label >= 0].groupby("label")
+    assert list(clusters.age.mean()) == pytest.approx([28, 45, 67], abs=0.5)
+    assert (clusters.get_group(1).plan == "premium").mean() > 0.5
+    assert (rows.outlier_score > 2).mean() == pytest.approx(0.01, rel=0.5)
+    assert "premium" in (tmp_path / "report.html").read_text()
 
 
 def test_the_papers_tables_run_at_a_tiny_size(tmp_path):
