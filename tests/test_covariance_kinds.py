@@ -78,7 +78,7 @@ def test_it_is_saved_whole_and_reported(result, rows, tmp_path):
     xr.testing.assert_identical(copy.to_xarray(), result.to_xarray())
     assert (copy.summary(), copy.score(rows)) == (result.summary(), result.score(rows))
     write_report(copy, tmp_path / "report.html", rows)
-    assert (tmp_path / "report.html").read_text().count("<img") == 4
+    assert '<img alt="Spectra"' in (tmp_path / "report.html").read_text()
 
 
 def test_the_estimator_gives_the_same_fit(kind, result, rows):

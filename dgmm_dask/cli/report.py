@@ -11,7 +11,7 @@ def report(
     context: typer.Context,
     model: common.Model,
     data: Annotated[
-        str | None, typer.Option(help="Rows to count, and to draw some of, in one pass.")
+        str | None, typer.Option(help="Rows to count, and to describe each group by.")
     ] = None,
     output: Annotated[
         str, typer.Option("--output", "-o", help="The HTML file to write.")
@@ -34,7 +34,7 @@ def report(
     ] = False,
     as_json: common.Json = False,
 ) -> None:
-    """Write a fit's summary, warnings and pictures as one HTML page.
+    """Write one HTML page that says what each cluster or component is.
 
     An earlier report at the output is replaced.
 

@@ -2,9 +2,9 @@
 
 import numpy as np
 from matplotlib.axes import Axes
-from matplotlib.ticker import MaxNLocator
 
-from dgmm_dask.report.style import GREY, INK, colour, component_legend, prepared
+from dgmm_dask.report.style import GREY, INK, colour, component_legend, count_along, prepared
+from dgmm_dask.result.clustering import Clustering, fit_of
 from dgmm_dask.result.fit_result import FitResult
 
 FLOOR_AXES = 2  # drawn past the largest rank: enough to show that the floor is level
@@ -12,12 +12,12 @@ SHORTEST_STEP = 1e-9  # standard errors. A step of zero has no place on a logari
 MARKED_POINTS = 40  # more markers would merge into a thick line
 
 
-def plot_spectra(result: FitResult, ax: Axes | None = None) -> Axes:
+def plot_spectra(result: FitResult | Clustering, ax: Axes | None = None) -> Axes:
     """Draw each component's variances along its own axes, falling to its noise floor (dashed).
 
     `ax` is where to draw. None: a new pyplot figure.
     """
-    model, ax = result.model, prepared(ax, "Spectra")
+    model, ax = fit_of(result).model, prepared(ax, "Spectra")
     d, diagonal = model.means.shape[1], model.noise.ndim == 2
     noisy = model.noise.any() or model.ranks.min() == d
     last = d if diagonal else min(d, model.ranks.max() + FLOOR_AXES)
@@ -39,17 +39,18 @@ def plot_spectra(result: FitResult, ax: Axes | None = None) -> Axes:
         ax.set_yscale("log")
     else:
         ax.axhline(0, color=GREY, linewidth=0.5, zorder=1)
-    _count_along(ax, 1, last)
+    count_along(ax, 1, last)
     component_legend(ax, model.weights)
     return ax
 
 
-def plot_convergence(result: FitResult, ax: Axes | None = None) -> Axes:
+def plot_convergence(result: FitResult | Clustering, ax: Axes | None = None) -> Axes:
     """Draw the length of each step in standard errors, and for EM the log-likelihood too.
 
     For `fit_dense`, draw the iterations that each update of the moment weights took.
     `ax` is where to draw. None: a new pyplot figure.
     """
+    result = fit_of(result)
     history = result.history
     ax = prepared(ax, "Convergence" if result.converged else "Convergence: not reached")
     if not history:
@@ -59,7 +60,7 @@ def plot_convergence(result: FitResult, ax: Axes | None = None) -> Axes:
     places = np.arange(1, len(history) + 1)
     objectives = np.array([entry["objective"] for entry in history])
     line = "o-" if len(history) <= MARKED_POINTS else "-"
-    _count_along(ax, 1, len(history))
+    count_along(ax, 1, len(history))
     if "step" not in history[0]:
         # Each objective has its own moment weights, so a curve through them would mean nothing.
         ax.bar(places, [entry["iterations"] for entry in history], 0.6, color="#c5d8ea")
@@ -85,12 +86,13 @@ def plot_convergence(result: FitResult, ax: Axes | None = None) -> Axes:
     return ax
 
 
-def plot_selection(result: FitResult, ax: Axes | None = None) -> Axes:
+def plot_selection(result: FitResult | Clustering, ax: Axes | None = None) -> Axes:
     """Draw the start's penalised log-likelihood at each number of components that it tried.
 
     The scores come from a sketch of the sample. A K that was chosen is then refined on the whole
     sample, so it may differ from their peak. `ax` is where to draw. None: a new pyplot figure.
     """
+    result = fit_of(result)
     ax, final = prepared(ax, "Number of components"), len(result.model.weights)
     sizes, scores = zip(*sorted(result._size_scores.items()), strict=True)
     ax.plot(sizes, np.subtract(scores, max(scores)), "o-", color=INK, markersize=4)
@@ -98,11 +100,5 @@ def plot_selection(result: FitResult, ax: Axes | None = None) -> Axes:
     ax.axvline(final, color=colour(0), linestyle="--", zorder=1, label=f"K = {final}, {how}")
     ax.set(xlabel="components, K", ylabel="score per row, less the best")
     ax.legend(frameon=False, fontsize="small")
-    _count_along(ax, min(final, *sizes), max(final, *sizes))
+    count_along(ax, min(final, *sizes), max(final, *sizes))
     return ax
-
-
-def _count_along(ax: Axes, first: int, last: int) -> None:
-    margin = max(0.4, 0.03 * (last - first))
-    ax.set_xlim(first - margin, last + margin)
-    ax.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1, steps=[1, 2, 5, 10]))

@@ -28,45 +28,46 @@ ITERATIONS = 100
 MOST_COMPONENTS = 64  # the heaviest; the search's cost grows with the square
 
 
-def best_plane(model: Mixture) -> Array:
+def best_plane(model: Mixture, groups: Array | None = None) -> Array:
     """Axes (d, 2), the one of larger variance first. With d <= 2, the features.
 
     They are orthonormal; for full covariances or diagonal noise, in units of the features' spreads.
+    Components of the same one of the `groups` (K,) are free to overlap.
     """
     d = model.means.shape[1]
     if d <= 2:
         return np.eye(d)
+    kept = np.sort(np.argsort(-model.weights)[:MOST_COMPONENTS])
+    groups = kept if groups is None or not np.ptp(groups[kept]) else groups[kept]
     if len(model.weights) > MOST_COMPONENTS:
-        weights, *parts = (
-            part[np.argsort(-model.weights)[:MOST_COMPONENTS]] for part in vars(model).values()
-        )
+        weights, *parts = (part[kept] for part in vars(model).values())
         model = Mixture(weights / weights.sum(), *parts)
     if model.noise.ndim == 1 and model.factors.shape[2] < d:
-        return _best_plane(model)
+        return _best_plane(model, groups)
     # Such a model is blind to units, and so the search must be, or small features would not show.
     offsets = model.means - model.weights @ model.means
     spreads = np.sqrt(model.weights @ (offsets**2 + feature_variances(model)))
     spreads[spreads == 0] = 1
-    return _best_plane(rescaled(model, 1 / spreads, 0)) / spreads[:, None]
+    return _best_plane(rescaled(model, 1 / spreads, 0), groups) / spreads[:, None]
 
 
-def _best_plane(model: Mixture) -> Array:
+def _best_plane(model: Mixture, groups: Array) -> Array:
     n_components = len(model.weights)
     axes, variances = _principal_axes(model)
     if n_components == 1:
         return axes[:, :2]
     haze = FAINT * variances[0]
-    plane = _search(model, axes, variances, haze)
+    plane = _search(model, groups, axes, variances, haze)
     spreads = plane.T @ axes * np.sqrt(variances + haze)
     sizes = np.linalg.solve(spreads @ spreads.T, projected(model, plane)[1]).trace(axis1=1, axis2=2)
     if sizes.min() < VISIBLE:
         haze += THICKNESS * np.linalg.eigvalsh(projected(model, axes)[1])[:, -1].min()
-        plane = _search(model, axes, variances, haze)
+        plane = _search(model, groups, axes, variances, haze)
     # Uncorrelated axes fill the picture.
     return plane @ np.linalg.svd(plane.T @ axes * np.sqrt(variances))[0]
 
 
-def _search(model: Mixture, axes: Array, variances: Array, haze: float) -> Array:
+def _search(model: Mixture, groups: Array, axes: Array, variances: Array, haze: float) -> Array:
     """The best plane (d, 2) among principal axes (d, q), with `haze` added to every variance."""
     # In these units the mixture's covariance is near I, which makes the search well conditioned.
     basis = axes / np.sqrt(variances + haze)
@@ -74,7 +75,7 @@ def _search(model: Mixture, axes: Array, variances: Array, haze: float) -> Array
     covariances += BLUR * np.eye(len(variances)) + haze * basis.T @ basis
     starts = np.random.default_rng(0).normal(size=(STARTS, len(variances), 2))
     starts[0] = np.eye(len(variances), 2)
-    arguments = (model.weights, means - model.weights @ means, covariances)
+    arguments = (model.weights, means - model.weights @ means, covariances, groups)
     trials = [
         minimize(
             log_overlap, x, arguments, method="L-BFGS-B", jac=True, options={"maxiter": ITERATIONS}
@@ -91,11 +92,14 @@ def projected(model: Mixture, axes: Array) -> tuple[Array, Array]:
     return model.means @ axes, factors @ factors.mT + noise
 
 
-def log_overlap(x: Array, weights: Array, means: Array, covariances: Array) -> tuple[float, Array]:
-    """``log sum_{i != j} sqrt(w_i w_j) exp(-D_ij)`` in the plane `x` (2 q,), and its gradient.
+def log_overlap(
+    x: Array, weights: Array, means: Array, covariances: Array, groups: Array
+) -> tuple[float, Array]:
+    """``log sum sqrt(w_i w_j) exp(-D_ij)`` in the plane `x` (2 q,), and its gradient.
 
-    D is the Bhattacharyya distance, given means (K, q) and covariances (K, q, q). It depends on
-    the plane and not on the axes chosen in it, so `x` needs no constraint.
+    The sum is over pairs of different `groups` (K,). D is the Bhattacharyya distance, given means
+    (K, q) and covariances (K, q, q). It depends on the plane and not on the axes chosen in it, so
+    `x` needs no constraint.
     """
     plane = x.reshape(-1, 2)
     centres, spread = means @ plane, covariances @ plane
@@ -105,7 +109,7 @@ def log_overlap(x: Array, weights: Array, means: Array, covariances: Array) -> t
     pulls = np.einsum("ijab,ijb->ija", precisions, gaps)
     scales = np.log(weights) / 2 + np.linalg.slogdet(own)[1] / 4
     terms = scales[:, None] + scales - np.linalg.slogdet(pooled)[1] / 2 - np.vecdot(gaps, pulls) / 8
-    np.fill_diagonal(terms, -np.inf)
+    terms[groups[:, None] == groups] = -np.inf
     value = logsumexp(terms)
 
     shares = np.exp(terms - value)

@@ -4,10 +4,11 @@ from matplotlib import colormaps
 from matplotlib.axes import Axes
 from matplotlib.colors import to_hex
 from matplotlib.lines import Line2D
+from matplotlib.ticker import MaxNLocator
 
 from dgmm_dask.blocks import Array
 
-INK, GREY = "#24303c", "#77808a"
+INK, GREY, PALE = "#24303c", "#77808a", "#d9dde2"
 # The ten strong colours first, and then their pale twins.
 _PALETTE = [to_hex(colormaps["tab20"](i)) for i in (*range(0, 20, 2), *range(1, 20, 2))]
 
@@ -25,6 +26,22 @@ def prepared(ax: Axes | None, title: str) -> Axes:
     ax.set_title(title, loc="left", fontweight="bold")
     ax.spines[["top", "right"]].set_visible(False)
     return ax
+
+
+def plain_ticks(ax: Axes) -> None:
+    """With no offset to add, and no power of ten unless the numbers would be too long."""
+    ax.ticklabel_format(useOffset=False, scilimits=(-5, 9))
+
+
+def numbered(ax: Axes, x: float, y: float, group: int) -> None:
+    tag = {"boxstyle": "circle,pad=0.2", "facecolor": "white", "edgecolor": colour(group)}
+    ax.text(x, y, str(group), color=INK, size="x-small", ha="center", va="center", bbox=tag)
+
+
+def count_along(ax: Axes, first: int, last: int) -> None:
+    margin = max(0.4, 0.03 * (last - first))
+    ax.set_xlim(first - margin, last + margin)
+    ax.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1, steps=[1, 2, 5, 10]))
 
 
 def component_legend(ax: Axes, weights: Array) -> None:

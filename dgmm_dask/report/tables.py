@@ -1,39 +1,67 @@
 """The report's tables."""
 
+from collections.abc import Sequence
 from html import escape
+from itertools import starmap, zip_longest
 
+import numpy as np
+import pandas as pd
+
+from dgmm_dask.data.rows.source import Source
+from dgmm_dask.report.examination import FEATURES_SHOWN, Sample, telling
+from dgmm_dask.report.left_out import MOST_VALUES
 from dgmm_dask.report.style import colour
-from dgmm_dask.result import summary, traits
+from dgmm_dask.result import side_columns, summary, traits
 from dgmm_dask.result.fit_result import FitResult
 from dgmm_dask.result.portrait import Portrait
 from dgmm_dask.result.summary import Table
 
-MEANS_SHOWN = 8
 OPEN_ROWS = 20  # of a table; any more are folded away
+TYPICAL_ROWS = 3  # of each group, if that many need no folding
 BELOW, ABOVE = "49,118,181", "222,110,48"
-FULL_SHADE = 3.0  # standard deviations
+FULL_SHADE, FULL_SHARE = 3.0, 0.7  # in standard deviations, and as a difference of shares
+COMMONEST = ("commonest", "second", "third", "fourth")
 
 
-def cluster_table(result: FitResult, portrait: Portrait | None) -> str:
-    return _folded(summary.clusters(result, portrait))
-
-
-def means_table(result: FitResult) -> str:
+def means_table(groups: FitResult) -> str:
     """Each cell is shaded by how far it lies from the mean of all rows."""
-    header, *rows, everyone = summary.means(result, MEANS_SHOWN)
-    shifts = traits.departures(result.model)[:, traits.telling(result.model, MEANS_SHOWN)]
-    shades = {
-        str(j): [
-            f"rgba({ABOVE if s > 0 else BELOW},{0.6 * min(abs(s) / FULL_SHADE, 1):.2f})"
-            for s in own
-        ]
-        for j, own in enumerate(shifts)
-    }
-    return _folded([header, everyone, *rows], shades)
+    header, *rows, everyone = summary.means(groups, FEATURES_SHOWN)
+    shifts = traits.departures(groups.model)[:, telling(groups)[0]] / FULL_SHADE
+    return folded([header, everyone, *rows], [[], *shifts.tolist()])
 
 
-def shapes_table(result: FitResult) -> str:
-    return _folded(summary.shapes(result))
+def shares_table(name: str, shares: pd.DataFrame) -> str:
+    """Shaded by the difference from all rows. Of many values, each line has its own commonest."""
+    shares, name = shares.loc[["all", *shares.index[:-1]]], traits.printable(name)
+    lines, values, table = shares.index.astype(str), shares.columns, shares.to_numpy()
+    shifts = (table - table[0]) / FULL_SHARE
+    if len(values) <= MOST_VALUES + 1:  # and the missing
+        rows = [[line, *map(_percent, own)] for line, own in zip(lines, table, strict=True)]
+        return folded([[name, *values], *rows], shifts.tolist())
+    tops = np.argsort(-table, axis=1, kind="stable")[:, : len(COMMONEST)]
+    rows = [
+        [line, *(f"{values[i]}: {_percent(own[i])}" if own[i] else "-" for i in top)]
+        for line, own, top in zip(lines, table, tops, strict=True)
+    ]
+    return folded([[name, *COMMONEST], *rows], np.take_along_axis(shifts, tops, 1).tolist())
+
+
+def typical_table(groups: FitResult, sample: Sample, rows: Source) -> str:
+    """The sampled rows of each group where the density is highest."""
+    order, k = np.lexsort((sample.rows, -sample.log_densities)), len(groups.model.weights)
+    count = int(np.clip(OPEN_ROWS // k, 1, TYPICAL_ROWS))
+    chosen = np.concatenate([order[sample.labels[order] == j][:count] for j in range(k)])
+    (places, names), ids = telling(groups), side_columns.ids(rows, sample.rows[chosen])
+    spreads = traits.overall(groups.model)[1][places]
+    # So wide a spread gives whole numbers no decimals.
+    spreads = np.where((sample.values % 1 > 0).any(axis=0), spreads, 100)
+    table = [[groups._unit, "row", *["id"] * bool(ids), *names]]
+    for i, at in enumerate(chosen):
+        own = [traits.printable(ids[i])] if ids else []
+        pairs = zip(sample.values[at].tolist(), spreads, strict=True)
+        values = ("-" if np.isnan(value) else summary.rounded(value, sd) for value, sd in pairs)
+        table.append([str(sample.labels[at]), str(sample.rows[at]), *own, *values])
+    return folded(table)
 
 
 def worst_table(portrait: Portrait) -> str:
@@ -41,22 +69,27 @@ def worst_table(portrait: Portrait) -> str:
     return summary.html_table([["row, from 0", "nearest component", "log-density"], *rows])
 
 
-def _folded(table: Table, shades: dict[str, list[str]] | None = None) -> str:
-    """For rows that start with a component's number."""
+def folded(table: Table, shifts: Sequence[Sequence[float]] = ()) -> str:
+    """For rows that start with a group's number. `shifts` of -1 and 1 shade their cells fully."""
 
-    def html(rows: Table) -> str:
-        lines = [_line(row, (shades or {}).get(row[0])) for row in rows]
+    def html(lines: list[str]) -> str:
         own = summary.html_table(table[:1]).replace("</table>", f"{''.join(lines)}</table>")
         return f'<div class="scrolls">{own}</div>'
 
-    rest = table[1 + OPEN_ROWS :]
+    lines = list(starmap(_line, zip_longest(table[1:], shifts, fillvalue=())))
+    rest = lines[OPEN_ROWS:]
     more = f"<details><summary>{len(rest):,} more</summary>{html(rest)}</details>" if rest else ""
-    return html(table[1 : 1 + OPEN_ROWS]) + more
+    return html(lines[:OPEN_ROWS]) + more
 
 
-def _line(row: list[str], shades: list[str] | None) -> str:
+def _line(row: list[str], shifts: Sequence[float]) -> str:
     label, *cells = map(escape, row)
     dot = f'<span style="color:{colour(int(label))}">&#9679;</span> ' if label.isdigit() else ""
-    styles = [f' style="background:{shade}"' for shade in shades] if shades else [""] * len(cells)
+    shades = (f"rgba({ABOVE if s > 0 else BELOW},{0.6 * min(abs(s), 1):.2f})" for s in shifts)
+    styles = [f' style="background:{shade}"' for shade in shades] or [""] * len(cells)
     tags = (f"<td{style}><bdi>{cell}</bdi></td>" for cell, style in zip(cells, styles, strict=True))
     return f"<tr><td>{dot}{label}</td>{''.join(tags)}</tr>"
+
+
+def _percent(share: float) -> str:
+    return "-" if not share else "<1%" if share < 0.005 else f"{share:.0%}"

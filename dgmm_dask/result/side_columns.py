@@ -1,13 +1,12 @@
 """The columns of a source that are not features: ids, text and dates."""
 
-from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from dgmm_dask.blocks import Array, Block
+from dgmm_dask.blocks import Array
 from dgmm_dask.data.fields.columns import ColumnsField
 from dgmm_dask.data.rows.source import Source
 from dgmm_dask.data.tables.choice import ID_NAME
@@ -15,6 +14,7 @@ from dgmm_dask.data.tables.pandas import FrameTable
 from dgmm_dask.write.batches import as_numpy
 
 ID_CANDIDATES = 3
+NEIGHBOURS = 500  # on each side of a row: a column that repeats a value among these is no id
 
 
 def side_names(rows: Source) -> list[str]:
@@ -28,23 +28,25 @@ def side_names(rows: Source) -> list[str]:
     return [c.name for c in others if all(names.count(c.name) == 1 for names in everywhere)]
 
 
-def beside(rows: Source, names: list[str], index: Array) -> Iterator[tuple[Block, pd.DataFrame]]:
-    """Each block of a table that holds one of the rows at `index`, with these columns as text."""
+def beside(rows: Source, names: list[str], index: Array) -> pd.DataFrame:
+    """These columns of a table as text, for the rows at `index`. Only their blocks are read."""
+    if isinstance(table := rows.data.tables[0], FrameTable):
+        places = [[c.name for c in table.columns].index(name) for name in names]
+        texts = table.frame.iloc[index].iloc[:, places].astype("string")
+        return texts.set_axis(names, axis=1).set_axis(index)
+    wanted, pieces = np.unique(index), []
     part: Any
-    for part in replace(rows, weights=None).parts(0, holding=np.unique(index))[1]:
-        if isinstance(table := rows.data.tables[0], FrameTable):
-            (block,), places = part, [[c.name for c in table.columns].index(name) for name in names]
-            yield (
-                block,
-                table.frame.iloc[block.index, places].astype("string").set_axis(names, axis=1),
-            )
-            continue
-        batches = list(part.values.batches(names))
-        (block,) = replace(part, values=[np.concatenate([batch.rows for batch in batches])])
-        pieces = zip(*(map(as_numpy, batch.kept) for batch in batches), strict=True)
-        columns = (np.ma.concatenate(each).astype(object).filled("") for each in pieces)
-        texts = pd.DataFrame(dict(zip(names, columns, strict=True)), dtype="string")
-        yield block, texts.mask(texts == "")
+    for part in replace(rows, weights=None).parts(0, holding=wanted)[1]:
+        start = part.tiles[0][0].start
+        for batch in part.values.batches(names):
+            first, last = wanted.searchsorted([start, start + len(batch.rows)])
+            pieces.append([as_numpy(own.take(wanted[first:last] - start)) for own in batch.kept])
+            start += len(batch.rows)
+    columns = (
+        np.ma.concatenate(own).astype(object).filled("") for own in zip(*pieces, strict=True)
+    )
+    texts = pd.DataFrame(dict(zip(names, columns, strict=True)), wanted, dtype="string")
+    return texts.mask(texts == "").loc[index]
 
 
 def ids(rows: Source, index: Array) -> list[str] | None:
@@ -64,10 +66,11 @@ def ids(rows: Source, index: Array) -> list[str] | None:
     table = data.tables[0] if data.tables else None
     if isinstance(table, FrameTable) and not table.frame.index.equals(pd.RangeIndex(rows.n_rows)):
         return list(map(str, table.frame.index[index]))
-    names, found = side_names(rows)[:ID_CANDIDATES], []
-    for block, texts in beside(rows, names, index) if names else ():
-        names = [name for name in names if texts[name].dropna().is_unique]
-        if not names:
-            return None
-        found.append(texts.set_axis(block.index)[np.isin(block.index, index)])
-    return pd.concat(found).loc[index, names[0]].fillna("").tolist() if found else None
+    if not (names := side_names(rows)[:ID_CANDIDATES]):
+        return None
+    near = np.unique(
+        np.add.outer(index, np.arange(-NEIGHBOURS, NEIGHBOURS)).clip(0, rows.n_rows - 1)
+    )
+    texts = beside(rows, names, near)
+    unique = [name for name in names if texts[name].count() == texts[name].nunique() > 0]
+    return texts.loc[index, unique[0]].fillna("").tolist() if unique else None

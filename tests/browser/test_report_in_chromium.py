@@ -15,6 +15,7 @@ import dgmm_dask
 from dgmm_dask.report import write_report
 
 NAMES = ["<script>", '<img src="x" onerror="alert(1)">']
+VALUES = ["</table>", "<script>alert(2)</script>"]
 # Keep Chromium from making requests of its own.
 FLAGS = [
     "--disable-background-networking",
@@ -55,12 +56,21 @@ def server(tmp_path):
         http.shutdown()
 
 
-@pytest.mark.parametrize("served", [False, True])
-def test_the_report_opens_cleanly_and_shows_names_as_text(page, server, tmp_path, served):
+@pytest.mark.parametrize(
+    ("served", "find", "pictures"),
+    [
+        (False, partial(dgmm_dask.fit, method="em"), ["Distributions", "Components", "Spectra"]),
+        (True, dgmm_dask.find_clusters, ["Distributions", "Components", "Tree"]),
+    ],
+)
+def test_the_report_opens_cleanly_and_shows_names_as_text(
+    page, server, tmp_path, served, find, pictures
+):
     rows = np.random.default_rng(0).normal(size=(600, 2))
     rows[:200] += 8
     frame, path = pd.DataFrame(rows, columns=NAMES), tmp_path / "report.html"
-    write_report(dgmm_dask.fit(frame, 2, method="em"), path, frame)
+    frame["id"], frame["<b>kind"] = [f"<i>{i}" for i in range(600)], np.resize(VALUES, 600)
+    write_report(find(frame, 2), path, frame)
 
     address, asked = server
     url = f"{address}/report.html" if served else path.as_uri()
@@ -74,5 +84,8 @@ def test_the_report_opens_cleanly_and_shows_names_as_text(page, server, tmp_path
     assert [request for request in requests if not request.startswith("data:")] == [url]
     assert asked == ["/report.html"] * served
     assert page.locator("script").count() == 0
-    assert all(name in page.inner_text("body") for name in NAMES)
-    assert page.evaluate("[...document.images].map(image => image.naturalWidth > 0)") == [True] * 4
+    assert all(name in page.inner_text("body") for name in [*NAMES, *VALUES, "<b>kind", "<i>"])
+    assert page.evaluate("[...document.images].every(image => image.naturalWidth > 0)")
+    assert page.evaluate("[...document.images].map(image => image.alt)")[:3] == pictures
+    page.set_viewport_size({"width": 400, "height": 800})
+    assert page.evaluate("document.documentElement.scrollWidth") <= 400

@@ -5,18 +5,13 @@ import sys
 from dataclasses import replace
 from pathlib import Path
 
+import numpy as np
 import pytest
-import zarr
 from typer.testing import CliRunner
 
+from dgmm_dask import Mixture
 from dgmm_dask.cli import app
-from dgmm_dask.report import page, write_report
-from dgmm_dask.report.tables import cluster_table
-
-
-@pytest.fixture
-def no_pictures(monkeypatch):
-    monkeypatch.setattr(page, "_figure", lambda *_: "")
+from dgmm_dask.report import sections, write_report
 
 
 def python(code, *arguments):
@@ -33,17 +28,30 @@ def test_names_and_warnings_are_escaped(fitted, tmp_path):
         assert text in html
 
 
-def test_the_table_leads_with_the_features_that_matter(fitted):
-    cells = re.findall(r"%</bdi></td><td><bdi>(.*?) [-+]", cluster_table(fitted, fitted._portrait))
-    assert cells == ["&lt;script&gt;"] * 2
+def test_the_table_leads_with_the_features_that_matter(fitted, tables_of):
+    cells = tables_of(fitted)["component"]["stands out in"]
+    assert [cell.split()[0] for cell in cells] == ["<script>"] * 2
+
+
+@pytest.mark.parametrize("scale", [1, 1000])
+def test_eigenvalues_are_shown_only_over_one_unit(result_of, tables_of, scale):
+    model = Mixture([1.0], [[0, 0]], [np.diag([1.0, scale])], 0.0)
+    assert ("shape of" in tables_of(result_of(model))) == (scale == 1)
+
+
+@pytest.mark.parametrize("steps", [1, 2])
+def test_convergence_is_drawn_only_for_several_steps(fitted, tmp_path, monkeypatch, steps):
+    monkeypatch.setattr(sections, "_image", lambda draw, size, name: f"[{name}]")
+    write_report(replace(fitted, history=fitted.history[:1] * steps), tmp_path / "report.html")
+    assert ("[Convergence]" in (tmp_path / "report.html").read_text()) == (steps > 1)
 
 
 @pytest.mark.usefixtures("no_pictures")
-def test_the_least_likely_rows_are_those_of_all_the_rows_given(fitted, frame, tmp_path):
+def test_the_oddest_rows_are_those_of_all_the_rows_given(fitted, frame, tmp_path):
     write_report(fitted, tmp_path / "report.html", frame)
     section = (tmp_path / "report.html").read_text().split("Oddest rows")[1]
     rows = re.findall(r"<tr><td><bdi>(\d+)</bdi>", section)
-    assert list(map(int, rows)) == fitted.score_samples(frame).argsort()[:10].tolist()
+    assert list(map(int, rows)) == (-fitted.outlier_score(frame)).argsort()[:10].tolist()
 
 
 @pytest.mark.usefixtures("no_pictures")
@@ -81,10 +89,11 @@ def test_a_failed_write_leaves_the_earlier_report(fitted, tmp_path, monkeypatch)
     assert path.read_bytes() == before
 
 
-def test_the_command_writes_one_self_contained_page_without_pyplot(fitted, frame, tmp_path):
-    model, data, output = tmp_path / "model.zarr", tmp_path / "data.zarr", tmp_path / "out.html"
-    fitted.save(model)
-    zarr.save_array(data, frame.to_numpy())
+@pytest.mark.slow
+def test_the_command_writes_one_self_contained_page_without_pyplot(found, table, tmp_path):
+    model, data, output = tmp_path / "model.zarr", tmp_path / "data.csv", tmp_path / "out.html"
+    found.save(model)
+    table.to_csv(data, index=False)
     code = (
         "import sys; from dgmm_dask.cli import app; app(standalone_mode=False);"
         "sys.exit('matplotlib.pyplot' in sys.modules)"
@@ -93,13 +102,13 @@ def test_the_command_writes_one_self_contained_page_without_pyplot(fitted, frame
     assert done.returncode == 0, done.stderr
     assert json.loads(done.stdout) == {"output": str(output)}
     links = re.findall(r'(?:src|href)="(.{6})', output.read_text())
-    assert links == ["data:,"] + ["data:i"] * 4
+    assert links == ["data:,"] + ["data:i"] * 3
 
 
 @pytest.mark.usefixtures("no_pictures")
-def test_the_command_needs_no_data_and_keeps_out_of_the_model(fitted, tmp_path, monkeypatch):
+def test_the_command_needs_no_data_and_keeps_out_of_the_model(found, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    fitted.save("model.zarr")
+    found.save("model.zarr")
     assert "report.html" in CliRunner().invoke(app, ["report", "model.zarr"]).stdout
     assert Path("report.html").is_file()
     arguments = ["report", "model.zarr", "-o", "model.zarr/zarr.json", "--overwrite"]

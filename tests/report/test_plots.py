@@ -3,12 +3,14 @@ from dataclasses import replace
 import dask.array as da
 import numpy as np
 import pytest
+from matplotlib.colors import to_hex
 from matplotlib.figure import Figure
 
 import dgmm_dask
 from dgmm_dask import Mixture
 from dgmm_dask.report import plot_components, plot_convergence, plot_selection, plot_spectra
-from dgmm_dask.report.components import ROWS_SHOWN
+from dgmm_dask.report.examination import ROWS_SHOWN
+from dgmm_dask.report.style import colour
 
 
 def drawn(plot, *arguments):
@@ -29,9 +31,10 @@ def test_ellipses_lie_at_two_standard_deviations(result_of, mixture):
         np.testing.assert_allclose(np.vecdot(offsets @ np.linalg.inv(covariance), offsets), 4)
 
 
-def test_rows_are_a_bounded_sample_of_all_chunks(result_of, mixture):
+def test_rows_are_a_bounded_sample_of_all_chunks(result_of):
     rows = da.from_array(np.arange(40_000.0)[:, None] * [1, 1], chunks=(4000, 2))
-    shown = points(drawn(plot_components, result_of(mixture(2, 2, 1)), rows))
+    model = Mixture([1.0], [[2e4, 2e4]], np.zeros((1, 2, 1)), 1e8)
+    shown = points(drawn(plot_components, result_of(model), rows))
     assert len(shown) == ROWS_SHOWN
     assert np.bincount(shown[:, 0].astype(int) // 4000, minlength=10).min() > 400
 
@@ -39,7 +42,7 @@ def test_rows_are_a_bounded_sample_of_all_chunks(result_of, mixture):
 def test_rows_are_aligned_by_feature_name(fitted, frame):
     shuffled = points(drawn(plot_components, fitted, frame.iloc[:, ::-1]))
     np.testing.assert_allclose(shuffled, points(drawn(plot_components, fitted, frame)))
-    with pytest.raises(dgmm_dask.DataError, match="where the model has"):
+    with pytest.raises(dgmm_dask.DataError, match="lacks 'b'"):
         drawn(plot_components, fitted, frame.rename(columns={"b": "c"}))
 
 
@@ -73,6 +76,27 @@ def test_components_that_are_points_are_drawn(result_of, d):
     for plot in (plot_components, plot_spectra):
         ax = drawn(plot, result)
         assert np.isfinite([ax.get_xlim(), ax.get_ylim()]).all()
+
+
+def test_rows_and_ellipses_take_the_colour_of_their_cluster(found, table):
+    two = found.cut(2)
+    ax = drawn(plot_components, two, table)
+    dots = list(map(to_hex, ax.collections[0].get_facecolors()))
+    assert dots == list(map(colour, two.predict(table)))
+    assert [line.get_color() for line in ax.lines] == list(map(colour, two.component_labels))
+    assert sorted(text.get_text() for text in ax.texts) == ["0", "1"]
+
+
+@pytest.mark.parametrize("plot", [plot_convergence, plot_selection, plot_spectra])
+def test_the_charts_of_a_clustering_are_those_of_its_fit(found, plot):
+    ours, its = (drawn(plot, each).lines[0].get_xydata() for each in (found, found.result))
+    np.testing.assert_array_equal(ours, its)
+
+
+def test_ticks_have_no_offset(result_of):
+    model = Mixture([1.0], [[1e6, 2008]], np.zeros((1, 2, 1)), 0.01)
+    ax = drawn(plot_components, result_of(model))
+    assert ax.xaxis.get_offset_text().get_text() == ax.yaxis.get_offset_text().get_text() == ""
 
 
 def test_names_are_not_read_as_mathtext(result_of, mixture):

@@ -21,7 +21,7 @@ def accuracy(model, plane):
 def test_overlap_and_its_gradient_match_quadrature_and_finite_differences(mixture):
     model = mixture(2, 4, 2, noise=3.0)
     x = np.random.default_rng(1).normal(size=8) / 4
-    arguments = (model.weights, model.means, model.covariances())
+    arguments = (model.weights, model.means, model.covariances(), np.arange(2))
     value, gradient = log_overlap(x, *arguments)
     grid = np.dstack(np.mgrid[-40:40:0.1, -40:40:0.1])
     a, b = (
@@ -52,6 +52,13 @@ def test_a_gap_between_means_is_found_behind_larger_variances():
     model = Mixture([0.5, 0.5], [[0] * 6, [0] * 5 + [6]], factors, 1.0)
     assert accuracy(model, np.eye(6, 2)) < 0.6
     assert accuracy(model, best_plane(model)) > 0.99
+
+
+def test_the_plane_parts_clusters_rather_than_their_components():
+    means = [[x, y, z] for z in (0, 5) for x in (0, 20, 40) for y in (0, 20, 40)]
+    model = Mixture(np.full(18, 1 / 18), means, np.zeros((18, 3, 1)), 1.0)
+    plane = best_plane(model, np.arange(18) // 9)
+    assert np.linalg.norm(plane[2]) > 0.999 > np.linalg.norm(best_plane(model)[2])
 
 
 def test_one_component_is_shown_in_its_principal_plane(mixture):
