@@ -173,7 +173,7 @@ def find_clusters(
     source, seed, client, checkpoint, progress, options, storage_options
         As for `fit`.
     n_clusters
-        Their number. None: as many as gaps or dips in the density part.
+        Their number. None: chosen from the gaps and dips in the density of the rows.
 
     Returns
     -------

@@ -28,7 +28,7 @@ def wait_for_workers(client: Client, timeout: float, count: int = 1) -> None:
     try:
         while (present := len(client.nthreads())) < count:
             if time.monotonic() > deadline:
-                found = f"the cluster has had no worker for {timeout:g} s"
+                found = f"the Dask cluster has had no worker for {timeout:g} s"
                 if count > 1:
                     found = f"only {present} of {count} worker(s) joined within {timeout:g} s"
                 raise ClusterError(

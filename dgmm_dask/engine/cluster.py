@@ -78,7 +78,7 @@ class Cluster:
                 "workers died again and again with the rows that they were sent. Give them more "
                 "memory, or write the rows to a Zarr store, which they read a chunk at a time"
             )
-        return ClusterError(f"the cluster dropped this pass ({error}); repeat the call")
+        return ClusterError(f"the Dask cluster dropped this pass ({error}); repeat the call")
 
     def _hold(self, futures: list[Future]) -> list[Future]:
         self._held += futures

@@ -12,8 +12,9 @@ from dgmm_dask.mixture import Mixture, draw, feature_variances
 from dgmm_dask.settings import LOW_RANK_BOUNDS, Settings
 from dgmm_dask.solvers import pipeline
 from dgmm_dask.solvers.choice import choose
+from dgmm_dask.solvers.column_warnings import some_of
 from dgmm_dask.solvers.data import Data, Rows
-from dgmm_dask.solvers.diagnostics import Solution
+from dgmm_dask.solvers.diagnostics import Solution, of_groups
 from dgmm_dask.solvers.initialise.first import grouped
 from dgmm_dask.solvers.initialise.start import Space
 from dgmm_dask.solvers.plan import plans
@@ -42,7 +43,11 @@ def find(rows: Rows, settings: Settings, n_clusters: int | None) -> tuple[Soluti
                 replace(data, settings=replace(data.settings, n_components=n_clusters))
             )
         tree, count = _tree(solution)
-    return solution, tree, n_clusters or count
+        count, model = n_clusters or count, solution.outcome.model
+        some = some_of(solution.reference).rows
+        labels = tree.cut(count, model.weights)[_scorer(solution).labels(some)]
+        found = of_groups(some, labels, data.rows.feature_names)
+    return solution._replace(findings=solution.findings + found), tree, count
 
 
 def _suited(data: Data, n_clusters: int | None) -> Settings:
@@ -74,7 +79,7 @@ def _suited(data: Data, n_clusters: int | None) -> Settings:
 
 def _tree(solution: Solution) -> tuple[Tree, int]:
     model = replace(solution.outcome.model, noise=solution.scoring_noise)
-    scorer, k, rows = Scorer.of(model), len(model.weights), _distinct(solution.reference).rows
+    scorer, k, rows = _scorer(solution), len(model.weights), _distinct(solution.reference).rows
     if k == 1 or len(rows) < 2:
         return Tree(np.column_stack([np.zeros(k - 1, int), np.arange(1, k)]), np.ones(k - 1)), 1
     scales = column_scales(rows, np.sqrt(model.weights @ feature_variances(model)))
@@ -85,8 +90,13 @@ def _tree(solution: Solution) -> tuple[Tree, int]:
         rows = np.vstack(
             [rows, *(_drawn(model, j, n) for j, n in enumerate(wanted - counts) if n > 0)]
         )
-    used = scales > 0
-    return Tree.of((rows * scales)[:, used], scorer.labels(rows), (model.means * scales)[:, used])
+    points, centres = ((each * scales)[:, scales > 0] for each in (rows, model.means))
+    of_graph = isinstance(solution.data.settings.init, Mixture)
+    return Tree.of(points, scorer.labels(rows), centres, of_graph)
+
+
+def _scorer(solution: Solution) -> Scorer:
+    return Scorer.of(replace(solution.outcome.model, noise=solution.scoring_noise))
 
 
 def _drawn(model: Mixture, j: int, n: int) -> Array:

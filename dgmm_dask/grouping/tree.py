@@ -18,6 +18,9 @@ from dgmm_dask.likelihood.covariance.directions import leading_axis
 # they are pieces of shapes, along which chance makes dips, and only gaps count. These were chosen
 # on half of Gagolewski's suite.
 DIP, GAP, BLOBS = 0.7, 0.03, 0.75
+# In many features, classes of real rows touch with no dip between them. There the tree is cut where
+# the graph's modularity is greatest, at this resolution: it suited digits, pines and Fashion-MNIST.
+RESOLUTION = 0.25
 FRAGMENT = 0.003  # of the rows: a smaller group is a cluster only if it touches no other
 CUTS = np.linspace(-0.4, 0.4, 5)  # through a component, in standard deviations along its long axis
 
@@ -29,9 +32,15 @@ class Tree(NamedTuple):
     contacts: Array  # (K - 1,)
 
     @classmethod
-    def of(cls, points: Array, labels: Array, centres: Array) -> tuple[Self, int]:
-        """And the number of clusters, for `points` (n, d) of components with `centres` (K, d)."""
+    def of(cls, points: Array, labels: Array, centres: Array, of_graph: bool) -> tuple[Self, int]:
+        """And the number of clusters, for `points` (n, d) of components with `centres` (K, d).
+
+        `of_graph`: whether those were made from groups in the graph, and not by the likelihood.
+        """
         borders = _Borders.of(points, labels, centres)
+        if of_graph:
+            tree = borders.joined(GAP)[0]
+            return cls(*tree), borders.most_modular(tree[0])
         tree, at_dips = borders.joined(DIP)
         if at_dips < BLOBS * len(centres) and (at_gaps := borders.joined(GAP))[1] > 1:
             return cls(*at_gaps[0]), at_gaps[1]
@@ -68,6 +77,16 @@ class _Borders(NamedTuple):
         gaps = np.maximum(squares[:, None] + squares - 2 * centres @ centres.T, 1e-9)
         tables = (graph.links(labels, k, each) for each in (weights, flows))
         return cls(next(tables), next(tables), widths, gaps, np.bincount(labels, minlength=k))
+
+    def most_modular(self, pairs: Array) -> int:
+        """The number of groups, along the joins `pairs`, with the greatest modularity."""
+        table, gains = self.links / self.links.sum(), [0.0]
+        table = table - RESOLUTION * np.outer(table.sum(axis=1), table.sum(axis=1))
+        for a, b in pairs:
+            gains.append(gains[-1] + table[a, b])
+            table[a] += table[b]
+            table[:, a] += table[:, b]
+        return int(np.argmax(gains[::-1])) + 1
 
     def joined(self, least: float) -> tuple[tuple[Array, Array], int]:
         """All joins, those with at least this contact first; and how many groups those leave."""

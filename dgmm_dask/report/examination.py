@@ -1,6 +1,6 @@
 """What the report learns of the rows. A group is a cluster, or else a component."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -78,8 +78,7 @@ def examined(found: FitResult | Clustering, rows: Source) -> tuple[Block, Portra
     """In one pass: random rows to draw, the portrait of all, and a sample of each group."""
     predictor, score = found._predictor(), fit_of(found)._calibrated(quietly=True)
     sampling = Sampling(predictor, telling(groups_of(found))[0], rows.missing)
-    # The oddest rows alone would look like drift. `sampling` still checks for it.
-    portraying = Portraying(replace(predictor, drift=None), score, rows.missing)
+    portraying = Portraying(predictor, score, rows.missing)
     with Passes(rows, Options(cache=False)) as passes:
         survey, (portrait, sample) = passes(Fused(_survey(rows), Fused(portraying, sampling)))
         return take_survey(passes, _survey(rows), survey).sample, portrait, sample

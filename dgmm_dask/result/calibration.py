@@ -22,16 +22,18 @@ class Calibration(NamedTuple):
         levels = np.arange(0, np.log10(max(n_rows or len(values), 2)) + STEP / 2, STEP)
         return cls(np.interp(-levels, np.log10(shares), values[order]))
 
-    def levels(self, values: Array) -> Array:
-        """Past the last quantile they go on rising, as they would in a tail of a power law."""
-        knots = self.quantiles
+    def levels(self, values: Array, of_levels: bool = False) -> Array:
+        """Past the last quantile they go on rising, as they would in a tail of a power law.
+
+        Values that are themselves levels already rise so.
+        """
         # Tied quantiles give the lowest of their levels: as many rows are as odd.
-        knots, firsts = np.unique(knots, return_index=True)
-        decade = (
-            self.quantiles[-1] - self.quantiles[max(-len(self.quantiles), -1 - round(1 / STEP))]
-        )
-        beyond = np.maximum(values - knots[-1], 0) / (decade or 1)
-        return np.interp(values, knots, STEP * firsts) + np.log10(1 + np.log(10) * beyond)
+        knots, firsts = np.unique(self.quantiles, return_index=True)
+        beyond = np.maximum(values - knots[-1], 0)
+        if not of_levels:
+            decade = np.ptp(self.quantiles[-1 - round(1 / STEP) :])
+            beyond = np.log10(1 + np.log(10) * beyond / (decade or 1))
+        return np.interp(values, knots, STEP * firsts) + beyond
 
     def with_rows(self, values: Array, weights: Array, share: float) -> Self:
         """After more rows, which are this `share` of all."""

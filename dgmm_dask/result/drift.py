@@ -7,7 +7,6 @@ some component could put them, and not whether the components have their usual w
 
 import logging
 from dataclasses import dataclass, field
-from threading import Lock
 from typing import Any, Self
 from uuid import uuid4
 from weakref import WeakSet
@@ -18,6 +17,7 @@ from scipy.special import stdtrit
 
 from dgmm_dask.blocks import Array
 from dgmm_dask.errors import DataWarning, warn
+from dgmm_dask.forking import Lock
 from dgmm_dask.mixture import Mixture, feature_variances
 from dgmm_dask.solvers.column_warnings import named_columns
 from dgmm_dask.workers import current_client

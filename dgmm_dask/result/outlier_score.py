@@ -84,8 +84,8 @@ class OutlierScore:
     def __call__(self, rows: Array) -> Array:
         """Shape (n,). One fitted row in 10^score is as odd."""
         if not has_gaps(rows):
-            return self.calibrations[2].levels(np.maximum(*self._levels(rows)))
-        scores, d = self(self._scorers[0].imputed(rows)), rows.shape[1]
+            return self.calibrations[2].levels(np.maximum(*self._levels(rows)), of_levels=True)
+        scores, d = self(self.filled(rows)), rows.shape[1]
         steps = min(d, GAP_LEVELS)
         gaps = np.minimum(np.round(np.isnan(rows).mean(axis=1) * steps), steps - 1)
         for level in np.unique(gaps[gaps > 0]).astype(int).tolist():
@@ -94,9 +94,13 @@ class OutlierScore:
             scores[gaps == level] = np.interp(own, filled, whole) + np.maximum(own - filled[-1], 0)
         return scores
 
+    def filled(self, rows: Array) -> Array:
+        """With values in their gaps that are not odd themselves."""
+        return self._scorers[0].imputed(rows, likeliest=True)
+
     def causes(self, rows: Array) -> list[Cause]:
         """For each row, the column that is farthest from what the rest of the row implies."""
-        filled, found = self._scorers[0].imputed(rows), []
+        filled, found = self.filled(rows), []
         judges = np.argmax(self._levels(filled), axis=0)
         for row, whole, judge in zip(rows, filled, judges, strict=True):
             scorer = self._scorers[judge]
@@ -138,7 +142,7 @@ class OutlierScore:
             rng, n = np.random.default_rng(count), min(_affordable(self.model), SIMULATED_ROWS)
             rows = draw(self.model, n, rng)[0]
             gaps = rng.random(rows.shape).argsort(axis=1) < count
-            filled = self._scorers[0].imputed(np.where(gaps, np.nan, rows))
+            filled = self.filled(np.where(gaps, np.nan, rows))
             # The last few are too noisy to go by.
             self._for_gaps[count] = np.sort(self(filled))[:-10], np.sort(self(rows))[:-10]
         return self._for_gaps[count]

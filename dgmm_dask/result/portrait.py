@@ -2,7 +2,7 @@
 
 import json
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple, Self
 
 import numpy as np
@@ -82,8 +82,8 @@ class Portraying(Screening[Portrait]):
         }
 
     def oddest(self, block: Block) -> Sums:
-        # Without the correction for gaps, which would cost more than the fit's other checks.
-        scores = self.score(self.predictor.scorer.imputed(block.rows))
+        # The correction for gaps is costly, and is left for the few rows that are kept.
+        scores = self.score(self.score.filled(block.rows))
         return _oddest({"odd_index": block.index, "odd_rows": block.rows, "odd_scores": scores})
 
     def combine(self, a: Sums, b: Sums) -> Sums:
@@ -93,7 +93,8 @@ class Portraying(Screening[Portrait]):
     def finish(self, total: Sums) -> Portrait:
         counts, rows, n_rows = total["counts"], total["odd_rows"], int(total["counts"].sum())
         probabilities = total["probabilities"] / np.maximum(counts, 1)
-        facts = (total["odd_index"], self.predictor.labels(rows), total["odd_scores"])
+        labels = replace(self.predictor, drift=None).labels(rows)  # these are no sample
+        facts = (total["odd_index"], labels, self.score(rows))
         each = zip(*(part.tolist() for part in facts), self.score.causes(rows), strict=True)
         oddest = sorted((OddRow(*own, *cause) for *own, cause in each), key=lambda odd: -odd.score)
         return Portrait(n_rows, counts.tolist(), probabilities.tolist(), oddest=tuple(oddest))

@@ -63,7 +63,7 @@ def ids(rows: Source, index: Array) -> list[str] | None:
             return None
         values = (coordinates[dim].values[at] for dim, at in zip(dims, places, strict=True))
         return [", ".join(map(str, each)) for each in zip(*values, strict=True)]
-    table = data.tables[0] if data.tables else None
+    table = data.tables[0] if data.tables and isinstance(data.field, ColumnsField) else None
     if isinstance(table, FrameTable) and not table.frame.index.equals(pd.RangeIndex(rows.n_rows)):
         return list(map(str, table.frame.index[index]))
     if not (names := side_names(rows)[:ID_CANDIDATES]):

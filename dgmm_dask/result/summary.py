@@ -79,12 +79,7 @@ def headlines(fit: Record) -> list[str]:
         lines.append(f"By {'the likelihood' if fit.method == 'em' else 'moments'}: {fit._reason}")
     if fit._chosen:
         sizes = {"n_components": n_components, "rank": rank}
-        where = (
-            "from the rows"
-            if any(note.startswith("All rows") for note in fit._notes)
-            else "on the sample"
-        )
-        lines.append(f"Chosen {where}: " + ", ".join(f"{n}={sizes[n]}" for n in fit._chosen))
+        lines.append("Chosen from the rows: " + ", ".join(f"{n}={sizes[n]}" for n in fit._chosen))
     if held := [
         f"the {part} of {', '.join(map(str, js))}" for part, js in fit._fixed.items() if js
     ]:
@@ -212,6 +207,8 @@ def rounded(value: float, spread: float) -> str:
     if not (spread > 0 and value):
         return f"{value:.6g}"
     places = 2 - math.floor(math.log10(spread))
+    if 0 < places < 4 and 1000 <= value < 1e4:  # a year
+        places = int(value % 1 != 0)
     if -6 < places < 8 and abs(value) < 1e15:
         commas = "," * bool(abs(value) >= 1e4)  # a year has none
         return f"{value:z{commas}.{max(places, 0)}f}"

@@ -10,7 +10,7 @@ NAME_LENGTH = 40
 LEADING = 3
 TOLD = 0.7  # of a pattern among the means, once one feature has shown it
 LEAST_DEPARTURE = 0.2  # in standard deviations
-LEAST_RATIO = 1.5  # of a spread to the typical one
+LEAST_RATIO = 1.3  # of a spread to the typical one
 # A feature with less than this share of its square is constant but for rounding.
 CONSTANT = 1e-24
 

@@ -48,7 +48,8 @@ class MixtureClustering(ClusterMixin, Estimator):
         rows = self._to_fit(X, None)
         found = api.find_clusters(rows, self.n_clusters, seed=self._seed(), options=self.options)
         self.clustering_, self.result_, self.n_clusters_ = found, found.result, found.n_clusters
-        self.labels_ = self.predict(X)
+        labels = self.predict(X)  # lazy for a memory map, which scikit-learn takes for any array
+        self.labels_ = np.asarray(labels) if isinstance(X, np.ndarray) else labels
         return self
 
     def predict(self, X: Any) -> Any:

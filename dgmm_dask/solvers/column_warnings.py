@@ -33,8 +33,13 @@ def driving_columns(rows: Array, labels: Array, names: Sequence[str] | None) -> 
     """If components sit on single values of some columns, given `rows` (n, d) and their labels."""
     groups = [rows[labels == j].astype(float) for j in np.unique(labels)]
     sizes, distinct = np.array([len(group) for group in groups]), n_values(rows)
-    if len(rows) < FEW_VALUES * len(groups) or distinct.max() <= len(groups) > 2:
-        # A few rows are alike by chance; and a component for each distinct row is no surprise.
+    if (
+        len(distinct) == 1
+        or len(rows) < FEW_VALUES * len(groups)
+        or distinct.max() <= len(groups) > 2
+    ):
+        # A lone column must decide, a few rows are alike by chance, and a component for each
+        # distinct row is no surprise.
         return ""
     within = sizes @ np.array([group.var(axis=0) for group in groups]) / len(rows)
     steps = np.ptp(rows, axis=0) / np.maximum(distinct - 1, 1)
@@ -45,9 +50,9 @@ def driving_columns(rows: Array, labels: Array, names: Sequence[str] | None) -> 
     if not (culprits := np.where(distinct <= FEW_VALUES, stepped, spiked) & (distinct > 1)).any():
         return ""
     return (
-        f"the clusters follow the single values of {named_columns(culprits, names)}: "
+        f"the components follow the single values of {named_columns(culprits, names)}: "
         "within a component, such a column hardly varies. If these are indicators, codes or counts "
-        "that should not decide the clusters, leave them out, or fit the rows of each value apart"
+        "that should not decide the labels, leave them out, or fit the rows of each value apart"
     )
 
 
@@ -62,7 +67,8 @@ def id_columns(rows: Array, labels: Array, names: Sequence[str] | None) -> str:
         return ""
     return (
         f"the groups follow {named_columns(found, names)}, whose values look like identifiers: "
-        "distinct whole numbers, evenly spread. If they are, leave them out with exclude= (--exclude)"
+        "distinct whole numbers, evenly spread. If they are, leave them out with exclude= "
+        "(--exclude)"
     )
 
 
@@ -118,7 +124,7 @@ def drowned_columns(sample: Block, model: Model, names: Sequence[str] | None, re
         return ""
     return (
         f"the noise is taken to be the same in every feature, but {named_columns(hidden, names)} "
-        f"var{'ies' if hidden.sum() == 1 else 'y'} on so small a scale that the fit is blind to "
+        f"var{'ies' if hidden.sum() == 1 else 'y'} on so small a scale that the fit ignores "
         f"{'it' if hidden.sum() == 1 else 'them'}: the widest feature's spread is "
         f"{np.sqrt(variances.max() / variances[hidden].min()):.3g} times the narrowest's. {remedy}"
     )

@@ -1,6 +1,6 @@
 """What each column of the sample is like: its spread, and how finely its values are recorded.
 
-Every figure follows the column's own units, so that a fit in terms of them is blind to units.
+Every figure follows the column's own units, so that a fit in terms of them is equivariant.
 """
 
 from typing import NamedTuple

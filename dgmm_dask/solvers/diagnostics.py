@@ -1,6 +1,6 @@
 """Check a fit against the sample, at no further pass, and gather all that was found."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -130,6 +130,12 @@ def _local_maximum(searched: Start, model: Mixture) -> str | None:
     )
 
 
+def of_groups(rows: Array, labels: Array, names: Sequence[str] | None) -> list[Finding]:
+    """The columns that shape the groups of `rows` (n, d), and probably should not as they are."""
+    ids, skewed = id_columns(rows, labels, names), skewed_columns(rows, labels, names)
+    return [finding for finding in (Finding(ids, DataWarning), Finding(skewed)) if finding.text]
+
+
 def _of_start(data: Data, start: Start) -> Iterator[Finding]:
     """Bounds that were hit, columns at fault, and limits of the sample and of precision."""
     plan, model, names, ppca = start.plan, start.model, data.rows.feature_names, start.ppca
@@ -143,8 +149,7 @@ def _of_start(data: Data, start: Start) -> Iterator[Finding]:
     raw = some_of(start.raw)
     found = posterior(model, (some := start.space.block(raw)).rows, "labels")
     yield Finding(driving_columns(raw.rows, found.labels, names), DataWarning)
-    yield Finding(id_columns(raw.rows, found.labels, names), DataWarning)
-    yield Finding(skewed_columns(raw.rows, found.labels, names))
+    yield from of_groups(raw.rows, found.labels, names)
     if not (start.gaussian or plan.by_moments or plan.family.size):
         distances = found.distances[:: len(raw) // TAIL_ROWS + 1]
         floored = (

@@ -7,10 +7,13 @@ import numpy as np
 from dgmm_dask.blocks import Array
 from dgmm_dask.errors import ConvergenceWarning, DataWarning, MisfitWarning
 from dgmm_dask.likelihood.model import Model
+from dgmm_dask.mixture import Mixture
 from dgmm_dask.solvers.plan import Plan
 
 ROWS_NAMED = 16
 LEFT_OUT = "Left out of the fit"
+
+MORE_COMPONENTS = "Raise n_components, or leave it out"
 
 
 class Finding(NamedTuple):
@@ -43,14 +46,14 @@ def no_room(plan: Plan) -> Finding:
 
 def refused_rare(plan: Plan, weight: float, rows: Array, gaussian: bool) -> Finding:
     """Rows that are not `gaussian` have no true number of components to contradict."""
-    what = f"a share {weight:.2g} of the rows: {_named(rows, len(rows))}"
+    what = f"a weight of {weight:.2g}: {_named(rows, len(rows))}"
     if not plan.settings.n_components:
         return no_room(plan)
     if not gaussian:
-        return Finding(f"Apart from the rest, but with no component to spare, lies {what}")
+        return Finding(f"No component could be spared for a group apart from the rest, with {what}")
     return Finding(
         f"the rows hold another component than the {plan.most_components} asked for, with {what}. "
-        "Raise n_components, or leave it out",
+        + ("Add one to init" if isinstance(plan.settings.init, Mixture) else MORE_COMPONENTS),
         MisfitWarning,
     )
 

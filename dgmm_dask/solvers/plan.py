@@ -199,7 +199,7 @@ def _need_for_em(settings: Settings, n_gappy: int) -> str:
         return "the covariances are tied"
     if any(settings.fixed.values()):
         return "some parameters are fixed"
-    return "it cannot end below its start" * isinstance(settings.init, Mixture)
+    return "it never ends less likely than the given start" * isinstance(settings.init, Mixture)
 
 
 def _low_rank_sizes(settings: Settings, d: int) -> tuple[int, int]:

@@ -86,7 +86,8 @@ def _by_moments(data: Data, proposal: Proposal, passes: int, matcher: Matcher | 
 def _by_likelihood(data: Data, proposal: Proposal, slack: float) -> Fitted:
     start, settings = proposal.start, data.settings
     start = replace(start, model=start.model if proposal.sums else start.model.with_axes(None))
-    likelihood = Likelihood(data, start, proposal.gaussian, proposal.tail.threshold)
+    exact = proposal.gaussian and not settings.clustering  # parts of clusters need no precision
+    likelihood = Likelihood(data, start, exact, proposal.tail.threshold)
     outcome = likelihood.maximised(proposal.sums, slack)
     model = outcome.model
     if not settings.n_components and not (kept := model.weights * data.size >= EMPTY_ROWS).all():

@@ -53,18 +53,24 @@ class Scorer:
     def log_densities(self, rows: Array) -> Array:
         return self.posterior(rows, "densities").log_densities
 
-    def imputed(self, rows: Array, rng: np.random.Generator | None = None) -> Array:
-        """In float64, with each gap's conditional mean; or given `rng`, with a draw."""
+    def imputed(
+        self, rows: Array, rng: np.random.Generator | None = None, *, likeliest: bool = False
+    ) -> Array:
+        """In float64, with each gap's conditional mean; or given `rng`, with a draw.
+
+        That mean may lie between components. `likeliest` takes it within the row's own.
+        """
         filled, gappy = rows.astype(float), np.flatnonzero(np.isnan(rows).any(axis=1))
         units, k = self.standardiser, len(self.model)
-        for start in range(
-            0, len(gappy), step := self.model.conditionals.tile_rows if len(gappy) else 1
-        ):
+        step = self.model.conditionals.tile_rows if len(gappy) else 1
+        for start in range(0, len(gappy), step):
             some = units.rows(rows[tile := gappy[start : start + step]])
             table = posterior(self.model, some, FILLING_CUTOFF).responsibilities(k).toarray()
             if rng:
                 drawn = np.sum(table.cumsum(axis=0)[:-1] < rng.random(len(tile)), axis=0)
                 table = drawn == np.arange(k)[:, None]
+            elif likeliest:
+                table = table.argmax(axis=0) == np.arange(k)[:, None]
             values = np.zeros(some.shape)
             for j in np.flatnonzero(table.any(axis=1)).tolist():
                 own = np.flatnonzero(table[j])

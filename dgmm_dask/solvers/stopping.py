@@ -31,7 +31,7 @@ def distance(a: Mixture, b: Mixture, n_rows: float) -> float:
 
     The errors are those of an oracle that knows every row's component. No estimator does better,
     so a change that is small by this measure is smaller still against the fit's own error. The
-    measure is blind to units, to rotations of a factor, and to how the moments are weighted.
+    measure does not depend on units, on rotations of a factor, or on the moments' weights.
     """
     d, counts = a.means.shape[1], n_rows * a.weights
     spectrum = a.eigenvalues

@@ -3,8 +3,11 @@ import subprocess
 import sys
 
 import numpy as np
+import pandas as pd
 import pytest
 import xarray as xr
+from sklearn.datasets import make_moons
+from sklearn.metrics import adjusted_rand_score
 
 import dgmm_dask
 
@@ -93,3 +96,17 @@ def test_help_imports_neither_dask_nor_numpy(arguments):
     assert "typer" in imported
     assert not imported & {"dask", "numpy"}
     assert "dgmm-dask" in done.stdout
+
+
+@pytest.mark.parametrize("number", ["auto", "2"])
+def test_clusters_go_from_a_table_to_labels_on_its_ids(run, number):
+    rows, labels = make_moons(800, noise=0.06, random_state=0)
+    frame = pd.DataFrame(rows, columns=["x", "y"]).assign(id=[f"r{i}" for i in range(800)])
+    frame.to_csv("moons.csv", index=False)
+    code, out, _ = run(f"fit moons.csv --clusters {number} -o found.zarr")
+    assert (code, "2 clusters" in out) == (0, True)
+    assert run("predict found.zarr moons.csv -o labels.csv --keep id --probabilities")[0] == 0
+    written = pd.read_csv("labels.csv")
+    assert written["id"].equals(frame["id"])
+    assert written.shape == (800, 4)
+    assert adjusted_rand_score(labels, written["label"]) == 1

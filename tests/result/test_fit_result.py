@@ -15,7 +15,7 @@ from scipy.stats import multivariate_normal
 import dgmm_dask
 from benchmarks.cases import CASES, Case
 from dgmm_dask import DataError, open_samples
-from dgmm_dask.result import fit_result
+from dgmm_dask.result import saved
 from tests import explicit
 
 NAMES = ["a", "<b>", "c/d", "é", "", "[red]f"]
@@ -97,13 +97,13 @@ def test_results_of_other_methods_are_saved_too(method, small, tmp_path):
 
 def test_a_failed_save_leaves_the_earlier_model(result, small, tmp_path, monkeypatch):
     result.save(tmp_path / "model.zarr")
-    write = fit_result.write_dataset
+    write = saved.write_dataset
 
     def fail(*arguments):
         write(*arguments)
         raise OSError("No space left on device")
 
-    monkeypatch.setattr(fit_result, "write_dataset", fail)
+    monkeypatch.setattr(saved, "write_dataset", fail)
     with pytest.raises(OSError, match="No space"):
         dgmm_dask.fit(small[1], 2, 2, method="mm").save(tmp_path / "model.zarr")
     assert dgmm_dask.load(tmp_path / "model.zarr").summary() == result.summary()

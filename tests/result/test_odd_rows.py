@@ -1,5 +1,6 @@
 """Outlier scores, why a row is odd, and drift."""
 
+import re
 import time
 import warnings
 from pathlib import Path
@@ -17,6 +18,7 @@ import dgmm_dask
 from dgmm_dask import DataWarning, Mixture, open_samples
 from dgmm_dask.cli import app
 from dgmm_dask.mixture import draw
+from dgmm_dask.result.calibration import STEP
 from dgmm_dask.sklearn import MixtureOutlierDetector
 
 RNG = np.random.default_rng(0)
@@ -81,10 +83,11 @@ def test_an_older_model_is_calibrated_by_simulation_and_says_so():
 
 def test_a_tight_group_cannot_hide_in_its_own_component():
     rows = GAUSSIAN.sample(5000, 0)
-    rows[:100] = 14 + 0.01 * RNG.normal(size=(100, 8))
+    rows[:100] = 14 + 0.01 * np.random.default_rng(0).normal(size=(100, 8))
     result = dgmm_dask.fit(rows)
     assert result.score_samples(rows)[:100].min() > result.score_samples(rows)[100:].max()
-    assert result.outlier_score(rows)[:100].min() > 1.35
+    # They are 2% of the rows, and as many others are as odd under the mixture.
+    assert result.outlier_score(rows)[:100].min() > -np.log10(0.04) - 1.5 * STEP
 
 
 def test_slips_of_the_pen_get_no_component_and_are_explained_with_their_ids(tmp_path):
@@ -171,3 +174,14 @@ def test_the_detector_flags_its_share_in_memory_and_out_of_it():
 def test_the_detector_passes_scikit_learns_checks():
     checks = check_estimator(MixtureOutlierDetector(), on_skip=None)
     assert {c["check_name"] for c in checks if c["status"] != "passed"} <= {"check_array_api_input"}
+
+
+def test_a_gap_in_the_column_that_parts_the_groups_is_not_odd():
+    rng = np.random.default_rng(0)
+    rows = rng.normal(size=(4000, 3)) + [20, 0, 0] * rng.integers(2, size=(4000, 1))
+    rows[:400, 0], rows[7, 2] = np.nan, 6
+    result = dgmm_dask.fit(dgmm_dask.open_samples(rows, missing="marginalize"), 2, "full")
+    scores = result.outlier_score(rows)
+    assert scores.argmax() == 7
+    assert np.mean(scores[:400] > 1) == pytest.approx(0.1, abs=0.05)
+    assert re.search(rf"oddest row .*\n7 +{scores[7]:.1f} ", result.summary())

@@ -56,9 +56,7 @@ def without_outliers(fit: Callable[[Block], Start], sample: Block) -> Start:
     start = fit(sample)
     model, rows = start.model, start.sample.rows
     found, sound = posterior(model, rows, "labels"), np.ones(len(model), bool)
-    for j in np.flatnonzero(
-        model.weights <= min(OUTLIER_SHARE, RARE_ROWS, model.weights.max() / 2)
-    ).tolist():
+    for j in np.flatnonzero(model.weights <= min(OUTLIER_SHARE, model.weights.max() / 2)).tolist():
         others = model.take(np.flatnonzero(model.weights > model.weights[j]))
         sound[j] = not are_faulty(rows[found.labels == j], model.take([j]), others, start.sample)
     if not sound.all():
