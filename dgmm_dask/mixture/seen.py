@@ -12,7 +12,7 @@ In both, a row's distance is taken at its conditional mean, as a sum of squares,
 cancels however thin the Gaussian is.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, NamedTuple, Self, TypeAlias
@@ -47,7 +47,7 @@ class Gaps:
 
     @cached_property
     def counts(self) -> Array:
-        return np.count_nonzero(self.missing, axis=1)
+        return np.einsum("nd->n", self.missing.view(np.uint8), dtype=np.int32)
 
     @cached_property
     def seen(self) -> Array:
@@ -80,37 +80,42 @@ class Completion(NamedTuple):
 
 
 @dataclass(frozen=True)
-class _Full:
+class FullShape:
     whitener: Array  # (d, d): W, with P = W^T W
 
     def complete(self, gaps: Gaps, mean: Array) -> Completion:
-        precision, offsets = self._precision, gaps.offsets(mean)
-        pulls, roots = offsets @ precision, []
-        log_determinants = np.full(
-            len(offsets), -2 * np.log(np.abs(self.whitener.diagonal())).sum()
-        )
-        for own, at in gaps.groups:
-            root = _inverse_roots(precision.take(at[:, None] * len(mean) + at))
-            offsets[own, at] = -_solved(root, pulls[own, at])
-            log_determinants[own] -= 2 * _log_determinants(root)
-            roots.append(root)
-        whitened = offsets @ self.whitener.T
-        return Completion(offsets, np.vecdot(whitened, whitened), log_determinants, roots)
+        offsets, logs, roots = self._filled(gaps, mean)
+        whitened, whole = offsets @ self.whitener.T, np.log(np.abs(self.whitener.diagonal())).sum()
+        return Completion(offsets, np.vecdot(whitened, whitened), logs - 2 * whole, roots)
+
+    def covariance_roots(self, gaps: Gaps, roots: Any, weights: Array) -> Iterator[Array]:
+        """Arrays C (p, d), whose C^T C add up to the weighted conditional covariances."""
+        total = self._covariance(gaps, roots, weights)
+        scales = np.sqrt(total.diagonal().clip(np.finfo(float).tiny))
+        variances, axes = np.linalg.eigh(total / scales / scales[:, None])
+        yield (axes * np.sqrt(variances.clip(0))).T * scales
 
     @cached_property
     def _precision(self) -> Array:
         return self.whitener.T @ self.whitener
 
-    def covariance_roots(self, gaps: Gaps, roots: Any, weights: Array) -> Iterator[Array]:
-        """Arrays C (p, d), whose C^T C add up to the weighted conditional covariances."""
+    def _filled(self, gaps: Gaps, mean: Array) -> tuple[Array, Array, Any]:
+        """The offsets (n, d), each row's log |P_mm|, and the roots."""
+        offsets, logs = gaps.offsets(mean), np.zeros(len(gaps.rows))
+        pulls, roots = offsets @ self._precision, []
+        for own, at in gaps.groups:
+            roots.append(_inverse_roots(self._precision.take(at[:, None] * len(mean) + at)))
+            offsets[own, at] = -_solved(roots[-1], pulls[own, at])
+            logs[own] = -2 * _log_determinants(roots[-1])
+        return offsets, logs, roots
+
+    def _covariance(self, gaps: Gaps, roots: Any, weights: Array) -> Array:
         d = len(self.whitener)
         total = np.zeros(d * d)
         for (own, at), root in zip(gaps.groups, roots, strict=True):
             covariances = np.einsum("kin,kjn->ijn", root * weights[own], root)
             total += np.bincount((at[:, None] * d + at).ravel(), covariances.ravel(), d * d)
-        scales = np.sqrt(total[:: d + 1].clip(np.finfo(float).tiny))
-        variances, axes = np.linalg.eigh(total.reshape(d, d) / scales / scales[:, None])
-        yield (axes * np.sqrt(variances.clip(0))).T * scales
+        return total.reshape(d, d)
 
     def deviations(self, gaps: Gaps, roots: Any, rng: np.random.Generator) -> Array:
         drawn = np.zeros(gaps.rows.shape)
@@ -156,7 +161,7 @@ class Seen:
     weights: Array  # (K,)
     means: Array  # (K, d)
     dof: Array  # (K,)
-    shapes: list[_Full] | list[_LowRank]
+    shapes: Sequence[FullShape | _LowRank]
 
     @classmethod
     def of(cls, weights: Array, means: Array, factors: Array, noise: Array, dof: Array) -> Self:
@@ -169,7 +174,7 @@ class Seen:
             return cls(weights, means, dof, list(map(_LowRank, used, floored)))
         floor = TRACE * np.where(overall > 0, overall, 1)
         whiteners = (_whitener(*own, floor) for own in zip(factors, noise, strict=True))
-        return cls(weights, means, dof, list(map(_Full, whiteners)))
+        return cls(weights, means, dof, list(map(FullShape, whiteners)))
 
     @property
     def tile_rows(self) -> int:

@@ -14,6 +14,7 @@ from dgmm_dask.likelihood.covariance.factor_analyser import FactorAnalyser
 from dgmm_dask.likelihood.covariance.full import Full
 from dgmm_dask.likelihood.model import Model
 from dgmm_dask.likelihood.sparse import Candidates, Sets
+from dgmm_dask.mixture.seen import Gaps
 
 kernel.FOLDER, library, rng = Path(sys.argv[1]), kernel.library, np.random.default_rng(0)
 for _ in range(150):
@@ -38,3 +39,5 @@ for _ in range(150):
     estep.distances(model, rows, pairs)
     estep.sums(model, rows, pairs)
     kernel.scatters(rows, model.means, pairs)
+    holed = Gaps(np.where(rng.random((n, d)) < rng.choice([0, 0.2, 1], (n, 1)), np.nan, rows))
+    kernel.completed(holed, means[0], mixture.covariances()[0], rng.choice([1, 0]) * np.ones(n))

@@ -26,6 +26,7 @@ from dgmm_dask.likelihood.covariance.full import Full
 from dgmm_dask.likelihood.model import Model
 from dgmm_dask.likelihood.sparse import Candidates, Sets
 from dgmm_dask.mixture import draw
+from dgmm_dask.mixture.seen import Gaps
 from dgmm_dask.solvers.em import allowed_loss
 from dgmm_dask.solvers.tuning import SEARCH_CUTOFF
 
@@ -178,3 +179,24 @@ def test_a_task_with_512_components_stays_in_its_projected_memory(pruned):
     tracemalloc.stop()
     projected = plan.SUMS_HELD * step.result_bytes() + step.work_bytes()
     assert projected / 3 < peak < projected
+
+
+@pytest.mark.parametrize("d", [1, 3, 39])
+def test_gaps_get_their_conditional_distribution(lanes, d):
+    truth, model, rows, _ = case(1, d, d, n=101, single=False)
+    rng, covariance = np.random.default_rng(0), truth.covariances()[0]
+    rows[rng.random(rows.shape) < rng.random((len(rows), 1))] = np.nan
+    shape, gaps, weights = model.conditionals.shapes[0], Gaps(rows), rng.random(len(rows))
+    found, total = shape.complete(gaps, truth.means[0]), np.zeros((d, d))
+    for i, (row, m) in enumerate(zip(rows - truth.means[0], gaps.missing, strict=True)):
+        seen = covariance[np.ix_(~m, ~m)]
+        slopes = np.linalg.solve(seen, covariance[~m]).T
+        np.testing.assert_allclose(found.offsets[i], slopes @ row[~m], atol=1e-10)
+        assert found.log_determinants[i] == pytest.approx(np.linalg.slogdet(seen)[1], abs=1e-10)
+        total += weights[i] * (covariance - slopes @ covariance[~m])
+    (root,) = shape.covariance_roots(gaps, found.roots, weights)
+    np.testing.assert_allclose(root.T @ root, total, atol=1e-9)
+    many = Gaps(rows.repeat(400, axis=0))
+    draws = shape.deviations(many, shape.complete(many, truth.means[0]).roots, rng)
+    spread = draws.T * weights.repeat(400) @ draws / 400
+    np.testing.assert_allclose(spread, total, atol=0.05 * total.max())

@@ -1,4 +1,4 @@
-"""The compiled backend, for complete rows. See kernel.c.
+"""The compiled backend. See kernel.c.
 
 An installation without a C compiler lacks it, and then takes the same steps in NumPy.
 """
@@ -9,13 +9,14 @@ from ctypes import c_int64, c_void_p
 from dataclasses import dataclass
 from functools import cache
 from pathlib import Path
-from typing import Any, NamedTuple, Self
+from typing import Any, NamedTuple, Self, cast
 
 import numpy as np
 from scipy.sparse import csr_array
 
 from dgmm_dask.blocks import Array
 from dgmm_dask.likelihood.sparse import Candidates, Cutoff, Posterior, Sets
+from dgmm_dask.mixture.seen import Gaps
 
 FOLDER = Path(__file__).parent
 OUTPUTS, BATCH, FULL = 6, 256, -1  # as in kernel.c
@@ -156,6 +157,23 @@ def scatters(rows: Array, means: Array, pairs: csr_array) -> Array | None:
     no_axes = means[:, None][:, :0]
     maps = Maps.low_rank(means, np.ones_like(means), no_axes, means[:, :0], rows.dtype)
     return Kernel(maps, means[:, 0]).moments(rows, pairs, triangle=True)[1] if maps else None
+
+
+def completed(
+    gaps: Gaps, mean: Array, precision: Array, weights: Array | None = None
+) -> tuple[Array, Array, Array]:
+    """The offsets (n, d), log |P_mm| (n,) and sums (d, d) of `complete` in kernel.c."""
+    (n, d), most = gaps.rows.shape, int(gaps.counts.max(initial=0))
+    if d != len(mean):
+        raise ValueError(f"the model has {len(mean)} features, but the rows have {d}")
+    rows, mean, precision = (np.ascontiguousarray(a, float) for a in (gaps.rows, mean, precision))
+    groups = Sets(*map(_indices, Sets.by_label(gaps.counts, most + 1)))
+    weights = None if weights is None else np.ascontiguousarray(weights, float)
+    offsets, logs, sums = np.empty((n, d)), np.empty(n), np.zeros((d, d))
+    work = _work(most * (most + 1)), np.empty((d + 1) * LINE_BYTES, np.int32)
+    arguments = (d, rows, groups, mean, precision, offsets, logs, weights, sums, *work)
+    cast(Any, library(rows.dtype)).complete(*map(_argument, arguments))
+    return offsets, logs, sums
 
 
 class _Model(ctypes.Structure):
