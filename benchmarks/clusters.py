@@ -25,10 +25,8 @@ from dgmm_dask import find_clusters, fit
 def rings(n: int, seed: int = 0, centre: int = 600) -> tuple[np.ndarray, np.ndarray]:
     """Two concentric rings, and last a small group at their centre."""
     rng = np.random.default_rng(seed)
-    labels, angles = (
-        np.append(rng.integers(2, size=n - centre), [2] * centre),
-        rng.uniform(0, 2 * np.pi, n),
-    )
+    labels = np.append(rng.integers(2, size=n - centre), [2] * centre)
+    angles = rng.uniform(0, 2 * np.pi, n)
     circle = np.column_stack([np.cos(angles), np.sin(angles)])
     return np.array([10, 5, 0])[labels, None] * circle + 0.3 * rng.normal(size=(n, 2)), labels
 
@@ -60,10 +58,8 @@ def shapes(run: Run) -> None:
 
     Each set counts with the reference labels that suit a tool best.
     """
-    files, last = (
-        [dict(np.load(path)) for path in suite("CLUSTERING_SUITE")[: run.size(None, 1)]],
-        {},
-    )
+    files = [dict(np.load(path)) for path in suite("CLUSTERING_SUITE")[: run.size(None, 1)]]
+    last = {}
 
     def ours(rows: np.ndarray, k: int | None = None) -> np.ndarray:
         """A number that is given only cuts the same tree, if that has enough components."""

@@ -55,10 +55,8 @@ def plain_read(path: Path) -> float:
 
 def _decoded(path: Path, chunks: range) -> float:
     array = zarr.open_array(path, mode="r")
-    values, packed = (
-        np.empty(array.chunks, array.dtype),
-        bytearray(2 * array.nbytes // array.nchunks),
-    )
+    values = np.empty(array.chunks, array.dtype)
+    packed = bytearray(2 * array.nbytes // array.nchunks)
     for i in chunks:
         with open(path / f"c/{i}/0", "rb") as file:
             zstd.decompress(memoryview(packed)[: file.readinto(packed)], values)

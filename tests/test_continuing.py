@@ -86,6 +86,7 @@ def test_every_kind_can_be_tied(case, gaps):
         assert max(estimation_errors(model, truth)) < 0.12
 
 
+@pytest.mark.slow
 def test_updates_come_near_one_fit_of_all(case, tmp_path):
     truth, how, _ = case
     rows = truth.sample(10_000, 2)

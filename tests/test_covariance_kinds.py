@@ -104,6 +104,7 @@ def test_a_checkpoint_resumes(kind, result, rows, tmp_path, assert_same_model, r
     assert recalled() == [1, *range(1, result.n_passes + 1)]
 
 
+@pytest.mark.slow
 def test_weights_equal_repeats_and_masked_rows_are_skipped(kind, rows, assert_same_model):
     counts, masked = np.arange(8000) % 4, rows.copy()
     masked[counts == 0] = np.nan
@@ -164,6 +165,7 @@ def test_a_model_of_format_2_opens(rows):
     assert np.mean(result.predict(rows) == 0) == pytest.approx(0.6, abs=0.03)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["full", "diagonal", "factors"])
 def test_standard_errors_match_the_spread_of_fits_to_heavy_tails(name, truth):
     def sample(seed):

@@ -150,10 +150,8 @@ def test_gaps_go_through_a_grid_search_over_a_pipeline(missing):
 @pytest.mark.parametrize("kind", ["full", "tied", "diag", "spherical"])
 def test_reg_covar_precisions_and_labels_are_gaussian_mixtures(kind):
     how = {"covariance_type": kind, "reg_covar": 2.0, "random_state": 0}
-    ours, theirs = (
-        LowRankGaussianMixture(2, **how).fit(X),
-        GaussianMixture(2, means_init=TRUTH.means, **how).fit(X),
-    )
+    ours = LowRankGaussianMixture(2, **how).fit(X)
+    theirs = GaussianMixture(2, means_init=TRUTH.means, **how).fit(X)
     np.testing.assert_allclose(ours.covariances_, theirs.covariances_, atol=0.1, strict=True)
     np.testing.assert_allclose(ours.precisions_, theirs.precisions_, atol=0.01, strict=True)
     np.testing.assert_array_equal(ours.labels_, theirs.predict(X))

@@ -64,10 +64,8 @@ class Layout:
 
     def tiles_holding(self, index: Array, tiling: Tiling) -> Array:
         """For each tile in C order, whether it has one of the rows with these numbers."""
-        places, held = (
-            np.unravel_index(index, self.sample_shape),
-            np.zeros([*map(len, tiling)], bool),
-        )
+        places = np.unravel_index(index, self.sample_shape)
+        held = np.zeros([*map(len, tiling)], bool)
         axes = zip(tiling, places, strict=True)
         held[tuple(np.cumsum(sizes).searchsorted(at, "right") for sizes, at in axes)] = True
         return held.ravel()

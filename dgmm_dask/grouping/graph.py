@@ -50,10 +50,8 @@ class Graph(NamedTuple):
         distances, neighbours = _nearest(points, k + 1)
         radii = distances[:, -(-2 * k // 3)]
         radii = radii / (np.median(radii) or 1) + 1e-3
-        starts, weights = (
-            np.arange(len(points)).repeat(k),
-            np.tile(1 / np.arange(1, k + 1), len(points)),
-        )
+        starts = np.arange(len(points)).repeat(k)
+        weights = np.tile(1 / np.arange(1, k + 1), len(points))
         return cls(starts, neighbours[:, 1:].ravel(), weights, radii)
 
     def links(self, labels: Array, size: int, weights: Array) -> Array:

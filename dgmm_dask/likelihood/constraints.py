@@ -55,12 +55,8 @@ class Constraints:
         """The number of parameters that each component may move, shape (K,), and at least one."""
         _, means, covariances = ~self.masks(len(model))
         share = model.weights if self.tied else covariances
-        return (
-            1
-            + means * model.n_features
-            + share * model.covariance.sizes
-            + covariances * model.family.size
-        )
+        shapes = share * model.covariance.sizes + covariances * model.family.size
+        return 1 + means * model.n_features + shapes
 
 
 FREE = Constraints()

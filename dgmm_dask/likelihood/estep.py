@@ -64,19 +64,12 @@ def sums(model: Model, rows: Array, responsibilities: csr_array) -> Sums:
     own, weighted = {"counts": counts, "weights": counts}, responsibilities
     if model.family.size:
         which, values = Sets.of_matrix(weighted).labels(), weighted.data
-        dims = model.n_features - (
-            np.isnan(rows).sum(axis=1)[weighted.indices] if has_gaps(rows) else 0
-        )
-        pairs = (
-            which,
-            distances(model, rows, weighted) + model.covariance.floor_penalties[which],
-            dims,
-        )
+        gaps = np.isnan(rows).sum(axis=1)[weighted.indices] if has_gaps(rows) else 0
+        floored = distances(model, rows, weighted) + model.covariance.floor_penalties[which]
+        pairs = which, floored, model.n_features - gaps
         weighted = with_values(weighted, values * model.family.row_weights(*pairs))
-        own |= {
-            name: totals(weighted, values * part)
-            for name, part in model.family.terms(*pairs).items()
-        }
+        for name, part in model.family.terms(*pairs).items():
+            own[name] = totals(weighted, values * part)
         own["weights"] = totals(weighted, weighted.data)
     parts = [(_for_complete_rows(model), weighted)]
     if has_gaps(rows):
@@ -110,13 +103,9 @@ def expected_sums(model: Model, source: Model, weight: float) -> Sums:
     joint = own + np.log(model.weights / source.weights) - source.divergences(model)
     terms = model.family.expected_terms(source.family, model.n_features)
     found = {name: counts * part for name, part in terms.items()}
-    found |= {
-        "counts": counts,
-        "weights": counts,
-        "first": np.array(first),
-        "second": np.array(second),
-    }
-    return found | {"log_likelihood": counts @ joint, "squares": counts}
+    found |= dict.fromkeys(("counts", "weights", "squares"), counts)
+    moments = {"first": np.array(first), "second": np.array(second)}
+    return found | moments | {"log_likelihood": counts @ joint}
 
 
 def _for_complete_rows(model: Model) -> Backend:

@@ -111,13 +111,10 @@ class Student(Family):
         each, dof = self.dof[:, None], self.dof[which]
         constants = digamma((each + levels) / 2) - digamma(each / 2) - levels / each
         ratios = distances / dof
-        twice = (
-            constants[which, places] - np.log1p(ratios) + (1 + dims / dof) * ratios / (1 + ratios)
-        )
-        return {
-            "score": -(dof**2) * twice / 2,
-            "information": _information(each, levels)[which, places],
-        }
+        twice = constants[which, places] - np.log1p(ratios)
+        twice += (1 + dims / dof) * ratios / (1 + ratios)
+        information = _information(each, levels)[which, places]
+        return {"score": -(dof**2) * twice / 2, "information": information}
 
     def expected_terms(self, source: Self, dims: int) -> Sums:
         information = _information(source.dof, dims)

@@ -73,6 +73,5 @@ class WithGaps(Observation):
 
     def _floored(self, j: int, distances: Array, gaps: Gaps) -> tuple[Array, Array]:
         """The distances and the numbers of features, as the family takes them."""
-        return distances + self.model.covariance.floor_penalties[
-            j
-        ], self.model.n_features - gaps.counts
+        floored = distances + self.model.covariance.floor_penalties[j]
+        return floored, self.model.n_features - gaps.counts

@@ -92,10 +92,8 @@ def _of_rows(groups: FitResult, rows: Source, sample: Sample, counts: list[int])
     ) + tables.typical_table(groups, sample, rows)
     if not (others := side_columns.side_names(rows)):
         return
-    texts, weights = (
-        side_columns.beside(rows, others[:MOST_LEFT_OUT], sample.rows),
-        sample.weights(counts),
-    )
+    texts = side_columns.beside(rows, others[:MOST_LEFT_OUT], sample.rows)
+    weights = sample.weights(counts)
     shares = {name: left_out.shares(texts[name], sample.labels, weights) for name in texts}
     shown = {name: table for name, table in shares.items() if table is not None}
     skipped = ", ".join(printable(name) for name in shares if name not in shown)

@@ -169,10 +169,8 @@ def _outlier_score(dataset: xr.Dataset, model: Mixture) -> OutlierScore:
         [1], *(dataset[f"core_{part}"].values[None] for part in ("mean", "factor", "noise"))
     )
     calibrations = tuple(map(Calibration, dataset["calibration"].values))
-    scored, simulated = (
-        replace(model, noise=dataset["scoring_noise"].values),
-        dataset.attrs["simulated"],
-    )
+    scored = replace(model, noise=dataset["scoring_noise"].values)
+    simulated = dataset.attrs["simulated"]
     return OutlierScore(scored, dataset["spreads"].values, core, calibrations, bool(simulated))
 
 

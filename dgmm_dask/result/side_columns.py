@@ -55,10 +55,8 @@ def ids(rows: Source, index: Array) -> list[str] | None:
     if not len(index):
         return None
     if dims and data.coordinates and not data.tables:
-        coordinates, places = (
-            data.coordinates(dims),
-            np.unravel_index(index, rows.layout.sample_shape),
-        )
+        coordinates = data.coordinates(dims)
+        places = np.unravel_index(index, rows.layout.sample_shape)
         if not all(dim in coordinates for dim in dims):
             return None
         values = (coordinates[dim].values[at] for dim, at in zip(dims, places, strict=True))

@@ -72,12 +72,8 @@ def _started(data: Data, allowed: Plans, sample: Block) -> Start:
 
 def _with_estimator(start: Start) -> Start:
     """For a low-rank start."""
-    plan = start.plan
-    if (
-        plan.noiseless
-        and start.rank < start.model.n_features
-        and not cast(PPCA, start.ppca).flat.all()
-    ):
+    plan, flat = start.plan, cast(PPCA, start.ppca).flat
+    if plan.noiseless and start.rank < start.model.n_features and not flat.all():
         return replace(start, plan=off_the_flats(plan, start.rank))
     if not (plan.chosen and plan.by_moments):
         return start

@@ -33,11 +33,8 @@ def driving_columns(rows: Array, labels: Array, names: Sequence[str] | None) -> 
     """If components sit on single values of some columns, given `rows` (n, d) and their labels."""
     groups = [rows[labels == j].astype(float) for j in np.unique(labels)]
     sizes, distinct = np.array([len(group) for group in groups]), n_values(rows)
-    if (
-        len(distinct) == 1
-        or len(rows) < FEW_VALUES * len(groups)
-        or distinct.max() <= len(groups) > 2
-    ):
+    k = len(groups)
+    if len(distinct) == 1 or len(rows) < FEW_VALUES * k or distinct.max() <= k > 2:
         # A lone column must decide, a few rows are alike by chance, and a component for each
         # distinct row is no surprise.
         return ""
@@ -82,9 +79,8 @@ def skewed_columns(rows: Array, labels: Array, names: Sequence[str] | None) -> s
     found = (rows.min(axis=0) > 0) & (np.ptp(rows, axis=0) > 0)
     own = rows[:: len(rows) // 5000 + 1, found].astype(float)
     with np.errstate(all="ignore"):
-        found[found] = (skew(own / own.max(axis=0)) > SKEWED) & (
-            np.abs(skew(np.log(own))) < SKEWED / 2
-        )
+        plain, logged = skew(own / own.max(axis=0)), skew(np.log(own))
+        found[found] = (plain > SKEWED) & (np.abs(logged) < SKEWED / 2)
     if not (found := _shaping(rows, labels, found)).any():
         return ""
     return (
@@ -98,9 +94,8 @@ def _shaping(rows: Array, labels: Array, among: Array) -> Array:
     found, sizes = among.copy(), np.bincount(labels).clip(1)
     for i in np.flatnonzero(among):
         offsets = rows[:, i] - rows[:, i].mean(dtype=float)
-        found[i] = np.sum(np.bincount(labels, offsets) ** 2 / sizes) > UNEXPLAINED * (
-            offsets @ offsets
-        )
+        between = np.sum(np.bincount(labels, offsets) ** 2 / sizes)
+        found[i] = between > UNEXPLAINED * (offsets @ offsets)
     return found
 
 

@@ -123,17 +123,12 @@ class Data:
 
     @cached_property
     def columns(self) -> Columns:
-        columns, rows, k = (
-            Columns.of(self.sample.rows, self.survey),
-            self.sample.rows,
-            self.settings.n_components,
-        )
+        columns = Columns.of(self.sample.rows, self.survey)
+        rows = self.sample.rows
+        k = self.settings.n_components
         # Components that were asked for must part on single values, if there is nothing else.
-        few = (
-            k
-            and n_values(rows[:, :1])[0] <= FEW_ROWS * k
-            and len(np.unique(rows, axis=0)) <= FEW_ROWS * k
-        )
+        most = FEW_ROWS * (k or 0)
+        few = n_values(rows[:, :1])[0] <= most and len(np.unique(rows, axis=0)) <= most
         return columns._replace(floor=columns.floor / 100) if few else columns
 
     @property
@@ -149,9 +144,8 @@ class Data:
     @property
     def rows_per_weight(self) -> float:
         """What turns sums of weights into numbers of rows."""
-        return (
-            self._counted[1] or max(self.survey.n_rows, self.survey.weight)
-        ) / self.survey.weight
+        n_rows = self._counted[1] or max(self.survey.n_rows, self.survey.weight)
+        return n_rows / self.survey.weight
 
     @cached_property
     def _counted(self) -> tuple[Block, float | None]:

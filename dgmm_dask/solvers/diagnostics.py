@@ -61,9 +61,8 @@ def diagnose(data: Data, fitted: Fitted) -> Solution:
     found = [*_of_start(data, start), *proposal.findings]
     if plan.by_moments:
         found.append(Finding(checks.misfit(data, start, model) or "", MisfitWarning))
-        found.append(
-            Finding(checks.unidentified(model, data.settings.order) or "", ConvergenceWarning)
-        )
+        unidentified = checks.unidentified(model, data.settings.order)
+        found.append(Finding(unidentified or "", ConvergenceWarning))
     if fault:
         found.append(Finding(f"the fit did not converge: {fault}", ConvergenceWarning))
         outcome = outcome._replace(converged=False, stop_reason=fault)
@@ -151,11 +150,9 @@ def _of_start(data: Data, start: Start) -> Iterator[Finding]:
     yield Finding(driving_columns(raw.rows, found.labels, names), DataWarning)
     yield from of_groups(raw.rows, found.labels, names)
     if not (start.gaussian or plan.by_moments or plan.family.size):
-        distances = found.distances[:: len(raw) // TAIL_ROWS + 1]
-        floored = (
-            distances + model.covariance.floor_penalties[found.labels[:: len(raw) // TAIL_ROWS + 1]]
-        )
-        gain, dof = student_gain(floored, model.n_features)
+        floored = found.distances + model.covariance.floor_penalties[found.labels]
+        distances = floored[:: len(raw) // TAIL_ROWS + 1]
+        gain, dof = student_gain(distances, model.n_features)
         if gain > max(WORTH_TELLING, 10 / len(distances)):
             yield Finding(
                 f"The tails are heavy: family='student', with about {dof:.0f} degrees of freedom, "
@@ -163,13 +160,9 @@ def _of_start(data: Data, start: Start) -> Iterator[Finding]:
             )
     if not ppca:
         return
-    yield Finding(
-        drowned_columns(some, model, names, remedy_for_units(plan, len(raw.rows[0]))), DataWarning
-    )
-    if (
-        np.max(ppca.variances * ppca.noise[:, :1], axis=1, initial=0).clip(ppca.noise[:, 0]).min()
-        <= 100 * LEAST_NOISE
-    ):
+    remedy = remedy_for_units(plan, raw.rows.shape[1])
+    yield Finding(drowned_columns(some, model, names, remedy), DataWarning)
+    if np.min(ppca.variances.max(axis=1, initial=1) * ppca.noise[:, 0]) <= 100 * LEAST_NOISE:
         yield Finding(
             "a component's spread is under 1e-4 of the data's, and cannot be resolved. Unless its "
             "rows are all the same, fit clusters that lie so far apart one at a time",
@@ -178,11 +171,8 @@ def _of_start(data: Data, start: Start) -> Iterator[Finding]:
     # Rare components are no matter: all rows have settled them.
     n, common = len(data.survey.sample), model.weights >= RARE_WEIGHT
     fewest = max(n, start.n_fitted) * model.weights[common].min(initial=1)
-    if (
-        plan.needs_search
-        and fewest < FEW_SAMPLED_ROWS
-        and not (data.complete or is_crowded(len(model), start.raw))
-    ):
+    unavoidable = data.complete or is_crowded(len(model), start.raw)
+    if plan.needs_search and fewest < FEW_SAMPLED_ROWS and not unavoidable:
         yield Finding(
             f"a component has only {fewest:.0f} of the {n:,} sampled rows, too few to start it "
             "reliably. Raise Options.sample_rows, or lower n_components",

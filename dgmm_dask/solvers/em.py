@@ -84,10 +84,8 @@ class Squarem(Acceleration):
 
     def accepts(self, likelihood: float, last: Step) -> bool:
         if likelihood > last.likelihood:
-            self.reach, self._limit = (
-                max(self.reach, self._length),
-                max(self._limit, 2 * self._length),
-            )
+            self.reach = max(self.reach, self._length)
+            self._limit = max(self._limit, 2 * self._length)
             return True
         self._limit = max(self._length / 2, self.SHORTEST)
         return False
@@ -154,10 +152,9 @@ def allowed_loss(n_rows: float, tolerance: float, gaussian: bool) -> float:
     For Gaussian rows it moves the optimum by far less than the `tolerance`, in standard errors. For
     others it moves it by less than EM's stop does.
     """
-    exact = 0.1 * tolerance / np.sqrt(n_rows)
-    return float(
-        exact if gaussian else tuning.MISFIT_LOSS * min(tolerance / Options.tolerance, 1) ** 2
-    )
+    if gaussian:
+        return float(0.1 * tolerance / np.sqrt(n_rows))
+    return tuning.MISFIT_LOSS * min(tolerance / Options.tolerance, 1) ** 2
 
 
 @dataclass
@@ -198,19 +195,17 @@ class Stop:
 
         least = tuning.SAMPLING_SHARE * sizes.sum() / (2 * self.n_rows)
         if self.gaussian:
-            gains = (
-                gains / step.information if len(self.history) > self.patience else gains + np.inf
-            )
+            if len(self.history) <= self.patience:
+                return False
+            gains = gains / step.information
         else:
-            least = max(
-                least, tuning.MISFIT_GAIN, tuning.MISFIT_GAIN_PER_FEATURE * model.n_features
-            )
+            by_width = tuning.MISFIT_GAIN_PER_FEATURE * model.n_features
+            least = max(least, tuning.MISFIT_GAIN, by_width)
         if gains.sum() < (least := least * self.thrift * (self.tolerance / Options.tolerance) ** 2):
             self.reason = f"the last pass gained less than {least:.2g} in log-likelihood per row"
         return bool(self.reason)
 
     def outcome(self, model: Model) -> Outcome[Model]:
         unfinished = out_of_passes(self.history[-1]["step"] if self.history else np.inf)
-        return Outcome(
-            model, bool(self.reason), self.reason or unfinished, np.ones(0), self.history, {}
-        )
+        reason = self.reason or unfinished
+        return Outcome(model, bool(self.reason), reason, np.ones(0), self.history, {})

@@ -31,9 +31,8 @@ def some(count: int, one: str, many: str = "") -> str:
 
 def bounds_hit(plan: Plan, model: Model) -> list[Finding]:
     """By the search for the sizes that were not given."""
-    found = (
-        [] if plan.settings.n_components or len(model) < plan.most_components else [no_room(plan)]
-    )
+    roomy = plan.settings.n_components or len(model) < plan.most_components
+    found = [] if roomy else [no_room(plan)]
     rank = model.covariance.ranks.max()
     if plan.settings.rank is None and rank == plan.most_axes < model.n_features - 1:
         found.append(refused_axes(plan, rank))

@@ -39,11 +39,9 @@ class Likelihood:
             scale = max(1, self._n_rows / (past.weight + self.new_weight * self.data.survey.weight))
         own = scale * self.new_weight
         sums = sums if own == 1 else {name: own * part for name, part in sums.items()}
-        return (
-            added(sums, expected_sums(model, self.start.model, scale * past.weight))
-            if past
-            else sums
-        )
+        if not past:
+            return sums
+        return added(sums, expected_sums(model, self.start.model, scale * past.weight))
 
     @property
     def new_weight(self) -> float:

@@ -35,9 +35,8 @@ class Tail(NamedTuple):
         """From the `distances` (n,) of some of `n_rows` rows, in `dims` features."""
         median, high = np.quantile(distances, [0.5, 0.95])
         gap = float(np.clip((high / max(median, 1e-3)) ** 2, *HEAVY_GAPS))
-        unseen = cls(
-            0.0, gap, gaussian_bound(dims, n_rows), bool(gaussian) and len(distances) >= TESTED_ROWS
-        )
+        tested = bool(gaussian) and len(distances) >= TESTED_ROWS
+        unseen = cls(0.0, gap, gaussian_bound(dims, n_rows), tested)
         return unseen.with_rows(distances, np.ones(len(distances)), most_outliers(len(distances)))
 
     @classmethod
@@ -84,9 +83,8 @@ def without_far_cells(sample: Block) -> Block:
     some = np.sort(sample.rows[:: len(sample) // SCALE_ROWS + 1].astype(float), axis=0)
     seen = np.count_nonzero(~np.isnan(some), axis=0)
     clipped = np.ceil(2 * np.vectorize(most_outliers)(seen) - 1).clip(0).astype(int)
-    low, middle, high = np.take_along_axis(
-        some, np.array([clipped, seen // 2, seen - 1 - clipped]), axis=0
-    )
+    places = np.array([clipped, seen // 2, seen - 1 - clipped])
+    low, middle, high = np.take_along_axis(some, places, axis=0)
     scales = np.where(high > low, (high - low) / 4, np.inf)
 
     def reach(rows: Array) -> Array:

@@ -82,9 +82,8 @@ class Plan:
     @property
     def pooled(self) -> bool:
         """Whether full covariances may borrow from each other."""
-        return self.covariance is Full and not (
-            self.settings.full or self.settings.tied or self.past
-        )
+        asked = self.settings.full or self.settings.tied
+        return self.covariance is Full and not (asked or self.past)
 
     @property
     def own_start(self) -> bool:
@@ -140,9 +139,8 @@ def plans(settings: Settings, d: int, n_gappy: int = 0) -> Plans:
 
     if settings.noise == "diagonal":
         axes = min(options.max_rank or MOST_FACTORS, d - 1) if rank is None else rank
-        return Plans(
-            None, general(FactorAnalyser, axes, d, "only the likelihood fits diagonal noise")
-        )
+        reason = "only the likelihood fits diagonal noise"
+        return Plans(None, general(FactorAnalyser, axes, d, reason))
     most, axes = _low_rank_sizes(settings, d)
     too_many = most * (axes + 1) > MAX_COLUMNS
     low_rank = plan(PPCA, most, axes, TOO_MANY if too_many else SUPPORTED)
@@ -205,9 +203,8 @@ def _need_for_em(settings: Settings, n_gappy: int) -> str:
 def _low_rank_sizes(settings: Settings, d: int) -> tuple[int, int]:
     """The most components and axes that a PPCA may have."""
     components, axes = (getattr(settings.options, k) or v for k, v in LOW_RANK_BOUNDS.items())
-    return settings.n_components or components, min(
-        axes, d
-    ) if settings.rank is None else settings.rank
+    rank = min(axes, d) if settings.rank is None else settings.rank
+    return settings.n_components or components, rank
 
 
 def _refuse(settings: Settings, d: int, n_gappy: int) -> None:

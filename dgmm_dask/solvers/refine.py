@@ -40,10 +40,8 @@ def refine(data: Data, proposal: Proposal, matcher: Matcher | None = None) -> Fi
     if plan.by_moments:
         limited = plan.may_fall_back and data.passes_left > MOMENT_PASSES
         passes = ENTANGLED_PASSES if entangled else MOMENT_PASSES
-        made = proposal.moments is not None
-        fitted = _by_moments(
-            data, proposal, passes - made if limited else data.passes_left, matcher
-        )
+        left = passes - (proposal.moments is not None) if limited else data.passes_left
+        fitted = _by_moments(data, proposal, left, matcher)
         if fitted.outcome.converged or not limited:
             return fitted
         plan = plan.by_likelihood(f"moments did not settle in {passes} passes")
@@ -61,9 +59,8 @@ def _by_moments(data: Data, proposal: Proposal, passes: int, matcher: Matcher | 
     threshold, left = proposal.tail.threshold, held & ~held.all()
     rows = RowFilter(start.model.with_axes(None), start.standardiser, threshold, left)
     rest = replace(start, model=start.model.take(np.flatnonzero(~left))) if left.any() else start
-    moments = proposal.moments or Moments(
-        data, rest, rows if left.any() or threshold < np.inf else None
-    )
+    filtered = left.any() or threshold < np.inf
+    moments = proposal.moments or Moments(data, rest, rows if filtered else None)
     if held.all():
         outcome = Outcome(start.mixture(), True, MATCHED, moments.weighing.weights, [], {})
     else:
@@ -78,9 +75,8 @@ def _by_moments(data: Data, proposal: Proposal, passes: int, matcher: Matcher | 
     if start.plan.chosen and start.free_noise.all():
         # Moments pin a small noise poorly, even to zero. The rows' own distances do it well.
         model = replace(model, noise=noise)
-    return Fitted(
-        replace(proposal, start=start), outcome._replace(model=model), noise, moments.standardiser
-    )
+    proposal = replace(proposal, start=start)
+    return Fitted(proposal, outcome._replace(model=model), noise, moments.standardiser)
 
 
 def _by_likelihood(data: Data, proposal: Proposal, slack: float) -> Fitted:
@@ -109,19 +105,16 @@ def _not_below_start(data: Data, fitted: Fitted) -> Fitted:
     """EM's likelihood has penalties, so a start that ignored them can be a little ahead."""
     proposal, found, start = fitted.proposal, fitted.outcome.model, data.settings.init
     plan = proposal.start.plan
-    if (
-        not (isinstance(start, Mixture) and plan.chosen and data.passes_left)
-        or plan.constraints.tied
-    ):
+    comparable = plan.chosen and data.passes_left and not plan.constraints.tied
+    if not (isinstance(start, Mixture) and comparable):
         return fitted
     scorer = Scorer.of(replace(found, noise=fitted.scoring_noise))
     run = scorer.within(proposal.tail.threshold).over(data.rows.run, data.missing)
     (before, after), _ = run(Scores((Scorer.of(start), scorer), data.missing or "raise"))
     if not before > after:
         return fitted
-    start = with_columns(
-        start if data.settings.keep_order else canonical(start), found.factors.shape[2]
-    )
+    start = start if data.settings.keep_order else canonical(start)
+    start = with_columns(start, found.factors.shape[2])
     noise = feature_noise(start) if found.noise.ndim == 2 else start.noise
     outcome = fitted.outcome._replace(model=replace(start, noise=noise))
     proposal = replace(proposal, findings=[*proposal.findings, Finding(START_KEPT)])
@@ -133,10 +126,8 @@ def _with_fixed(model: Mixture, given: Mixture, masks: Array) -> Mixture:
     if not masks.any():
         return model
     noise = feature_noise(given) if model.noise.ndim == 2 else given.noise
-    factors, shaped = (
-        with_columns(given, model.factors.shape[2]).factors,
-        noise.ndim == model.noise.ndim,
-    )
+    factors = with_columns(given, model.factors.shape[2]).factors
+    shaped = noise.ndim == model.noise.ndim
     parts = [part.copy() for part in vars(model).values()]
     originals = (given.weights, given.means, factors, noise, given.dof)[: 5 if shaped else 2]
     for part, original, mask in zip(parts, originals, masks[[0, 1, 2, 2, 2]], strict=False):

@@ -74,12 +74,10 @@ class Scorer:
             values = np.zeros(some.shape)
             for j in np.flatnonzero(table.any(axis=1)).tolist():
                 own = np.flatnonzero(table[j])
-                values[own] += table[j, own, None] * self.model.conditionals.filled(
-                    j, some[own], rng
-                )
-            filled[tile] = np.where(
-                np.isnan(some), units.centre + units.scale * values, filled[tile]
-            )
+                completed = self.model.conditionals.filled(j, some[own], rng)
+                values[own] += table[j, own, None] * completed
+            values = units.centre + units.scale * values
+            filled[tile] = np.where(np.isnan(some), values, filled[tile])
         return filled
 
     def within(self, threshold: float) -> RowFilter:

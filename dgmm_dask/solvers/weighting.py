@@ -32,9 +32,8 @@ def as_copies(sample: Block, most: int) -> tuple[Block, float]:
     rows = np.ascontiguousarray(sample.rows)
     if sample.weights is None and len(np.unique(rows[:, 0])) > 2 * len(rows) / 3:
         return sample, 1.0
-    _, firsts, places = np.unique(
-        rows.view(f"V{rows[0].nbytes}").ravel(), return_index=True, return_inverse=True
-    )
+    whole = rows.view(f"V{rows[0].nbytes}").ravel()
+    _, firsts, places = np.unique(whole, return_index=True, return_inverse=True)
     counts = np.bincount(places, sample.counts)[np.argsort(firsts)]
     distinct, effect = sample[np.sort(firsts)], float(np.median(counts))
     effect = 1.0 if effect == 1 or _are_bins(distinct.rows) else effect

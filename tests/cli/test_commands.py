@@ -37,6 +37,7 @@ def test_json_is_alone_on_standard_output(run, store):
     assert (continued["method"], continued["n_components"]) == ("em", 2)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("flags", "method", "factors", "noise"),
     [

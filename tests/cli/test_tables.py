@@ -57,11 +57,9 @@ def test_the_suffix_chooses_the_format_and_kept_text_stays_text(run, table):
     flags = "--keep note,id --probabilities --log-density"
     for source, output in [("csv", "csv"), ("parquet", "parquet"), ("csv", "zarr")]:
         assert run(f"predict m.zarr t.{source} -o l.{output} {flags}")[0] == 0
-    text, typed, store = (
-        pd.read_csv("l.csv", na_values=[""], keep_default_na=False),
-        pd.read_parquet("l.parquet"),
-        xr.open_zarr("l.zarr"),
-    )
+    text = pd.read_csv("l.csv", na_values=[""], keep_default_na=False)
+    typed = pd.read_parquet("l.parquet")
+    store = xr.open_zarr("l.zarr")
     assert text.note[:8].tolist() == ["'=1+1", "'@x", "'-2+3", *NOTES[3:]]
     assert '"a;=b"' in Path("l.csv").read_text()
     assert typed.note.tolist() == store.note.values.tolist() == NOTES * 100

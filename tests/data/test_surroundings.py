@@ -212,6 +212,7 @@ print(threads() == before)
     assert run_script(script, OPENBLAS_NUM_THREADS="2", DASK_NUM_WORKERS="2") == "True"
 
 
+@pytest.mark.slow
 def test_dask_arrays_with_query_planning():
     script = """
 import dask.array as da

@@ -200,6 +200,7 @@ def test_a_very_wide_table_and_a_very_long_cell(arrow, monkeypatch):
     assert_array_equal(text(pd.DataFrame(wide).add_prefix("x").to_csv(index=False))[1], wide)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("start", ["", "a,b\n" + "1.5,2\n" * 50_000], ids=["first", "later"])
 @pytest.mark.parametrize("filler", [b"7", b"1,"])
 def test_an_endless_line_is_refused_in_bounded_memory(start, filler, monkeypatch):

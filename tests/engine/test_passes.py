@@ -59,6 +59,7 @@ def test_a_client_and_a_path_are_enough(store, two_workers):
     assert all(after[worker] > before[worker] for worker in before)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["dgmm", "em"])
 def test_chunks_workers_and_cache_change_nothing(
     method, rows, store, two_workers, assert_same_model

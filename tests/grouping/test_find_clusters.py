@@ -76,6 +76,7 @@ def test_one_heavy_tailed_blob_is_one_cluster(d):
     assert find_clusters(rows).n_clusters == 1
 
 
+@pytest.mark.slow
 def test_a_small_group_that_the_sample_missed_is_a_cluster(tmp_path, two_workers):
     rows, labels = rings(200_000, centre=60)
     zarr.create_array(tmp_path / "rows", data=rows, chunks=(50_000, 2))
@@ -87,6 +88,7 @@ def test_a_small_group_that_the_sample_missed_is_a_cluster(tmp_path, two_workers
     np.testing.assert_array_equal(np.flatnonzero(own == 2), np.flatnonzero(labels == 2))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("given", [10, None])
 def test_digits_are_grouped_by_their_neighbours(given):
     rows, labels = load_digits(return_X_y=True)
@@ -120,6 +122,7 @@ def test_groups_that_follow_an_id_or_a_long_tail_say_so(grouped):
     assert "'income', which is positive and skewed" in grouped(frame, 3).summary()
 
 
+@pytest.mark.slow
 def test_many_chosen_components_point_here(ringed):
     assert "find_clusters" in fit(ringed[0]).summary()
 

@@ -121,15 +121,14 @@ def test_pruning_loses_no_likelihood_even_on_rows_unlike_those_it_learnt_from(ga
     assert after.weights @ after.divergences(like) < 0.005
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("gaps", [False, True])
 def test_a_fit_prunes_its_passes_and_ends_where_it_would_have(gaps, monkeypatch, assert_same_model):
     truth, _, rows, _ = case(60, 6, 6, n=24_000, gap=9)
     rows[:: 50 if gaps else len(rows), 2] = np.nan if gaps else rows[0, 2]
-    source, pruned, original = (
-        dgmm_dask.open_samples(rows, missing="marginalize"),
-        [],
-        estep.Pruning.posterior,
-    )
+    source = dgmm_dask.open_samples(rows, missing="marginalize")
+    pruned = []
+    original = estep.Pruning.posterior
     start = Mixture.from_covariances(truth.weights, truth.means, truth.covariances())
     fit = partial(
         dgmm_dask.fit, source, init=start, keep_order=True, options=Options(sample_rows=9000)

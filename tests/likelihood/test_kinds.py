@@ -75,10 +75,8 @@ def test_a_floor_gives_the_mean_log_density_over_a_cloud(kind):
 @given(shapes)
 def test_em_for_factor_analysers_never_lowers_the_likelihood(shape):
     rows = random_model(FactorAnalyser, *shape)[0].sample(600, 0)
-    run, model = (
-        run_on(Block(np.arange(600), rows)),
-        random_model(FactorAnalyser, *shape[:3], 1000, 1e-3)[1],
-    )
+    run = run_on(Block(np.arange(600), rows))
+    model = random_model(FactorAnalyser, *shape[:3], 1000, 1e-3)[1]
     likelihoods = []
 
     def padded(step):

@@ -54,6 +54,7 @@ def result():
     return dgmm_dask.fit(GAUSSIAN.sample(40_000, 0), 3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("truth", "how"), [(GAUSSIAN, {}), (HEAVY, {}), (HEAVY, {"family": "student"})], ids=str
 )

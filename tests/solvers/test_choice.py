@@ -14,6 +14,7 @@ def heavy(small):
     return small[1] * np.random.default_rng(0).lognormal(0, 0.4, (6000, 1))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("noise", [0, 1])
 @pytest.mark.parametrize("case", [CASES["C"], CASES["D"], Case(12, (0.25,) * 4, (3,) * 4, 3)])
 def test_the_papers_model_gets_the_very_fit_of_dgmm(case, noise):

@@ -72,6 +72,7 @@ def test_a_rare_component_at_the_end_is_still_found(large):
     assert mean_errors(found.model.means, truth).max() < 1.2
 
 
+@pytest.mark.slow
 def test_what_the_pilot_misses_is_refused_skipped_or_named(large):
     rows = CLEAN.truth(0).sample(N, seed=0)
     large()

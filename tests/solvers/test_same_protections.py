@@ -118,6 +118,7 @@ def test_weights_that_sum_to_one_do_not_spoil_an_update(later, assert_same_model
     assert estimation_errors(light.model, CORRELATED).covariances < 0.1
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("n", [3000, 1_000_000])
 def test_a_histogram_gives_the_fit_of_its_copies(n, assert_same_model):
     truth = Mixture([0.5, 0.3, 0.2], [[0], [7], [14]], np.zeros((3, 1, 0)), 1)

@@ -52,6 +52,7 @@ def test_a_rare_component_is_found(rare, how):
     assert "All rows added 1 rare component" in result.summary()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("how", [{}, {"n_components": 4}, {"noise": "diagonal"}], ids=str)
 def test_a_rare_component_is_found_in_any_units(rare, how):
     _, rows, labels = rare
@@ -116,6 +117,7 @@ def test_a_mixture_under_the_noise_is_found(sizes):
     assert result.n_passes <= 15
 
 
+@pytest.mark.slow
 def test_a_mixture_under_the_noise_is_found_beside_a_far_component():
     near, far = drawn(UNDER_THE_NOISE, 0)[0], drawn(CLEAN._replace(weights=(1,), length=20), 0)[0]
     parts = (np.concatenate([getattr(m, n) for m in (near, far)]) for n in ("means", "factors"))

@@ -37,10 +37,8 @@ def test_the_departure_is_a_sum_over_explicit_hermite_polynomials():
 
 def test_the_exact_moments_of_a_mixture_give_it_back():
     nodes, masses = np.polynomial.hermite_e.hermegauss(3)  # exact up to the fifth power
-    grid, mass = (
-        np.array(list(product(nodes, repeat=3))),
-        np.prod(list(product(masses, repeat=3)), 1),
-    )
+    grid = np.array(list(product(nodes, repeat=3)))
+    mass = np.prod(list(product(masses, repeat=3)), 1)
     roots = np.linalg.cholesky(TRUTH.covariances())
     rows = np.vstack([mean + grid @ root.T for mean, root in zip(TRUTH.means, roots, strict=True)])
     sketch = sketch_of(rows, 1e5 * np.outer(TRUTH.weights, mass).ravel())

@@ -116,17 +116,15 @@ class Moments:
     @cached_property
     def _objective(self) -> Objective:
         k, d, rank = self.initial.factors.shape
-        chart = Chart(
-            (k, 1 + rank, d), self.start.free_noise, self.data.settings.options.temperature
-        )
+        temperature = self.data.settings.options.temperature
+        chart = Chart((k, 1 + rank, d), self.start.free_noise, temperature)
         return Objective(self._run, chart, self.weighing, self._survey.n_rows, 0)
 
     def _solved(self, passes: int, slack: float) -> Outcome[Mixture]:
         data, start, model = self.data, self.start, self.initial
         if passes < 1:
-            return Outcome(
-                model, False, out_of_passes(np.inf), np.ones(data.settings.order), [], {}
-            )
+            weights = np.ones(data.settings.order)
+            return Outcome(model, False, out_of_passes(np.inf), weights, [], {})
         options = replace(data.settings.options, tolerance=slack * data.settings.options.tolerance)
         objective = replace(self._objective, passes_left=passes)
         if data.settings.solver == "lbfgs":

@@ -36,10 +36,8 @@ class Weighing:
         if self.anchor is None or not self.updates_left:
             return self.updates_left > 0
         last, traces = self.anchor
-        aa, ab, bb = (
-            inner_products(a, b, self.weights).values
-            for a, b in ((last, last), (last, at), (at, at))
-        )
+        pairs = (last, last), (last, at), (at, at)
+        aa, ab, bb = (inner_products(a, b, self.weights).values for a, b in pairs)
         return bool(np.any(aa - 2 * ab + bb > STALE_SHARE * traces))
 
     def statistic(self, at: Parameters) -> WeightSums:

@@ -61,9 +61,8 @@ def without_outliers(fit: Callable[[Block], Start], sample: Block) -> Start:
         sound[j] = not are_faulty(rows[found.labels == j], model.take([j]), others, start.sample)
     if not sound.all():
         found = posterior(model.take(np.flatnonzero(sound)), rows, "labels")
-    tail = Tail.of(
-        found.distances, model.n_features, 0, not (start.kurtosis.throughout or model.family.size)
-    )
+    heavy = start.kurtosis.throughout or model.family.size
+    tail = Tail.of(found.distances, model.n_features, 0, not heavy)
     if not (suspects := found.distances > tail.threshold).any():
         return start
     rival = fit(sample[~np.isin(sample.index, left_out := start.raw.index[suspects])])
@@ -154,9 +153,8 @@ def _overgrown(search: Search, best: State, most: int, rng: np.random.Generator)
     A component that covers a row or a grid of clusters gains little from one split. Its light tails
     give it away.
     """
-    while (size := min(OVERGROWTH * len(best.model), most, len(search.rows) // RARE_ROWS)) > len(
-        best.model
-    ):
+    room = min(most, len(search.rows) // RARE_ROWS)
+    while (size := min(OVERGROWTH * len(best.model), room)) > len(best.model):
         overall, each, *_ = excess_kurtosis(best.model, search.rows)
         if min(overall, each.min()) > -LIGHT_TAILS or overall > 0:
             break
@@ -218,9 +216,8 @@ def lifted(plan: Plan, space: Space, model: Model, raw: Block) -> tuple[Space, M
     found, narrow = posterior(model, space.block(some).rows, SEARCH_CUTOFF), model.mixture()
     rows = whole.block(some).rows
     noise = np.vdot(rows, rows) / rows.size
-    wide = Mixture(
-        narrow.weights, narrow.means @ basis, basis.T @ narrow.factors, noise, narrow.dof
-    )
+    means, factors = narrow.means @ basis, basis.T @ narrow.factors
+    wide = Mixture(narrow.weights, means, factors, noise, narrow.dof)
     members = found.responsibilities(len(model), some.weights)
     return whole, refitted(whole.model(wide, plan), rows, members)
 

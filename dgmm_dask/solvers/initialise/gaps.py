@@ -49,9 +49,8 @@ def completed(data: Data, plan: Plan, search: Callable[[Block], Start]) -> Block
     one = space.standardiser.out_of(stepped(space, space.unit(plan), some, ONE_STEPS).mixture())
     start = search(filled(some, one, rng))
     start = in_all_features(start, start.raw)
-    model = stepped(
-        start.space, start.model, some[~np.isin(some.index, start.left_out)], MIXTURE_STEPS
-    )
+    some = some[~np.isin(some.index, start.left_out)]
+    model = stepped(start.space, start.model, some, MIXTURE_STEPS)
     # Last on all of the sample, whose draws would else repeat the chance features of a few rows.
     model = stepped(start.space, model, sample[~np.isin(sample.index, start.left_out)], LAST_STEPS)
     return filled(sample, start.standardiser.out_of(model.mixture()), rng)

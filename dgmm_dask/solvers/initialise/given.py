@@ -58,9 +58,8 @@ def _adapted(data: Data, plan: Plan, init: Mixture, real: Block) -> Start:
         model = with_scoring_noise(model, sample).where(kept, model)
     if model.family.size:  # a covariance that is held keeps its tail too
         held_tails = model.like(replace(init, dof=init.dof.clip(max=NEARLY_GAUSSIAN))).family
-        model = replace(
-            model, family=model.family.where(constraints.masks(len(model))[2], held_tails)
-        )
+        family = model.family.where(constraints.masks(len(model))[2], held_tails)
+        model = replace(model, family=family)
     if constraints.tied:
         model = tied_like(model, sample, constraints)
     start = Start.of(plan, space, raw, model)

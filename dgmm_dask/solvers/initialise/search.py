@@ -213,9 +213,8 @@ class Search:
     def _score(self, state: State, n_rows: int) -> float:
         batch, found, _ = self._posterior(state, n_rows, "densities")
         total = batch.counts.sum()
-        return (
-            float(batch.counts @ found.log_densities - state.model.penalties(total).sum()) / total
-        )
+        penalised = batch.counts @ found.log_densities - state.model.penalties(total).sum()
+        return float(penalised / total)
 
     def _stepped(self, state: State, n_rows: int, steps: int = 0, exactly: bool = False) -> State:
         """`exactly`: the last M-step is not rough, and so sets the covariances' penalties."""

@@ -48,16 +48,14 @@ def second_fit(data: Data, start: Start) -> Start:
         with in_place_of_blas():
             search, model = Search(start.space.block(complete), rng), start.model
             if larger and not (data.settings.n_components or wide or start.ppca):
-                size = len(
-                    model := search.sized(model, 1, plan.most_components, tuning.PLAIN_GAIN).model
-                )
+                model = search.sized(model, 1, plan.most_components, tuning.PLAIN_GAIN).model
+                size = len(model)
             model = search.exchanged(model, size)
             if real.rows.size * size <= CHEAP_VALUES:
                 partitions = first.k_means(search.rows, size, rng)
                 starts = [model, *(first.grouped(model, search.rows, k) for k in partitions)]
-                model = max(
-                    (search.scored(m, RESTART_STEPS) for m in starts), key=lambda s: s.score
-                ).model
+                rivals = (search.scored(rival, RESTART_STEPS) for rival in starts)
+                model = max(rivals, key=lambda rival: rival.score).model
             many = size > first.SAMPLE_COMPONENTS  # among those, a small one tends to lose its rows
             fewest = min(tuning.LEAST_ROWS, len(real) / size / 4) if many else EMPTY_ROWS
             start = start.at(search.grown(model, size, fewest))
@@ -86,10 +84,8 @@ def polished(start: Start, raw: Block, constraints: Constraints, every: bool) ->
     """
     model, settings, n_rows = start.model, start.plan.settings, raw.counts.sum()
     tolerance, gaps = settings.options.tolerance, has_gaps(raw.rows)
-    run, loss = (
-        run_on(start.space.block(raw), each),
-        allowed_loss(n_rows, tolerance, start.gaussian),
-    )
+    run = run_on(start.space.block(raw), each)
+    loss = allowed_loss(n_rows, tolerance, start.gaussian)
 
     def expect(model: Model) -> Sums:
         return run(EStep(model, loss * model.weights))
@@ -152,10 +148,8 @@ def _screened(start: Start, pool: Block, rng: np.random.Generator) -> tuple[Bloc
         for block in (start.sample, start.space.block(complete))
     )
     tail = Tail.of(own, start.model.n_features, len(pool), start.light_tailed)
-    near = (
-        theirs
-        <= tail.with_rows(theirs, np.ones(len(pool)), tuning.OUTLIER_SHARE * len(pool)).threshold
-    )
+    tail = tail.with_rows(theirs, np.ones(len(pool)), tuning.OUTLIER_SHARE * len(pool))
+    near = theirs <= tail.threshold
     return (pool, complete) if near.all() else (pool[near], complete[near])
 
 

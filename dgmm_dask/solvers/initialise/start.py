@@ -53,9 +53,8 @@ class Space:
             return self.standardiser.block(block)
         basis = self.basis.T.astype(self.standardiser.dtype)
         tiles = block.pieces(tile_rows(8 * len(basis)))
-        return replace(
-            block, rows=np.vstack([self.standardiser.rows(t.rows) @ basis for t in tiles])
-        )
+        rows = np.vstack([self.standardiser.rows(tile.rows) @ basis for tile in tiles])
+        return replace(block, rows=rows)
 
     def model(self, mixture: Mixture, plan: Plan) -> Model:
         """For a `mixture` in this space, with room for all the axes that the `plan` allows."""

@@ -41,9 +41,8 @@ def splits(batch: Block, model: Model, found: Posterior, effort: Effort, each: M
     def tried(which: Array) -> Splits:
         own = pairs[which]
         members = Block(own.indices, batch.rows[own.indices], own.data)
-        return _Trial(members, Sets.of_matrix(own).labels(), len(which), effort, fewest).best(
-            model.take(which)
-        )
+        trial = _Trial(members, Sets.of_matrix(own).labels(), len(which), effort, fewest)
+        return trial.best(model.take(which))
 
     # Dealt out by weight, in lots that are the same on any number of threads.
     count = 1 if effort.careful else min(k, 2 * ceil(k / 2 / LOT_COMPONENTS))

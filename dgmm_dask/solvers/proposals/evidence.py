@@ -32,9 +32,8 @@ class Shapes:
         along, top, starts = directions.astype(dtype) @ block.rows.T, 0, responsibilities.indptr
         for i, (members, centre, directions) in enumerate(self.groups):
             at = np.concatenate([np.arange(*starts[j : j + 2]) for j in members])
-            z = along[top : (top := top + len(directions))].take(
-                responsibilities.indices[at], axis=1
-            )
+            z = along[top : top + len(directions)].take(responsibilities.indices[at], axis=1)
+            top += len(directions)
             z -= (directions @ centre).astype(dtype)[:, None]
             sums[f"powers_{i}"] = power_sums(z, responsibilities.data[at].astype(dtype, copy=False))
         return sums

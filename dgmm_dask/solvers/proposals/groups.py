@@ -27,9 +27,8 @@ class Overlap(NamedTuple):
     @classmethod
     def of(cls, model: Model, sample: Block) -> Self:
         found, k = posterior(model, sample.rows, 1e-4), len(model)
-        return cls(
-            (found.responsibilities(k, sample.counts) @ found.responsibilities(k).T).toarray()
-        )
+        shared = found.responsibilities(k, sample.counts) @ found.responsibilities(k).T
+        return cls(shared.toarray())
 
     @property
     def counts(self) -> Array:
@@ -81,10 +80,8 @@ class Group(NamedTuple):
         `covariances` (K, q, q) are the components' own, in the directions `seen`.
         """
         own = model.take(self.members)
-        centre, basis = (
-            own.weights @ own.means,
-            np.eye(len(self.centre)) if seen is None else seen,
-        )
+        centre = own.weights @ own.means
+        basis = np.eye(len(self.centre)) if seen is None else seen
         offsets = (own.means - centre) @ basis.T
         within = np.tensordot(own.weights, covariances[self.members], axes=1)
         values, vectors = np.linalg.eigh(within + offsets.T * own.weights @ offsets)

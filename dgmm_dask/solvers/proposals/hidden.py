@@ -76,9 +76,8 @@ class HiddenSearch:
         rank = min(most_rank, max(-(-(q - SPARE_DIRECTIONS + 1) // size) - 1, 1))
         best = self._started(size, rank)
         while rank < most_rank:
-            if (rival := self._started(size, rank + 1)).loss >= best.loss + self._cost_of_axes(
-                size - 1
-            ):
+            rival = self._started(size, rank + 1)
+            if rival.loss >= best.loss + self._cost_of_axes(size - 1):
                 break
             best, rank = rival, rank + 1
         return self._pruned(best)

@@ -101,11 +101,8 @@ class RareSearch:
 
         def done(_: object) -> bool:
             taken = block.rows[odds > 0]
-            return (
-                len(taken) < LEAST_ROWS
-                or moved < 0.1
-                or not (self.gaussian or _isolated(model, taken))
-            )
+            ended = len(taken) < LEAST_ROWS or moved < 0.1
+            return ended or not (self.gaussian or _isolated(model, taken))
 
         held = Constraints(covariances=(0,) * self.start.plan.constraints.tied)
         new = EM(expect, held).run(new, STEPS, done)
@@ -124,9 +121,8 @@ class RareSearch:
 def _centre(rows: Array, fallback: Array | float) -> Array:
     """The mean (1, d) of what was seen, and the `fallback` for a feature that never was."""
     seen = np.count_nonzero(~np.isnan(rows), axis=0)
-    return np.where(
-        seen > 0, np.nansum(rows, axis=0, keepdims=True) / np.maximum(seen, 1), fallback
-    )
+    means = np.nansum(rows, axis=0, keepdims=True) / np.maximum(seen, 1)
+    return np.where(seen > 0, means, fallback)
 
 
 def _isolated(model: Model, rows: Array) -> bool:

@@ -57,20 +57,15 @@ def propose(data: Data, start: Start) -> Proposal | None:
     rounds = _Rounds(data, start)
     moments = Moments(data, start) if rounds.firm and start.plan.shares_first_pass else None
     on_driver = data.complete and start.plan.by_moments
-    limit = (
-        MOST_ROUNDS
-        if on_driver
-        else min(MOST_ROUNDS, max(data.passes_left - 1, 1), data.passes_left)
-    )
+    spare = min(max(data.passes_left - 1, 1), data.passes_left)
+    limit = MOST_ROUNDS if on_driver else min(MOST_ROUNDS, spare)
     for _ in range(limit):
         statistic: Statistic[Any] = rounds.statistic()
         if on_driver:
             evidence, moments = run_on(data.survey.sample)(statistic), None
         elif moments and not rounds.count:
-            evidence, moments.first = data.checked_pass(Fused(statistic, moments.statistic())) or (
-                None,
-                None,
-            )
+            both = data.checked_pass(Fused(statistic, moments.statistic()))
+            evidence, moments.first = both or (None, None)
         else:
             evidence = data.checked_pass(statistic)
         if evidence is None:
@@ -91,19 +86,12 @@ class _Rounds:
         self.start = self.structure.start if self.structure else start
         self.gaussian = start.gaussian or bool(self.structure)
         self.model, self.count = self.start.model, 0
-        self.search = RareSearch(
-            self.start, data.survey.n_rows, data.survey.weight, self.gaussian, rng
-        )
+        survey, light = data.survey, start.light_tailed or bool(self.structure)
+        self.search = RareSearch(self.start, survey.n_rows, survey.weight, self.gaussian, rng)
         self.distances = self._sampled_distances()
-        own = Tail.of(
-            self.distances,
-            start.model.n_features,
-            data.survey.n_rows,
-            start.light_tailed or bool(self.structure),
-        )
-        self.known = self.tail = (
-            self.plan.past.tail._replace(threshold=np.inf) if self.plan.past else own
-        )
+        own = Tail.of(self.distances, start.model.n_features, survey.n_rows, light)
+        past = self.plan.past
+        self.known = self.tail = past.tail._replace(threshold=np.inf) if past else own
         self.threshold = self.known.provisional
         self.findings: list[Finding] = []
         self.added: list[Rare] = []
@@ -142,9 +130,8 @@ class _Rounds:
         before, strays, rough = self.model.with_axes(None), evidence.strays, self.rough
         most = np.inf if self.plan.past else most_outliers(self.data.survey.n_rows)
         self.tail = self.known.with_rows(strays.distances, strays.multiples, most)
-        ended = np.array_equal(
-            strays.distances > self.threshold, strays.distances > self.tail.threshold
-        )
+        left_out = strays.distances > self.threshold
+        ended = np.array_equal(left_out, strays.distances > self.tail.threshold)
         self.last = (before, evidence) if ended else None
         self.threshold, self.count, self.evidence = self.tail.threshold, self.count + 1, evidence
 
@@ -237,13 +224,10 @@ class _Rounds:
         """Add the rare components that there is room for, or that are worth a merge."""
         plan, size, self.refused = self.plan, len(self.added), []
         model, given = self.model.with_axes(plan.most_axes), plan.settings.n_components
-        for rare in list(
-            self.search.found(model, evidence.strays, LEAST_ROWS if given else RARE_ROWS)
-        ):
-            large, roomy = (
-                len(rare.rows) >= RARE_ROWS,
-                model if len(model) < plan.most_components else None,
-            )
+        fewest = LEAST_ROWS if given else RARE_ROWS
+        for rare in list(self.search.found(model, evidence.strays, fewest)):
+            large = len(rare.rows) >= RARE_ROWS
+            roomy = model if len(model) < plan.most_components else None
             if not roomy and plan.may_rearrange:
                 roomy = self.search.with_room(model, large * rare.gain / self.data.survey.n_rows)
                 self.structure = None if roomy else self.structure  # its components have moved

@@ -149,9 +149,8 @@ class Structure:
                 found.append(self._explanation(sketched, len(model) - size))
             elif max(size, k := len(best.model.weights)) > 1:
                 hidden = f"{some(k - size, 'component')} from under the noise"
-                added.append(
-                    hidden if k > size else f"a better fit of {some(k, 'overlapping component')}"
-                )
+                better = f"a better fit of {some(k, 'overlapping component')}"
+                added.append(hidden if k > size else better)
                 replaced[group.members], room = True, room + size - k
                 parts.append(self.start.space.model(group.out_of(best.model), plan))
                 weights.append(model.weights[group.members].sum())
@@ -214,9 +213,8 @@ class Structure:
         alone = len(group.members) == 1
         unsettled = group.entangled or (alone and departs(sketch, FALSE_ALARMS / len(self.groups)))
         search = HiddenSearch(sketch, telling, len(group.centre), self.rng)
-        return Sketched(
-            group, search, unsettled and n_rows >= SKETCHED_ROWS / 2
-        )  # weights thin them
+        enough = n_rows >= SKETCHED_ROWS / 2  # weights thin them
+        return Sketched(group, search, unsettled and enough)
 
     def _explanation(self, sketched: Sketched, others: int) -> Finding:
         """Why no mixture within the limits matches a group."""
