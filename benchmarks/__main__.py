@@ -7,6 +7,7 @@ from pathlib import Path
 from benchmarks import (
     accuracy,
     clusters,
+    corners,
     dense,
     gaps,
     latency,
@@ -30,6 +31,7 @@ GROUPS = {
         real,
         structure,
         speed,
+        corners,
         scale,
         latency,
         tables,

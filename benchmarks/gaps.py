@@ -15,12 +15,12 @@ from dgmm_dask import FitResult, estimation_errors, fit, load, open_samples
 THREE = Case(20, (0.2, 0.3, 0.5), (3, 3, 3), 3)
 
 
-def _holed(rows: np.ndarray, share: float, seed: int) -> np.ndarray:
+def holed(rows: np.ndarray, share: float, seed: int) -> np.ndarray:
     return np.where(np.random.default_rng(seed).random(rows.shape) < share, np.nan, rows)
 
 
-def _fit_with_gaps(rows: np.ndarray, *sizes: int) -> FitResult:
-    return fit(open_samples(rows, missing="marginalize"), *sizes)
+def fit_with_gaps(rows: np.ndarray, *sizes: int, seed: int = 0) -> FitResult:
+    return fit(open_samples(rows, missing="marginalize"), *sizes, seed=seed)
 
 
 def gaps(run: Run) -> None:
@@ -33,13 +33,13 @@ def gaps(run: Run) -> None:
                 truth, rows, _ = THREE.draw(run.size(200_000, 3000), seed, noise=1)
                 both = (
                     timed(fit, rows, *sizes),
-                    timed(_fit_with_gaps, _holed(rows, 0.3, seed), *sizes),
+                    timed(fit_with_gaps, holed(rows, 0.3, seed), *sizes),
                 )
                 times.append([seconds for seconds, _ in both])
                 errors.append([estimation_errors(found.model, truth).means for _, found in both])
                 passes.append(both[1][1].n_passes)
-            (whole, holed), (best, error) = np.transpose(times), np.transpose(errors)
-            yield [given, Times(holed), spread(holed / whole), spread(error / best), max(passes)]
+            (whole, gappy), (best, error) = np.transpose(times), np.transpose(errors)
+            yield [given, Times(gappy), spread(gappy / whole), spread(error / best), max(passes)]
 
     header = "given | time | over that of whole rows | error in the means, likewise | most passes"
     table(header, rows_of_table())
@@ -57,10 +57,10 @@ def imputing(run: Run) -> None:
 
     def rows_of_table() -> Iterator[list[str]]:
         for name, (whole, share, k) in cases.items():
-            rows = _holed(whole, share, 0)
+            rows = holed(whole, share, 0)
             with noting_warnings():
                 theirs = timed(IterativeImputer(random_state=0).fit_transform, rows)
-            ours = timed(lambda rows=rows, k=k: _fit_with_gaps(rows, k).impute(rows))
+            ours = timed(lambda rows=rows, k=k: fit_with_gaps(rows, k).impute(rows))
             misses = [(s, ((x - whole) / whole.std(0))[np.isnan(rows)]) for s, x in (ours, theirs)]
             yield [name, *(f"{np.sqrt(np.mean(miss**2)):.3f} in {s:.0f} s" for s, miss in misses)]
 

@@ -14,13 +14,12 @@ from dgmm_dask.grouping.graph import Graph
 from dgmm_dask.likelihood.covariance.directions import leading_axis
 
 # With less contact than the first, there is a dip between two groups, and with less than the second
-# a gap. If dips part this share of the components, those are blobs, and dips part clusters. If not,
-# they are pieces of shapes, along which chance makes dips, and only gaps count. These were chosen
-# on half of Gagolewski's suite.
+# a gap. Chance makes dips along a thin shape. So they part clusters only if they part this share of
+# the components, which are then blobs, or no more groups than the graph's modularity would. Else
+# only gaps count. These were chosen on half of Gagolewski's suite.
 DIP, GAP, BLOBS = 0.7, 0.03, 0.75
-# In many features, classes of real rows touch with no dip between them. There the tree is cut where
-# the graph's modularity is greatest, at this resolution: it suited digits, pines and Fashion-MNIST.
-RESOLUTION = 0.25
+# Of the modularity. In many features classes touch with no dip between them, and it alone decides.
+RESOLUTION = 0.35
 FRAGMENT = 0.003  # of the rows: a smaller group is a cluster only if it touches no other
 CUTS = np.linspace(-0.4, 0.4, 5)  # through a component, in standard deviations along its long axis
 
@@ -42,7 +41,8 @@ class Tree(NamedTuple):
             tree = borders.joined(GAP)[0]
             return cls(*tree), borders.most_modular(tree[0])
         tree, at_dips = borders.joined(DIP)
-        if at_dips < BLOBS * len(centres) and (at_gaps := borders.joined(GAP))[1] > 1:
+        believed = at_dips >= BLOBS * len(centres) or at_dips <= borders.most_modular(tree[0])
+        if not believed and (at_gaps := borders.joined(GAP))[1] > 1:
             return cls(*at_gaps[0]), at_gaps[1]
         return cls(*tree), at_dips
 

@@ -15,7 +15,8 @@ NAMES_SHOWN = 8
 FEW_VALUES = 32
 UNEXPLAINED = 0.3  # of a column's variance: with less left in the components, it decides them
 LEAST_SPIKE = 0.02  # of the rows, and at least twenty: a smaller heap of one value is no matter
-EVEN, SKEWED = 0.995, 2.0  # the correlation of ids with their ranks; and a skewness
+EVEN = 1.6  # Kolmogorov's statistic, which a sample of serial numbers stays under
+SKEWED = 2.0
 DROWNED = 10.0  # a noise variance this many times a column's own hides all that the column shows
 
 
@@ -59,7 +60,8 @@ def id_columns(rows: Array, labels: Array, names: Sequence[str] | None) -> str:
     for i in np.flatnonzero(found):
         ordered = np.sort(rows[:, i]).astype(float)
         distinct = np.mean(np.diff(ordered) > 0) > 0.98
-        found[i] = distinct and np.corrcoef(ordered, np.arange(len(rows)))[0, 1] > EVEN
+        even = np.linspace(ordered[0], ordered[-1], len(rows))
+        found[i] = distinct and np.abs(ordered - even).max() < EVEN * np.ptp(even) / len(rows) ** 0.5
     if not (found := _shaping(rows, labels, found)).any():
         return ""
     return (
