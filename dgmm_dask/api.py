@@ -280,13 +280,16 @@ def _passes(
 def _result(solution: Solution, source: Source) -> FitResult:
     settings, features, readings = solution.data.settings, source.features, list(source.data.notes)
     if (kept := solution.data.rows.kept) is not None:
-        absent = np.setdiff1d(np.arange(features.count), kept)
-        names = listed([features.names[i] if features.names else str(i) for i in absent])
+        features = replace(features, kept=tuple(kept.tolist()))
+    accounted = (*(features.kept or range(features.count)), *solution.data.rows.ignored)
+    if len(absent := np.setdiff1d(np.arange(features.count), accounted)):
+        labels = source.features.names
+        names = listed([labels[i] if labels else str(i) for i in absent])
         note = (
             f"{len(absent):,} of the features are missing in every row, and are left out: {names}."
         )
         logger.warning("%s", note)
-        features, readings = replace(features, kept=tuple(kept.tolist())), [*readings, note]
+        readings.append(note)
     logger.info("%s after %d passes", solution.outcome.stop_reason, solution.data.rows.reader.count)
     return FitResult(
         **reported(solution, source),

@@ -67,9 +67,11 @@ class Settings:
         return cls(None, None, *how, Options() if options is None else options, clustering=True)
 
     @classmethod
-    def of_update(cls, model: Mixture, tied: bool, fixed: dict[str, tuple[int, ...]]) -> "Settings":
+    def of_update(
+        cls, model: Mixture, tied: bool, fixed: dict[str, tuple[int, ...]], options: Options
+    ) -> "Settings":
         """For EM that goes on from `model`."""
-        how = ("em", DEFAULT_ORDER, "auto", model, "auto", True, 0, Options())
+        how = ("em", DEFAULT_ORDER, "auto", model, "auto", True, 0, options)
         return cls(None, None, *how, tied=tied, keep_order=True, fixed=fixed)
 
     def __post_init__(self) -> None:

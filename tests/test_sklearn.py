@@ -173,3 +173,11 @@ def test_lazy_labels_are_not_pickled():
     fitted = estimator().fit(da.from_array(X))
     assert isinstance(fitted.labels_, da.Array)
     assert not hasattr(pickle.loads(pickle.dumps(fitted)), "labels_")
+
+
+def test_partial_fits_keep_reg_covar():
+    rows = np.random.default_rng(0).normal(size=(2000, 3))
+    estimator = LowRankGaussianMixture(1, covariance_type="full", reg_covar=5)
+    for batch in np.split(rows, 4):
+        estimator.partial_fit(batch)
+    np.testing.assert_allclose(estimator.covariances_[0], np.cov(rows.T) + 5 * np.eye(3), atol=0.05)

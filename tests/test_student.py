@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 from scipy import stats
-from scipy.optimize import minimize
+from scipy.optimize import minimize, minimize_scalar
 from scipy.special import logsumexp
 from sklearn.metrics import adjusted_rand_score
 
@@ -146,3 +146,20 @@ def test_what_cannot_be_student_is_refused():
         dgmm_dask.fit(rows, 1, family="student").standard_errors(rows)
     with pytest.raises(ValueError, match="dof must be positive"):
         Mixture([1], [[0]], [[[1]]], dof=0)
+
+
+def test_a_held_covariance_keeps_its_tail_while_the_rest_is_fitted():
+    rows = 5 + np.random.default_rng(0).standard_t(3, (5000, 1))
+    start = Mixture([1], [[4]], [[[1]]], dof=30)
+    found = dgmm_dask.fit(rows[rows[:, 0] < 6], init=start, fixed={"covariances": [0]}).model
+    seen = rows[rows < 6]
+    best = minimize_scalar(lambda mean: -stats.t(30, mean).logpdf(seen).sum(), (4, 5)).x
+    assert found.means[0, 0] == pytest.approx(best, abs=0.005)
+
+
+def test_columns_without_tails_are_said_to_raise_the_degrees_of_freedom():
+    rows = np.random.default_rng(0).standard_t(3, (1000, 1))
+    for extra in (0, 2):
+        wider = np.hstack([rows, np.ones((1000, extra))])
+        summary = dgmm_dask.fit(wider, 1, family="student").summary()
+        assert ("raise the degrees of freedom" in summary) == bool(extra)

@@ -16,23 +16,37 @@ ALIKE_SPREADS = 10.0  # as they are taken to be if nine in ten are within this o
 HEAP = 0.1  # of the rows: a column with so many at one value is not a plain measurement
 
 
+def are_alike(rows: Array) -> bool:
+    """Whether the columns of `rows` (n, d) are many readings of one kind, such as pixels."""
+    spreads = np.nanstd(rows, axis=0)
+    if len(spreads := spreads[spreads > 0]) < WIDE:
+        return False
+    median, high = np.quantile(spreads, [0.5, 0.9])
+    return bool(high <= ALIKE_SPREADS * median and spreads.max() <= 100 * high)
+
+
+def unmeasured(rows: Array) -> Array:
+    """Which columns (d,) are indicators or have a heap of one value, unless most are so."""
+
+    def is_odd(column: Array) -> bool:
+        counts = np.unique(column[~np.isnan(column)], return_counts=True)[1]
+        heaped = len(counts) > FEW_VALUES and counts.max() > HEAP * counts.sum()
+        return 1 < len(counts) <= FEW_LEVELS or bool(heaped)
+
+    odd = np.array([is_odd(column) for column in rows.T])
+    plain = ~odd & (np.fmax.reduce(rows) > np.fmin.reduce(rows))
+    return odd & plain.any() & (2 * odd.sum() <= len(odd)) & (not are_alike(rows))
+
+
 def column_scales(rows: Array, within: Array) -> Array:
     """What each column of `rows` (n, d) is multiplied by, to measure distances: shape (d,).
 
     It is one over the spread `within` (d,) the components, so that units do not matter; but many
-    columns of one kind keep their own. A few indicators, or columns with a heap of zeros, are
-    ignored, since they would cut every cluster in two.
+    columns of one kind keep their own.
     """
-    spreads, (n, d) = rows.std(axis=0), rows.shape
-    counts = [np.unique(column, return_counts=True)[1] for column in rows.T]
-    odd = np.array(
-        [len(c) <= FEW_LEVELS or (len(c) > FEW_VALUES and c.max() > HEAP * n) for c in counts]
-    )
-    used = (spreads > 0) & ~(odd & (2 * odd.sum() <= d))
-    used |= not used.any()
-    median, high = np.quantile(spreads[used], [0.5, 0.9])
-    alike = d >= WIDE and high <= ALIKE_SPREADS * median and spreads[used].max() <= 100 * high
-    return used / ((median or 1) if alike else np.where(within > 0, within, 1))
+    spreads = rows.std(axis=0)
+    units = np.median(spreads[spreads > 0]) if are_alike(rows) else np.where(within > 0, within, 1)
+    return (spreads > 0) / units
 
 
 class Graph(NamedTuple):

@@ -13,13 +13,14 @@ from dgmm_dask.blocks import Array
 from dgmm_dask.grouping.graph import Graph
 from dgmm_dask.likelihood.covariance.directions import leading_axis
 
-# With less contact than the first, there is a dip between two groups, and with less than the second
-# a gap. Chance makes dips along a thin shape. So they part clusters only if they part this share of
-# the components, which are then blobs, or no more groups than the graph's modularity would. Else
-# only gaps count. These were chosen on half of Gagolewski's suite.
-DIP, GAP, BLOBS = 0.7, 0.03, 0.75
-# Of the modularity. In many features classes touch with no dip between them, and it alone decides.
-RESOLUTION = 0.35
+# With less contact than these, there is a dip between two groups, a deep one, and a gap. Chance
+# makes dips along a thin shape, but few deep ones. So dips part clusters if they part most of the
+# components, which are then blobs, or if most are deep. Otherwise only gaps count, if there are any.
+# These were chosen on half of Gagolewski's suite.
+DIP, DEEP, GAP, MOST = 0.7, 0.2, 0.03, 0.75
+# In many features, classes touch with no dip between them. There the tree is cut where the graph's
+# modularity is greatest, at this resolution, which suited digits, Indian Pines and Fashion-MNIST.
+RESOLUTION = 0.25
 FRAGMENT = 0.003  # of the rows: a smaller group is a cluster only if it touches no other
 CUTS = np.linspace(-0.4, 0.4, 5)  # through a component, in standard deviations along its long axis
 
@@ -40,11 +41,14 @@ class Tree(NamedTuple):
         if of_graph:
             tree = borders.joined(GAP)[0]
             return cls(*tree), borders.most_modular(tree[0])
-        tree, at_dips = borders.joined(DIP)
-        believed = at_dips >= BLOBS * len(centres) or at_dips <= borders.most_modular(tree[0])
-        if not believed and (at_gaps := borders.joined(GAP))[1] > 1:
-            return cls(*at_gaps[0]), at_gaps[1]
-        return cls(*tree), at_dips
+        dips, deep, gaps = map(borders.joined, (DIP, DEEP, GAP))
+        if dips[1] >= MOST * len(centres):
+            tree, count = dips
+        elif deep[1] > 1 and deep[1] >= MOST * dips[1]:
+            tree, count = deep
+        else:
+            tree, count = gaps if gaps[1] > 1 else dips
+        return cls(*tree), count
 
     def cut(self, n_clusters: int, weights: Array) -> Array:
         """Each component's cluster (K,), given their `weights`. Heavier clusters come first."""

@@ -123,12 +123,11 @@ class Model(Stacked):
     def penalties(self, n_rows: float) -> Array:
         """The log-likelihood that each component must earn on so many rows, shape (K,).
 
-        It is BIC's penalty for all but the covariance. But in more features than rows, a mean
+        It is BIC's penalty for all but the covariance. But with few rows for each feature, a mean
         must not cost more than an axis, which could stand in for it.
         """
-        spanned = min(self.n_features, n_rows)
-        location = (spanned + 2 + self.family.size) * np.log1p(n_rows) / 2
-        location += NATS_PER_NUMBER * (self.n_features - spanned)
+        bic, d = np.log1p(n_rows) / 2, self.n_features
+        location = d * min(bic, max(NATS_PER_NUMBER, n_rows / d)) + (2 + self.family.size) * bic
         return location + self.covariance.penalties(n_rows, self.weights)
 
     # Rearranging

@@ -65,14 +65,20 @@ class Drift:
         outside = np.count_nonzero((rows < self.low) | (rows > self.high), axis=0)
         small = np.count_nonzero((sizes < self.sizes / SHRUNKEN) & (sizes > 0), axis=0)
         drifted = outside >= np.maximum(PLAIN_SHARE * seen, FEWEST_ROWS)
-        if not (drifted := drifted | (small >= np.maximum(0.99 * seen, 4 * FEWEST_ROWS))).any():
+        shrunken = small >= np.maximum(0.99 * seen, 4 * FEWEST_ROWS)
+        for i in np.flatnonzero(shrunken):  # in sorted rows, all the small values come together
+            steps = np.diff(rows[~np.isnan(rows[:, i]), i])
+            shrunken[i] = steps.min() < 0 < steps.max()
+        if not (drifted := drifted | shrunken).any():
             return
         i = drifted.argmax()
+        expected = f"{self.low[i]:.4g} to {self.high[i]:.4g}"
+        expected = f"a size of about {self.sizes[i]:.4g} or more" if shrunken[i] else expected
         text = (
             f"these rows are unlike the fitted ones in {named_columns(drifted, self.names)}, so "
             f"their labels may mean little: values such as {np.nanmedian(rows[:, i]):.4g}, where "
-            f"the model expects {self.low[i]:.4g} to {self.high[i]:.4g}. Check the units and the "
-            "order of the columns, or fit rows like these"
+            f"the model expects {expected}. Check the units and the order of the columns, or fit "
+            "rows like these"
         )
         try:
             worker = get_worker()

@@ -110,6 +110,9 @@ class FitResult(record.Record):
         responsibilities, so where components overlap a fit of all rows is more accurate. New rows
         that fit no component are left out, with a `DataWarning`.
         """
+        return self._updated(source, Options())
+
+    def _updated(self, source: Any, options: Options) -> "FitResult":
         if not self.converged and self.method != "em":
             raise ValueError(
                 "this model cannot stand in for its rows, since its moments did not converge; fit "
@@ -117,7 +120,7 @@ class FitResult(record.Record):
             )
         rows = self._open(source)
         past = Past(self.model, self.n_samples, self._total_weight, self._tail)
-        settings = Settings.of_update(self._scored_model(), self._tied, self._fixed)
+        settings = Settings.of_update(self._scored_model(), self._tied, self._fixed, options)
         with Passes(rows, settings.options) as passes:
             unread = Rows(passes, (rows.n_rows, rows.n_features), rows.missing, self.feature_names)
             solution = pipeline.fit(unread, settings, past)

@@ -63,7 +63,7 @@ class Record:
 
 
 def to_dataset(fit: Record) -> xr.Dataset:
-    model = fit.model
+    model, fixed = fit.model, fixed_parts(fit._fixed)
     noise_dims = ("component", "feature")[: model.noise.ndim]
     variables: dict[str, Any] = {
         "weights": ("component", model.weights),
@@ -103,7 +103,8 @@ def to_dataset(fit: Record) -> xr.Dataset:
         "features": json.dumps(fit._features.as_dict()),
         "marginalizes": int(fit._marginalizes),
         "tied": int(fit._tied),
-        "fixed": json.dumps(fit._fixed),
+        "fixed": [j for j in fixed["means"] if j in fixed["covariances"]],
+        "fixed_parts": json.dumps(fixed),
         "tail": json.dumps(fit._tail),
         "portrait": Portrait.as_json(fit._portrait),
         "simulated": int(bool(score and score.simulated)),
@@ -130,6 +131,7 @@ def fields_of(dataset: xr.Dataset) -> dict[str, Any]:
     if "features" in attributes:
         features = Features.from_dict(json.loads(attributes["features"]))
     fixed, notes = attributes.get("fixed", ()), tuple(attributes.get("notes", ()))
+    fixed = json.loads(attributes["fixed_parts"]) if "fixed_parts" in attributes else fixed
     left_out = any(note.startswith(LEFT_OUT) for note in notes)
     tail = Tail.unrecorded(dataset.sizes["feature"], attributes["n_samples"], left_out)
     tail = Tail(*json.loads(attributes["tail"])) if "tail" in attributes else tail
@@ -152,7 +154,7 @@ def fields_of(dataset: xr.Dataset) -> dict[str, Any]:
         "_notes": notes,
         "_marginalizes": bool(attributes.get("marginalizes")),
         "_tied": bool(attributes.get("tied")),
-        "_fixed": fixed_parts(json.loads(fixed) if isinstance(fixed, str) else fixed),
+        "_fixed": fixed_parts(fixed),
         "_tail": tail,
         "_portrait": Portrait.from_json(attributes.get("portrait", "null")),
         "_outlier_score": _outlier_score(dataset, model) if "calibration" in dataset else None,

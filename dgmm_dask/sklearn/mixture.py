@@ -121,7 +121,8 @@ class LowRankGaussianMixture(DensityMixin, Estimator):
         """`fit` the first batch, which should show every cluster, and `update` with later ones."""
         if not self.__sklearn_is_fitted__():
             return self.fit(X, sample_weight=sample_weight)
-        self._adopt(self.result_.update(self._checked(X, sample_weight)))
+        options = self._options() if self.reg_covar else Options()
+        self._adopt(self.result_._updated(self._checked(X, sample_weight), options))
         self.labels_ = self.predict(X)
         return self
 

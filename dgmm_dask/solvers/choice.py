@@ -32,6 +32,7 @@ TINY_COLUMN = 1e-4  # of the largest variance: what such a column has to itself,
 OFF_FLAT = 1e-4  # of a column's variance: offsets from a flat that are larger are no rounding
 FLOOR_SHARE = 1 / 3  # of the smallest eigenvalues must be alike, for a noise floor to be possible
 PLAUSIBLE_SHARE = 0.5  # of the rows must be in components that could be the paper's
+ALIKE_SPREADS = 4.0  # columns whose spreads are within this ratio can share one noise variance
 NO_FLOOR = "the sample's components are not Gaussians of low rank over a noise floor"
 
 
@@ -50,7 +51,7 @@ def choose(data: Data) -> tuple[Plan, Start | None]:
 
 def _started(data: Data, allowed: Plans, sample: Block) -> Start:
     low_rank, general = allowed
-    if not general:
+    if not general or (low_rank and _few_wide_rows(sample.rows)):
         return _with_estimator(first_fit(data, cast(Plan, low_rank), sample))
     if not low_rank:
         return first_fit(data, general, sample)
@@ -81,6 +82,12 @@ def _with_estimator(start: Start) -> Start:
     if not objection and unidentified(start.mixture(), plan.settings.order):
         objection = "there are too few features for moments to determine the model"
     return replace(start, plan=plan.by_likelihood(objection)) if objection else start
+
+
+def _few_wide_rows(rows: Array) -> bool:
+    """Whether `rows` (n, d), such as embeddings, are too few for full covariances and need none."""
+    spreads = rows.std(axis=0) if len(rows) <= rows.shape[1] else np.zeros(1)
+    return bool(spreads.max() < ALIKE_SPREADS * spreads.min())
 
 
 def _plain_objection(some: Block) -> str | None:

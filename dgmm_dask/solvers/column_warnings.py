@@ -9,12 +9,12 @@ from dgmm_dask.blocks import Array, Block
 from dgmm_dask.likelihood.covariance.ppca import PPCA
 from dgmm_dask.likelihood.goodness import residuals
 from dgmm_dask.likelihood.model import Model
+from dgmm_dask.solvers.tuning import OUTLIER_SHARE
 
 CHECKED_VALUES = 2_000_000  # of the sample: bounds the cost of a check
 NAMES_SHOWN = 8
 FEW_VALUES = 32
 UNEXPLAINED = 0.3  # of a column's variance: with less left in the components, it decides them
-LEAST_SPIKE = 0.02  # of the rows, and at least twenty: a smaller heap of one value is no matter
 EVEN = 1.6  # Kolmogorov's statistic, which a sample of serial numbers stays under
 SKEWED = 2.0
 DROWNED = 10.0  # a noise variance this many times a column's own hides all that the column shows
@@ -44,13 +44,14 @@ def driving_columns(rows: Array, labels: Array, names: Sequence[str] | None) -> 
     stepped = within < np.minimum(UNEXPLAINED * rows.var(axis=0, dtype=float), steps**2 / 2)
     # A heap of one value in a column that is otherwise continuous, such as zeros for "none".
     heaps = sizes @ np.array([np.ptp(group, axis=0) == 0 for group in groups])
-    spiked = (heaps >= max(LEAST_SPIKE * len(rows), 20)) & (distinct > len(rows) / 20)
+    spiked = (heaps >= max(OUTLIER_SHARE * len(rows), 20)) & (distinct > len(rows) / 20)
     if not (culprits := np.where(distinct <= FEW_VALUES, stepped, spiked) & (distinct > 1)).any():
         return ""
     return (
-        f"the components follow the single values of {named_columns(culprits, names)}: "
-        "within a component, such a column hardly varies. If these are indicators, codes or counts "
-        "that should not decide the labels, leave them out, or fit the rows of each value apart"
+        f"the groups follow the single values of {named_columns(culprits, names)}: "
+        "within a group, such a column hardly varies. If these are indicators, codes or counts "
+        "that should not decide the labels, leave them out, or fit the rows of each value apart. "
+        "Set a value that means 'missing' to NaN"
     )
 
 
@@ -61,7 +62,9 @@ def id_columns(rows: Array, labels: Array, names: Sequence[str] | None) -> str:
         ordered = np.sort(rows[:, i]).astype(float)
         distinct = np.mean(np.diff(ordered) > 0) > 0.98
         even = np.linspace(ordered[0], ordered[-1], len(rows))
-        found[i] = distinct and np.abs(ordered - even).max() < EVEN * np.ptp(even) / len(rows) ** 0.5
+        found[i] = (
+            distinct and np.abs(ordered - even).max() < EVEN * np.ptp(even) / len(rows) ** 0.5
+        )
     if not (found := _shaping(rows, labels, found)).any():
         return ""
     return (

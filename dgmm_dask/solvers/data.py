@@ -31,13 +31,15 @@ class Rows(NamedTuple):
     shape: tuple[int, int]  # missing rows included
     missing: str
     feature_names: tuple[str, ...] | None
-    kept: Array | None = None  # the features to fit, if others are missing in every row
+    kept: Array | None = None  # the source's features to fit, if others are left out
+    ignored: tuple[int, ...] = ()  # those left out by choice; the rest are missing in every row
 
     def run(self, statistic: Statistic[Result], /) -> Result:
         return self.reader(statistic if self.kept is None else _Narrowed(statistic, self.kept))
 
     def narrowed(self, kept: Array) -> Self:
         names = self.feature_names and tuple(self.feature_names[i] for i in kept)
+        kept = kept if self.kept is None else self.kept[kept]
         return self._replace(shape=(self.shape[0], len(kept)), feature_names=names, kept=kept)
 
 

@@ -131,8 +131,9 @@ def _local_maximum(searched: Start, model: Mixture) -> str | None:
 
 def of_groups(rows: Array, labels: Array, names: Sequence[str] | None) -> list[Finding]:
     """The columns that shape the groups of `rows` (n, d), and probably should not as they are."""
-    ids, skewed = id_columns(rows, labels, names), skewed_columns(rows, labels, names)
-    return [finding for finding in (Finding(ids, DataWarning), Finding(skewed)) if finding.text]
+    checks = {driving_columns: DataWarning, id_columns: DataWarning, skewed_columns: None}
+    found = (Finding(check(rows, labels, names), kind) for check, kind in checks.items())
+    return [finding for finding in found if finding.text]
 
 
 def _of_start(data: Data, start: Start) -> Iterator[Finding]:
@@ -147,7 +148,6 @@ def _of_start(data: Data, start: Start) -> Iterator[Finding]:
     yield from bounds_hit(plan, model)
     raw = some_of(start.raw)
     found = posterior(model, (some := start.space.block(raw)).rows, "labels")
-    yield Finding(driving_columns(raw.rows, found.labels, names), DataWarning)
     yield from of_groups(raw.rows, found.labels, names)
     if not (start.gaussian or plan.by_moments or plan.family.size):
         floored = found.distances + model.covariance.floor_penalties[found.labels]
@@ -158,6 +158,11 @@ def _of_start(data: Data, start: Start) -> Iterator[Finding]:
                 f"The tails are heavy: family='student', with about {dof:.0f} degrees of freedom, "
                 f"would gain {gain:.2g} or more in log-likelihood per row"
             )
+    if plan.family.size and model.weights @ model.covariance.floor_penalties > 1 / 2:
+        yield Finding(
+            "Some columns are constant, coarse or determined by others. They have no tails, and so "
+            "raise the degrees of freedom; leave them out to measure those of the rest"
+        )
     if not ppca:
         return
     remedy = remedy_for_units(plan, raw.rows.shape[1])

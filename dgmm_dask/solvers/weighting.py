@@ -36,7 +36,7 @@ def as_copies(sample: Block, most: int) -> tuple[Block, float]:
     _, firsts, places = np.unique(whole, return_index=True, return_inverse=True)
     counts = np.bincount(places, sample.counts)[np.argsort(firsts)]
     distinct, effect = sample[np.sort(firsts)], float(np.median(counts))
-    effect = 1.0 if effect == 1 or _are_bins(distinct.rows) else effect
+    effect = 1.0 if effect == 1 or are_bins(distinct.rows) else effect
     if sample.weights is None and effect == 1:
         return sample, 1.0
     counts = counts / max(effect, counts.sum() / most)
@@ -45,7 +45,7 @@ def as_copies(sample: Block, most: int) -> tuple[Block, float]:
     return replace(distinct[np.arange(len(copies)).repeat(copies)], weights=weights), effect
 
 
-def _are_bins(rows: Array) -> bool:
+def are_bins(rows: Array) -> bool:
     """Whether distinct `rows` (n, d) lie side by side on a grid."""
     rows = rows[np.lexsort(rows.T[::-1])].astype(float)
     levels, ranks = np.unique(rows[:, -1], return_inverse=True)

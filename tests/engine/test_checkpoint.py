@@ -3,6 +3,7 @@
 import errno
 import os
 import shutil
+from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
@@ -10,6 +11,9 @@ import pytest
 
 import dgmm_dask
 from dgmm_dask import DataError, Mixture, Options
+from dgmm_dask.blocks import Statistic
+from dgmm_dask.engine import checkpoint
+from dgmm_dask.engine.tasks import Tally
 from dgmm_dask.solvers.proposals.evidence import EvidencePass
 
 FORMATS = Path(__file__).parents[1] / "formats"
@@ -197,3 +201,27 @@ def test_another_version_of_a_pass_is_made_again_and_overwrites_nothing(
     assert recalled()[:1] == [1]
     assert 2 not in recalled()
     assert before.items() < contents(saved).items()
+
+
+@dataclass(frozen=True)
+class Total(Statistic):
+    power: int
+    block = finish = None
+
+
+class Other(Total):
+    pass
+
+
+class Oldest(Total):
+    predates_tags = True
+
+
+@pytest.mark.parametrize(("tagged", "expected"), [(True, [Total]), (False, [Oldest])])
+def test_sums_are_recalled_only_by_their_own_class(tmp_path, monkeypatch, tagged, expected):
+    whole = checkpoint.fingerprint
+    with monkeypatch.context() as patch:
+        patch.setattr(checkpoint, "fingerprint", lambda statistic: whole(statistic)[not tagged :])
+        checkpoint.Checkpoint(tmp_path, {}, {}).record(Total(2), Tally({"sum": 1}, 7))
+    journal = checkpoint.Checkpoint(tmp_path, {}, {})
+    assert [kind for kind in (Total, Other, Oldest) if journal.holds(kind(2))] == expected

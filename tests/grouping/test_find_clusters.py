@@ -156,3 +156,35 @@ def test_the_estimator_passes_scikit_learns_checks():
     with warnings.catch_warnings(action="ignore"):
         checks = check_estimator(MixtureClustering(), on_skip=None)
     assert sum(check["status"] == "passed" for check in checks) > 30
+
+
+def test_rounded_values_and_histograms_keep_their_dips():
+    rows = np.random.default_rng(0).normal(size=(6000, 2)) + [6, 0] * (np.arange(6000)[:, None] % 3)
+    counts, edges = np.histogram(rows[:, 0], 40)
+    for source in (rows.round(), open_samples(edges[:-1, None], sample_weight=counts)):
+        assert find_clusters(source).n_clusters == 3
+
+
+def test_two_columns_of_zeros_are_left_out_and_named():
+    rows, labels, rng = three_groups()
+    rows = np.hstack([rows, rng.exponential(50, (1500, 2)) * (rng.random((1500, 2)) > 0.7)])
+    found = find_clusters(rows)
+    assert adjusted_rand_score(labels, found.predict(rows)) > 0.98
+    assert "Left out, as indicators or heaps of one value: columns 3, 4" in found.summary()
+    assert "missing" not in found.summary()
+
+
+@pytest.mark.parametrize("given", [3, None])
+def test_a_heaped_column_counts_if_it_alone_has_the_groups(given):
+    _, labels, rng = three_groups()
+    rows = rng.normal(size=(1500, 3))
+    rows[:, 0] = np.clip(50 * labels + 3 * rows[:, 0], 0, 100)
+    assert adjusted_rand_score(labels, find_clusters(rows, given).predict(rows)) > 0.98
+
+
+@pytest.mark.parametrize("grouped", [fit, find_clusters])
+def test_too_many_sentinels_to_leave_out_are_named(grouped):
+    rows, _, _ = three_groups(4000)
+    rows[:50, 1] = -9999
+    with pytest.warns(DataWarning, match="single values of column 1.*'missing' to NaN"):
+        grouped(rows, 3)

@@ -199,3 +199,16 @@ def test_gaps_get_their_conditional_distribution(lanes, d):
     draws = shape.deviations(many, shape.complete(many, truth.means[0]).roots, rng)
     spread = draws.T * weights.repeat(400) @ draws / 400
     np.testing.assert_allclose(spread, total, atol=0.05 * total.max())
+
+
+def test_a_row_far_from_its_candidates_meets_all_components():
+    _, model, rows, labels = case(60, 8, 8, gap=30)
+    only_the_first = Sets.of_table(np.zeros((60, 1), int))
+    found = estep.Pruning(None, model, only_the_first).posterior(model, rows, 1e-3)
+    np.testing.assert_array_equal(found.labels, labels)
+
+
+def test_lists_that_may_lose_too_much_are_refused():
+    _, model, rows, _ = case(120, 8, 8, n=2000, gap=1)
+    assert pruning.learn(model, rows, 0.5)
+    assert pruning.learn(model, rows, 1e-6) is None

@@ -186,3 +186,12 @@ def test_a_gap_in_the_column_that_parts_the_groups_is_not_odd():
     assert scores.argmax() == 7
     assert np.mean(scores[:400] > 1) == pytest.approx(0.1, abs=0.05)
     assert re.search(rf"oddest row .*\n7 +{scores[7]:.1f} ", result.summary())
+
+
+def test_the_small_values_of_a_sorted_column_are_no_drift():
+    rows = np.sort(np.random.default_rng(0).lognormal(0, 2, (20_000, 1)), axis=0)
+    with warnings.catch_warnings(action="ignore"):
+        result = dgmm_dask.fit(rows, 1)
+    assert not result.predict(rows[:2000]).any()
+    with pytest.warns(DataWarning, match="expects a size of about"):
+        result.predict(np.random.default_rng(1).permutation(rows) / 1e6)

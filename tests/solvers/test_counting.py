@@ -42,8 +42,10 @@ def test_copies_of_rows_are_no_evidence_of_more_components():
     assert result.score(fresh) == pytest.approx(fit(rows).score(fresh), abs=0.1)
 
 
-def test_a_few_wide_unit_vectors():
-    rows, labels = blobs(np.random.default_rng(1).normal(size=(4, 1536)), 30, 0.7)
+@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("d", [384, 1536])
+def test_a_few_wide_unit_vectors(d, seed):
+    rows, labels = blobs(np.random.default_rng([seed, d]).normal(size=(4, d)), 30, 0.7, seed)
     rows /= np.linalg.norm(rows, axis=1, keepdims=True)
     assert adjusted_rand_score(labels, fit(rows).predict(rows)) == 1
 

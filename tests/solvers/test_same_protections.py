@@ -171,6 +171,7 @@ def test_a_collapse_is_told_for_any_covariance(noise):
 
 def test_fixed_parts_are_saved_counted_and_held_in_an_update():
     saved = dgmm_dask.load(Path(__file__).parents[1] / "formats/model-3.zarr")
+    assert saved.to_xarray().attrs["fixed"] == []  # those that are held whole
     updated = saved.update(rows := saved.model.sample(500, 0))
     assert (
         "Held as given: the weights of 0; the means of 1; the covariances of 2" in saved.summary()

@@ -41,7 +41,9 @@ def from_past(data: Data, plan: Plan, init: Mixture, past: Past) -> Start:
     """In the model's own units, as a few new rows could not show any."""
     scorer, raw = Scorer.of(init), filled(data.sample, init, np.random.default_rng(0))
     near = scorer.posterior(raw.rows, "labels").distances <= past.tail.provisional
-    model = scorer.model.regularised(pooled=plan.pooled)
+    new = data.survey.n_rows / (data.survey.n_rows + past.n_rows)  # the others have their floor
+    floor = np.full(len(init.means[0]), new * plan.settings.options._least_variance)
+    model = scorer.model.regularised(floor=floor / scorer.standardiser.scale**2, pooled=plan.pooled)
     space = Space(scorer.standardiser, model.covariance.regularisation)
     start = Start.of(plan, space, raw[near] if near.any() else raw, model)
     return with_pruning(data, replace(start, n_fitted=past.n_rows), data.sample)
