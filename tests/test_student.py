@@ -158,8 +158,8 @@ def test_a_held_covariance_keeps_its_tail_while_the_rest_is_fitted():
 
 
 def test_columns_without_tails_are_said_to_raise_the_degrees_of_freedom():
-    rows = np.random.default_rng(0).standard_t(3, (1000, 1))
-    for extra in (0, 2):
+    rows = Mixture([1], np.zeros((1, 4)), np.eye(4)[None], dof=3).sample(1000, 0)
+    for extra in (0, 1):
         wider = np.hstack([rows, np.ones((1000, extra))])
         summary = dgmm_dask.fit(wider, 1, family="student").summary()
         assert ("raise the degrees of freedom" in summary) == bool(extra)

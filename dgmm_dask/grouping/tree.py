@@ -15,8 +15,8 @@ from dgmm_dask.likelihood.covariance.directions import leading_axis
 
 # With less contact than these, there is a dip between two groups, a deep one, and a gap. Chance
 # makes dips along a thin shape, but few deep ones. So dips part clusters if they part most of the
-# components, which are then blobs, or if most are deep. Otherwise only gaps count, if there are any.
-# These were chosen on half of Gagolewski's suite.
+# components, which are then blobs, or if most are deep. Otherwise only gaps count, if there are
+# any. These were chosen on half of Gagolewski's suite.
 DIP, DEEP, GAP, MOST = 0.7, 0.2, 0.03, 0.75
 # In many features, classes touch with no dip between them. There the tree is cut where the graph's
 # modularity is greatest, at this resolution, which suited digits, Indian Pines and Fashion-MNIST.

@@ -22,7 +22,14 @@ from dgmm_dask.solvers.initialise.start import Space, Start
 from dgmm_dask.solvers.outliers import Tail, are_faulty
 from dgmm_dask.solvers.plan import Plan
 from dgmm_dask.solvers.threads import in_place_of_blas
-from dgmm_dask.solvers.tuning import CAREFUL, OUTLIER_SHARE, RARE_ROWS, SEARCH_CUTOFF, TIE
+from dgmm_dask.solvers.tuning import (
+    CAREFUL,
+    LEAST_ROWS,
+    OUTLIER_SHARE,
+    RARE_ROWS,
+    SEARCH_CUTOFF,
+    TIE,
+)
 
 logger = logging.getLogger("dgmm_dask")
 
@@ -133,6 +140,11 @@ def _carefully(
         kurtosis = excess_kurtosis(best.model, rows)
         if not kurtosis.misfit or kurtosis.throughout or best.score - before.score < ROUND_GAIN:
             break
+    if least < most and len(rows) < 2 * one.n_features:  # an axis fits so few like a mean
+        sizes = range(2, min(most, len(rows) // LEAST_ROWS, 2 * FIRST_COMPONENTS) + 1)
+        cuts = (labels for size in sizes for labels in k_means(rows, size, rng))
+        starts = (grouped(one, rows, k) for k in cuts if np.bincount(k).min() >= LEAST_ROWS)
+        best = max([best, *map(search.scored, starts)], key=lambda rival: rival.score)
     if not (kurtosis.misfit or one.covariance.equivariant):
         return best.model
     partitions = k_means(rows, len(best.model), rng)
