@@ -69,6 +69,7 @@ def test_every_form_gives_the_fit_of_the_clean_array(
     assert_same_model(fit(FORMS[form](tmp_path, small[1])).model, clean, 1e-8)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("dtype", [bool, np.int16, np.float16, np.float32])
 @pytest.mark.filterwarnings(
     "ignore::dgmm_dask.MisfitWarning", "ignore::dgmm_dask.ConvergenceWarning"

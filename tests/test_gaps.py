@@ -115,6 +115,7 @@ def test_the_fit_maximises_the_likelihood_of_what_was_seen(how):
     assert loss(start) - minimize(loss, start).fun < 0.02
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("noise", [0, 0.5])
 def test_the_default_finds_the_sizes(noise):
     truth = Mixture([0.6, 0.4], np.tile(MEANS, 2), np.tile(FACTORS[:, :, :2], (1, 2, 1)), noise)
@@ -123,6 +124,7 @@ def test_the_default_finds_the_sizes(noise):
     assert max(estimation_errors(result.model, truth)) < 0.1
 
 
+@pytest.mark.slow
 def test_chunks_workers_and_a_checkpoint_change_nothing(
     two_workers, tmp_path, assert_same_model, recalled
 ):

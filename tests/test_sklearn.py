@@ -157,6 +157,7 @@ def test_reg_covar_precisions_and_labels_are_gaussian_mixtures(kind):
     np.testing.assert_array_equal(ours.labels_, theirs.predict(X))
 
 
+@pytest.mark.slow
 def test_n_init_max_iter_and_tol_have_their_effects():
     rows = np.exp(np.random.default_rng(0).normal(size=(1500, 2)) / 2)
     fitted = partial(LowRankGaussianMixture, 5, covariance_type="full", random_state=0)

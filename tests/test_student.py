@@ -47,6 +47,7 @@ def holed(rows, share):
     return rows
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("gaps", [0, 0.2])
 @pytest.mark.parametrize("kind", KINDS)
 def test_a_fit_finds_the_truth_and_scores_as_scipy_does(kind, gaps, tmp_path):

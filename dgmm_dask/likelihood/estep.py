@@ -189,7 +189,7 @@ class EStep(Statistic[Sums]):
 
     def work_bytes(self) -> int:
         k, d = self.model.means.shape
-        row_bytes = 16 * d + PAIR_BYTES * min(k, FIRST_ROOM)
+        row_bytes = 16 * d + PAIR_BYTES * min(k, FIRST_ROOM * (1 if self.pruning else 4))
         return MODEL_COPIES * self.result_bytes() + self.tile_rows() * row_bytes
 
     def finish(self, total: Sums) -> Sums:

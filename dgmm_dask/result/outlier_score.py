@@ -35,6 +35,7 @@ FULL_CORE, CORE_RANK = 200, 16  # with more features than the first, the core ha
 # Calibration takes as many rows as cost this many products, within these bounds.
 WORK, ROWS = 4e9, (2000, 60_000)
 GAP_LEVELS, SIMULATED_ROWS = 12, 20_000
+SMALL_WEIGHT = 0.1  # a lighter component may be made of anomalies
 BLAMED_FEATURES = 256  # of a wider row, only so many are tried as the cause: the farthest out
 
 
@@ -101,7 +102,9 @@ class OutlierScore:
     def causes(self, rows: Array) -> list[Cause]:
         """For each row, the column that is farthest from what the rest of the row implies."""
         filled, found = self.filled(rows), []
-        judges = np.argmax(self._levels(filled), axis=0)
+        # A large component is no group of anomalies, and so says best what its rows should be.
+        small = self.model.weights[self._scorers[0].labels(filled)] < SMALL_WEIGHT
+        judges = np.argmax(self._levels(filled), axis=0) * small
         for row, whole, judge in zip(rows, filled, judges, strict=True):
             scorer = self._scorers[judge]
             column, masked = _most_at_fault(scorer, whole, ~np.isnan(row)), row.astype(float)

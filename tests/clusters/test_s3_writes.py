@@ -48,6 +48,7 @@ def stride():
 
 def test_a_model(s3, stride):
     path = f"{BUCKET}/model/m.zarr"
+    stride = 3 * stride - 2  # a model has many arrays, which are all written alike
     old, new = (dgmm_dask.fit(ROWS + shift, 1, "full") for shift in (0, 1))
     for returned in outcomes(s3, "model", lambda: old.save(path), lambda: new.save(path), stride):
         expected = new if returned else old

@@ -34,6 +34,7 @@ def fit(rows, *sizes, **how):
     return dgmm_dask.fit(rows, *sizes, options=OPTIONS, **how)
 
 
+@pytest.mark.slow
 def test_one_read_gives_the_minimiser_to_within_its_error(case, large, tmp_path, monkeypatch):
     careful = fit(case[1], 3, 2)
     large()
@@ -85,6 +86,7 @@ def test_what_the_pilot_misses_is_refused_skipped_or_named(large):
         assert mean_errors(fit(rows, 3, 2).model.means, CLEAN.truth(0)).max() < 0.1
 
 
+@pytest.mark.slow
 def test_a_checkpoint_resumes_whichever_way_it_began(case, large, tmp_path, caplog):
     fit(case[1], 3, 2, checkpoint=tmp_path / "survey")
     large()

@@ -27,6 +27,7 @@ def agreement(result, rows, labels):
     return adjusted_rand_score(labels, result.predict(rows))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(10))
 def test_long_thin_parallel_clusters_are_found(seed):
     rng = np.random.default_rng(seed)
@@ -120,6 +121,7 @@ def test_columns_that_drive_the_clusters_are_named():
         dgmm_dask.fit(table, 2)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(3))
 @pytest.mark.parametrize(
     ("load", "k", "least"), [(load_wine, 3, 0.8), (load_breast_cancer, 2, 0.55)]
@@ -154,6 +156,7 @@ def digits():
     return rows + np.random.default_rng(0).uniform(-0.5, 0.5, rows.shape), 5
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("make", [heavy_tails, digits])
 def test_held_out_rows_are_likelier_than_under_scikit_learn(make):
     rows, k = make()

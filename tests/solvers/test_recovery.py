@@ -72,6 +72,7 @@ def test_a_noise_too_small_for_moments_stops_at_zero_and_is_still_scored_well():
     assert np.mean(result.predict(rows) == 1 - labels) > 0.999
 
 
+@pytest.mark.slow
 def test_the_papers_recipe_reaches_the_default_solvers_answer(assert_same_model):
     _, rows, _ = CASES["A"].draw(20_000, seed=0)
     raw = {"standardize": False, "noise": "none"}
@@ -90,6 +91,7 @@ def test_lbfgs_takes_over_when_gauss_newton_stalls(small, monkeypatch, assert_sa
     assert_same_model(result.model, expected.model, 2e-3)
 
 
+@pytest.mark.slow
 def test_float32_products_change_the_fit_by_far_less_than_its_error(monkeypatch, assert_same_model):
     rows = CASES["B"].draw(50_000, seed=0, noise=1)[1].astype(np.float32)
     double = dgmm_dask.fit(rows, 3, 3).model
