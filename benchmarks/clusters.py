@@ -1,4 +1,4 @@
-"""`find_clusters` against other tools, some of which need: pip install genieclust fast_hdbscan."""
+"""`find_clusters` against peers. Some need: pip install genieclust fast_hdbscan pynndescent."""
 
 import gzip
 from collections.abc import Callable, Iterator
@@ -85,7 +85,7 @@ def shapes(run: Run) -> None:
         "dgmm-dask": (ours, ours),
         "GaussianMixture": (_gaussians, None),
         "Genie": (find_spec("genieclust") and _genie, None),
-        "HDBSCAN": (None, lambda rows: HDBSCAN(max(len(rows) // 200, 2)).fit_predict(rows)),
+        "HDBSCAN": (None, lambda rows: HDBSCAN(max(len(rows) // 200, 10)).fit_predict(rows)),
         "PLSCAN": (None, find_spec("fast_hdbscan") and _plscan),
     }
     rows = ([name, index(a, True), index(b, False)] for name, (a, b) in tools.items() if files)
@@ -161,7 +161,7 @@ def many_rows(run: Run) -> None:
 def shapes_picture(run: Run) -> None:
     """Draws shapes.png."""
     rows, _ = rings(6000, centre=300)
-    figure, found = Figure(figsize=(9, 3.2), layout="constrained"), find_clusters(rows)
+    figure, found = Figure(figsize=(9, 3.5), layout="constrained"), find_clusters(rows)
     views = {
         "fit(rows, 3)": fit(rows, 3),
         f"fit(rows): {len(found.component_labels)} components": found.result,

@@ -141,14 +141,14 @@ class _Rounds:
         seeking &= not rough and int(np.sum(strays.levels > TELLING_LEVEL)) >= LEAST_ROWS
         if not (self.structure or seeking or rough) and ended:
             return True
-        self.model = self._likelihood.stepped(before, evidence.sums)
+        self.model = tested = self._likelihood.stepped(before, evidence.sums)
         if self.structure:
-            self.model, settled = self.structure.tested(
-                before, self.model, self.shapes, evidence.sums
-            )
+            tested, settled = self.structure.tested(before, tested, self.shapes, evidence.sums)
             ended &= settled
-        if seeking:
-            ended &= not self._added_rare(evidence)
+        if seeking and self._added_rare(evidence):
+            ended = False  # its rows have passed for axes of other components
+        else:
+            self.model = tested
         if not ended or rough:
             self.last = None
         return self.last is not None

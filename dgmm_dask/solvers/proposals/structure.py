@@ -123,8 +123,8 @@ class Structure:
         moving = np.any(squares[model.weights < RARE_WEIGHT] > SETTLED**2)
         # Only the second round's directions are good enough for a search.
         unsettled = self.rounds == 1 and any(sketched.unsettled for sketched in self.sketches)
-        grown = np.any(model.covariance.ranks > before.covariance.ranks)
-        return model, not (moving or unsettled or grown)
+        changed = np.any(model.covariance.ranks != before.covariance.ranks)
+        return model, not (moving or unsettled or changed)
 
     def finished(self, model: Model) -> tuple[Model, Array, list[str], list[Finding]]:
         """With each unsettled group's best mixture in its place.
