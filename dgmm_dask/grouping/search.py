@@ -29,7 +29,7 @@ DISTINCT_SHARE = 0.9  # of the rows: with so many distinct, dropping the copies 
 FEWEST_POINTS = 30  # in the graph, of a component that has so many among all rows
 # Components from the graph: at least the first number, or the second for each cluster; but with
 # no fewer rows each than the third.
-GROUPS, GROUPS_EACH, GROUP_ROWS = 64, 8, 25
+GROUPS, GROUPS_EACH, GROUP_ROWS = 64, 4, 25
 FULL_GROUPS, GROUP_RANK = 128, 8  # with more features than the first, they have the second rank
 
 Found: TypeAlias = tuple[Solution, Tree, int]
