@@ -190,3 +190,11 @@ def test_more_components_than_the_rows_hold_take_few_passes(clean):
 def test_a_search_that_stops_at_a_bound_says_so(rare, bound, message):
     with pytest.warns(ConvergenceWarning, match=message):
         fit(rare[1], method="em", options=Options(sample_rows=3000, **bound))
+
+
+@pytest.mark.slow
+def test_a_rare_components_rows_leave_no_axis_in_another():
+    truth = with_rare(1e-4).truth(0)
+    rows, labels = draw(truth, 2_000_000, np.random.default_rng([0, 1]))
+    rows = rows[np.argsort(labels == 3, kind="stable")].astype(np.float32)
+    assert dgmm_dask.fit(rows).model.ranks.tolist() == [2, 2, 2, 2]
