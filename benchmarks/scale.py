@@ -84,13 +84,13 @@ def beyond_memory(run: Run) -> None:
 def scheduler(run: Run) -> None:
     """A gradient pass whose tasks hold one row each, so that all its time is overhead.
 
-    The scheduler and 64 workers are in the driver's process, so the CPU time is of them all.
+    The scheduler shares the driver's process, and two workers share the same cores.
     """
     statistic = MeanBeta(Parameters.of(TRUTH), np.ones(4))
     row, rows, process = tasks.load([Block(np.arange(1), TRUTH.sample(1, 0))]), [], psutil.Process()
-    with cluster(run.size(64, 2), None, processes=False) as client, noting_warnings():
+    with cluster(memory="2GB") as client, noting_warnings():
         executor = Cluster(client, None, 60)
-        for n in run.size((2000, 2000, 2000, 10_000), (50,)):
+        for n in run.size((2000, 10_000, 30_000), (50,)):
             building, (graph, leaves, root) = timed(tasks.pass_graph, statistic, [row] * n)
             before = sum(process.cpu_times()[:2])
             seconds, _ = timed(executor.compute, graph, root, leaves, lambda: None)
@@ -98,7 +98,7 @@ def scheduler(run: Run) -> None:
             rows.append(
                 [f"{n:,}", f"{building:.2f} s", f"{seconds:.1f} s", f"{1e3 * cpu / n:.2f} ms"]
             )
-    table("tasks | building the graph | the pass | CPU time for a task", rows)
+    table("tasks | building the graph | the pass | scheduler and driver CPU a task", rows)
 
 
 def traffic(run: Run) -> None:

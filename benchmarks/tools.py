@@ -72,13 +72,10 @@ def peak_megabytes() -> float:
 
 
 @contextmanager
-def cluster(
-    workers: int = 2, memory: str | None = "700MB", processes: bool = True
-) -> Iterator[Client]:
+def cluster(workers: int = 2, memory: str = "700MB") -> Iterator[Client]:
     local = LocalCluster(
         n_workers=workers,
         threads_per_worker=1,
-        processes=processes,
         memory_limit=memory,
         host="127.0.0.1",
         dashboard_address="127.0.0.1:0",
