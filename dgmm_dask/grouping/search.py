@@ -44,9 +44,10 @@ def find(rows: Rows, settings: Settings, n_clusters: int | None) -> Found:
                 f"n_clusters={n_clusters} exceeds the {data.survey.n_rows} rows; lower it"
             )
         found = _without_unmeasured(data, settings, n_clusters) or _joined(data, n_clusters)
-        (solution, tree, count), model = found, found[0].outcome.model
+        solution, tree, count = found
+        model = _scored_model(solution)
         count, some = n_clusters or count, some_of(solution.reference).rows
-        labels = tree.cut(count, model.weights)[_scorer(solution).labels(some)]
+        labels = tree.cut(count, model.weights)[Scorer.of(model).labels(some)]
         remarks = of_groups(some, labels, solution.data.rows.feature_names)
     return solution._replace(findings=solution.findings + remarks), tree, count
 
@@ -105,8 +106,8 @@ def _suited(data: Data, n_clusters: int | None) -> Settings:
 
 
 def _tree(solution: Solution) -> tuple[Tree, int]:
-    model = replace(solution.outcome.model, noise=solution.scoring_noise)
-    scorer, k, rows = _scorer(solution), len(model.weights), _points(solution.reference).rows
+    model = _scored_model(solution)
+    scorer, k, rows = Scorer.of(model), len(model.weights), _points(solution.reference).rows
     if k == 1 or len(rows) < 2:
         return Tree(np.column_stack([np.zeros(k - 1, int), np.arange(1, k)]), np.ones(k - 1)), 1
     scales = column_scales(rows, np.sqrt(model.weights @ feature_variances(model)))
@@ -122,8 +123,8 @@ def _tree(solution: Solution) -> tuple[Tree, int]:
     return Tree.of(points, scorer.labels(rows), centres, of_graph)
 
 
-def _scorer(solution: Solution) -> Scorer:
-    return Scorer.of(replace(solution.outcome.model, noise=solution.scoring_noise))
+def _scored_model(solution: Solution) -> Mixture:
+    return replace(solution.outcome.model, noise=solution.scoring_noise)
 
 
 def _drawn(model: Mixture, j: int, n: int) -> Array:

@@ -32,7 +32,7 @@ TINY_COLUMN = 1e-4  # of the largest variance: what such a column has to itself,
 OFF_FLAT = 1e-4  # of a column's variance: offsets from a flat that are larger are no rounding
 FLOOR_SHARE = 1 / 3  # of the smallest eigenvalues must be alike, for a noise floor to be possible
 PLAUSIBLE_SHARE = 0.5  # of the rows must be in components that could be the paper's
-ALIKE_SPREADS = 4.0  # columns whose spreads are within this ratio can share one noise variance
+ONE_NOISE_RATIO = 4.0  # columns with spreads within this ratio can share a noise variance
 NO_FLOOR = "the sample's components are not Gaussians of low rank over a noise floor"
 
 
@@ -87,7 +87,7 @@ def _with_estimator(start: Start) -> Start:
 def _few_wide_rows(rows: Array) -> bool:
     """Whether `rows` (n, d), such as embeddings, are too few for full covariances and need none."""
     spreads = rows.std(axis=0) if len(rows) <= rows.shape[1] else np.zeros(1)
-    return bool(spreads.max() < ALIKE_SPREADS * spreads.min())
+    return bool(spreads.max() < ONE_NOISE_RATIO * spreads.min())
 
 
 def _plain_objection(some: Block) -> str | None:
