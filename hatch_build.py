@@ -1,4 +1,4 @@
-"""Compile the likelihood kernel, for each precision and width of vector. It is optional."""
+"""Compile the kernel, for each precision and width of vector. It is optional."""
 
 import os
 import platform
@@ -10,8 +10,8 @@ from pathlib import Path
 
 from hatchling.builders.hooks.plugin.interface import BuildHookInterface
 
-SOURCE = Path("dgmm_dask/likelihood/backends/kernel.c")
-FLAGS = ["-O3", "-std=gnu11", "-ffp-contract=fast", "-fno-math-errno", "-fPIC", "-shared"]
+SOURCE = Path("dgmm_dask/compiled/kernel.c")
+FLAGS = ["-O3", "-std=gnu11", "-ffp-contract=fast", "-fno-math-errno", "-fopenmp-simd"]
 X86 = {256: ["-mavx2", "-mfma"], 512: ["-mavx512f", "-mfma"]}
 
 
@@ -23,7 +23,16 @@ class KernelHook(BuildHookInterface):
             target = SOURCE.with_name(f"libkernel-{bits}-{width}.so")
             flags = [*FLAGS, *widths[width], f"-DBITS={bits}", f"-DVECTOR_BITS={width}"]
             try:
-                command = [*compiler, *flags, "-o", str(target), str(SOURCE), "-lm"]
+                command = [
+                    *compiler,
+                    *flags,
+                    "-fPIC",
+                    "-shared",
+                    "-o",
+                    str(target),
+                    str(SOURCE),
+                    "-lm",
+                ]
                 subprocess.run(command, cwd=self.root, check=True)
             except (OSError, subprocess.CalledProcessError) as error:
                 self.app.display_warning(f"{target.name} was not built; fits are slower: {error}")

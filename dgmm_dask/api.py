@@ -12,6 +12,7 @@ from distributed import Client
 
 from dgmm_dask import dense
 from dgmm_dask.blocks import Array, Run
+from dgmm_dask.compiled import tell_if_missing
 from dgmm_dask.data.opened.base import Request
 from dgmm_dask.data.rows.samples import Samples, open_rows
 from dgmm_dask.data.rows.source import Source
@@ -20,7 +21,6 @@ from dgmm_dask.engine.passes import Passes
 from dgmm_dask.engine.plan import check_driver
 from dgmm_dask.errors import check_count, listed
 from dgmm_dask.grouping import search as grouping
-from dgmm_dask.likelihood.backends.kernel import tell_if_missing
 from dgmm_dask.mixture import Mixture
 from dgmm_dask.options import Options
 from dgmm_dask.result.clustering import Clustering

@@ -31,6 +31,7 @@ Map: TypeAlias = Callable[[Callable[[Any], Any], Iterable[Any]], Iterator[Any]]
 # A tile and its temporaries stay in cache, yet NumPy's cost per call is spread over many rows.
 TILE_BYTES = 2**21
 TILE_ROWS = (256, 8192)  # least and most
+SWEPT_VALUES = 2**21  # in a tile that only the C kernel sweeps, since it minds the cache itself
 DRIVER_ROWS = 2048  # the least on the driver, where BLAS's threads share each product
 
 
@@ -72,6 +73,18 @@ class Block:
         return (self[start : start + step] for start in range(0, len(self), step))
 
 
+class Units(Protocol):
+    """A map of rows to (row - centre) / scale, in the type `dtype`."""
+
+    @property
+    def centre(self) -> Array: ...
+    @property
+    def scale(self) -> float | Array: ...
+    @property
+    def dtype(self) -> np.dtype: ...
+    def block(self, block: Block) -> Block: ...
+
+
 def added(a: Sums, b: Sums) -> Sums:
     return a | {name: a[name] + part if name in a else part for name, part in b.items()}
 
@@ -92,6 +105,10 @@ class Statistic(ABC, Generic[Result]):
     @abstractmethod
     def block(self, block: Block) -> Sums:
         """Reduce a non-empty block."""
+
+    def in_units(self, block: Block, units: Units) -> Sums:
+        """The same for its rows in other units, which a statistic may convert as it reads them."""
+        return self.block(units.block(block))
 
     def combine(self, a: Sums, b: Sums) -> Sums:
         """Merge two partial results without changing either. A missing name counts as zero."""

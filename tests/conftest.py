@@ -1,4 +1,5 @@
 import logging
+from functools import partial
 
 import numpy as np
 import pytest
@@ -6,6 +7,7 @@ from distributed import Client, LocalCluster
 from hypothesis import settings
 
 from benchmarks.cases import Case
+from dgmm_dask import compiled
 
 settings.register_profile("quick", derandomize=True, deadline=None, max_examples=30, database=None)
 settings.load_profile("quick")
@@ -42,6 +44,14 @@ def assert_same_model():
         )
 
     return check
+
+
+@pytest.fixture(params=[512, 256, 128, None], ids=lambda width: f"vectors of {width}")
+def lanes(request, monkeypatch):
+    """The kernel at each width of vector that this processor has, and then NumPy in its place."""
+    assert compiled.is_built(), "install a C compiler, and then the package"
+    library = partial(compiled.library, widest=request.param) if request.param else lambda _: None
+    monkeypatch.setattr(compiled, "library", library)
 
 
 @pytest.fixture

@@ -10,9 +10,8 @@ from scipy.special import logsumexp
 from sklearn.metrics import adjusted_rand_score
 
 import dgmm_dask
-from dgmm_dask import Mixture, Options, open_samples
+from dgmm_dask import Mixture, Options, compiled, open_samples
 from dgmm_dask.likelihood import estep
-from dgmm_dask.likelihood.backends import kernel
 from dgmm_dask.likelihood.covariance.base import Regularisation
 from dgmm_dask.likelihood.covariance.full import Full
 from dgmm_dask.likelihood.model import Model
@@ -68,8 +67,8 @@ def test_a_fit_finds_the_truth_and_scores_as_scipy_does(kind, gaps, tmp_path):
 @pytest.mark.parametrize("width", [512, 256, 128])
 @pytest.mark.parametrize(("single", "error"), [(True, 3e-4), (False, 1e-10)])
 def test_the_kernels_logarithm_holds_from_the_mean_to_far_away(width, single, error, monkeypatch):
-    library = kernel.library
-    monkeypatch.setattr(kernel, "library", lambda dtype: library(dtype, width))
+    library = compiled.library
+    monkeypatch.setattr(compiled, "library", lambda dtype: library(dtype, width))
     truth = Mixture([0.6, 0.4], MEANS, FACTORS + 3 * np.eye(5), dof=[1.5, 900])
     rows = MEANS[1] + np.geomspace(1e-6, 1e12, 60)[:, None] * RNG.normal(size=(60, 5))
     model = Model.of(truth, Full, Regularisation(np.zeros(5), single=single))

@@ -32,12 +32,11 @@ def info(
     import xarray as xr
     from dask.utils import format_bytes
 
-    from dgmm_dask import load
+    from dgmm_dask import compiled, load
     from dgmm_dask.data.address.places import readable
     from dgmm_dask.data.address.stores import Address
     from dgmm_dask.data.rows.samples import source_of
     from dgmm_dask.engine.plan import task_memory
-    from dgmm_dask.likelihood.backends import kernel
     from dgmm_dask.result.saved import stamp_of
 
     kind = None
@@ -63,7 +62,7 @@ def info(
         "bytes": size,
         "task_bytes": task_memory(rows),
         "feature_names": names,
-        "kernel": kernel.is_built(),
+        "kernel": compiled.is_built(),
     }
     lines = [
         f"{rows.n_rows:,} rows of {rows.n_features:,} features",
@@ -71,6 +70,6 @@ def info(
     ]
     if names:
         lines.append(f"Features: {listed(names)}")
-    if not kernel.is_built():
-        lines.append(f"Note: {kernel.NOT_BUILT}")
+    if not compiled.is_built():
+        lines.append(f"Note: {compiled.NOT_BUILT}")
     return common.say(as_json, facts, "\n".join(lines))

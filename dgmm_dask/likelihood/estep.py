@@ -158,9 +158,12 @@ class EStep(Statistic[Sums]):
         return self.expect(block)[0]
 
     def expect(
-        self, block: Block, candidates: Candidates | None = None
+        self, block: Block, candidates: Candidates | None = None, summed: bool = True
     ) -> tuple[Sums, Posterior, csr_array]:
-        """The sums, the posterior, and the weighted responsibilities (K, n) that were summed."""
+        """The sums, the posterior, and the weighted responsibilities (K, n).
+
+        Unless `summed`, the function `sums` is left to the caller.
+        """
         model, counts = self.model, block.counts
         rows = block.rows.astype(model.covariance.dtype, copy=False)
         if self.pruning:
@@ -174,7 +177,7 @@ class EStep(Statistic[Sums]):
         pairs = found.responsibilities(len(model), block.weights)
         squares = pairs.data**2 / (1 if block.weights is None else counts[pairs.indices])
         extra = {"log_likelihood": counts @ log_densities, "squares": totals(pairs, squares)}
-        return sums(model, rows, pairs) | extra, found, pairs
+        return (sums(model, rows, pairs) if summed else {}) | extra, found, pairs
 
     def tile_rows(self) -> int:
         k, d = self.model.means.shape

@@ -8,7 +8,7 @@ from typing import Any, Self
 import numpy as np
 
 from dgmm_dask.blocks import Array
-from dgmm_dask.likelihood.backends.gaps import compiled
+from dgmm_dask.likelihood.backends.gaps import in_kernel
 from dgmm_dask.likelihood.backends.kernel import Kernel
 from dgmm_dask.likelihood.covariance.base import Covariance, Regularisation
 from dgmm_dask.likelihood.covariance.low_rank import NATS_PER_NUMBER
@@ -87,7 +87,7 @@ class Model(Stacked):
     @cached_property
     def conditionals(self) -> Seen:
         """The form that rows with gaps need."""
-        return compiled(partly_seen(self.mixture()))
+        return in_kernel(partly_seen(self.mixture()))
 
     # Comparing and extrapolating
 

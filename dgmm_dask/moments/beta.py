@@ -10,12 +10,16 @@ V^T y; a second takes the slopes back. Products are in the rows' precision, sums
 """
 
 from dataclasses import dataclass
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
-from dgmm_dask.blocks import Array, Block, Statistic, Sums
+from dgmm_dask import compiled
+from dgmm_dask.blocks import SWEPT_VALUES, Array, Block, Statistic, Sums, Units
 from dgmm_dask.moments.parameters import Parameters
+
+KERNEL_VALUES = 2**15  # of the columns: more would leave the cache, and BLAS wins
 
 
 class RowMoments(NamedTuple):
@@ -64,6 +68,17 @@ class MeanBeta(Statistic[tuple[Array, Parameters]]):
     moment_weights: Array  # (L,)
 
     def block(self, block: Block) -> Sums:
+        return self.swept(block, None)[0]
+
+    def in_units(self, block: Block, units: Units) -> Sums:
+        return self.swept(block, units)[0]
+
+    def swept(self, block: Block, units: Units | None) -> tuple[Sums, Array]:
+        """The sums, and the rows' square norms (n,)."""
+        if units and not (block.rows.dtype == units.dtype and self._in_kernel(block.rows)):
+            block, units = units.block(block), None
+        if self._in_kernel(block.rows):
+            return self._compiled(block, units)
         forward = row_moments(self.parameters, block.rows, len(self.moment_weights))
         by_projections, by_noise = row_slopes(forward, self.moment_weights)
         counts = block.counts.astype(block.rows.dtype)
@@ -74,7 +89,38 @@ class MeanBeta(Statistic[tuple[Array, Parameters]]):
             "columns": by_projections.reshape(-1, len(block)) @ block.rows,
             "noise": by_noise @ counts,
         }
-        return {name: part.astype(np.float64, copy=False) for name, part in sums.items()}
+        return {name: part.astype(float) for name, part in sums.items()}, forward.square_norms
+
+    def tile_rows(self) -> int | None:
+        d = self.parameters.columns.shape[2]
+        return SWEPT_VALUES // max(d, 32) if self._in_kernel(np.zeros((0, d))) else None
+
+    def _in_kernel(self, rows: Array) -> bool:
+        columns = self.parameters.columns
+        suited = columns.size <= KERNEL_VALUES and rows.shape[1:] == columns.shape[2:]
+        return suited and compiled.takes(rows)
+
+    def _compiled(self, block: Block, units: Units | None) -> tuple[Sums, Array]:
+        """See compiled/beta.h."""
+        (k, m, d), order = self.parameters.columns.shape, len(self.moment_weights)
+        dtype, n = block.rows.dtype, len(block)
+        panels = np.zeros((-(k * m) % compiled.OUTPUTS + k * m, d))
+        panels[: k * m] = self.parameters.columns.reshape(-1, d)
+        reals = partial(np.ascontiguousarray, dtype=dtype)
+        own = panels.reshape(-1, compiled.OUTPUTS, d).mT, self.parameters.noise, self.moment_weights
+        centre, scale = (units.centre, units.scale) if units else (0, 1)
+        given = (block.rows, np.full(d, centre, dtype), np.full(d, 1 / scale, dtype))
+        counts = None if block.weights is None else reals(block.weights)
+        out = sums, columns, norms = (
+            np.zeros((k, order + 2)),
+            np.zeros((k * m, d)),
+            np.empty(n, dtype),
+        )
+        work = compiled.work(3 * (d + 32) + (k * m + 7) * (d // 4 + 2) + sums.size)
+        compiled.call(
+            "beta", dtype, (k, m, d, order, *map(reals, own)), n, *given, counts, *out, work
+        )
+        return {"moments": sums[:, :-1].T, "columns": columns, "noise": sums[:, -1]}, norms
 
     def finish(self, total: Sums) -> tuple[Array, Parameters]:
         weights, columns, _ = self.parameters

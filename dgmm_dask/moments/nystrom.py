@@ -71,7 +71,7 @@ class Nystrom:
     def build(cls, landmarks: Array, order: int, rng: np.random.Generator) -> "Nystrom":
         # Landmarks that span the highest power span the lower ones too, so the others can go.
         cosines = landmarks @ landmarks.T
-        needed, highest = pivoted_cholesky(np.abs(cosines) ** (2 * order), rng)
+        needed, highest = pivoted_cholesky((cosines * cosines) ** order, rng)
         cosines = cosines[np.ix_(needed, needed)]
         gram, factors = np.ones_like(cosines), []
         for _ in range(2 * order - 1):

@@ -44,11 +44,16 @@ class WeightSums(Statistic[Sums]):
     seed: int = 0
 
     def block(self, block: Block) -> Sums:
-        if self.share < 1 and self.odds is not None:
-            squares = np.vecdot(block.rows, block.rows).astype(np.float64)
-            chances = np.minimum(self.share * polyval(squares, self.odds), 1)
-            drawn = row_hash(block.index, self.seed) < chances
-            block = Block(block.index, block.rows, block.counts / chances)[drawn]
+        return self.of_drawn(self.drawn(block, np.vecdot(block.rows, block.rows)))
+
+    def drawn(self, block: Block, square_norms: Array) -> Block:
+        if self.share >= 1 or self.odds is None:
+            return block
+        chances = np.minimum(self.share * polyval(square_norms.astype(float), self.odds), 1)
+        own = block[at := np.flatnonzero(row_hash(block.index, self.seed) < chances)]
+        return Block(own.index, own.rows, own.counts / chances[at])
+
+    def of_drawn(self, block: Block) -> Sums:
         return self.merge(map(self._tile, block.tiles(32 * len(self.landmarks))))
 
     def _tile(self, tile: Block) -> Sums:

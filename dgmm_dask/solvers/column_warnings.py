@@ -57,7 +57,7 @@ def driving_columns(rows: Array, labels: Array, names: Sequence[str] | None) -> 
 
 def id_columns(rows: Array, labels: Array, names: Sequence[str] | None) -> str:
     """If the groups follow columns of distinct, evenly spread whole numbers."""
-    found = np.all(rows % 1 == 0, axis=0) & (len(rows) >= 4 * FEW_VALUES)
+    found = np.all(np.rint(rows) == rows, axis=0) & (len(rows) >= 4 * FEW_VALUES)
     for i in np.flatnonzero(found):
         ordered = np.sort(rows[:, i]).astype(float)
         distinct = np.mean(np.diff(ordered) > 0) > 0.98

@@ -79,9 +79,10 @@ def _alike(groups: list[Array]) -> bool:
     means, variances = [], []
     with np.errstate(over="ignore", invalid="ignore"):
         for rows in groups:
-            both = (offsets := rows - centre), np.abs(offsets)
-            means.append(np.hstack([each.mean(axis=0) for each in both]))
-            variances.append(np.hstack([each.var(axis=0) for each in both]))
+            offsets = rows - centre
+            squares = np.einsum("nd,nd->d", offsets, offsets) / len(rows)
+            means.append(np.append(offsets.mean(axis=0), np.abs(offsets, out=offsets).mean(axis=0)))
+            variances.append(np.tile(squares, 2) - means[-1] ** 2)
         between = sizes @ (means - np.average(means, axis=0, weights=sizes)) ** 2
         bar = chdtri(len(groups) - 1, UNLIKE_BY_CHANCE / len(between))
         return bool(np.all(between < bar * np.average(variances, axis=0, weights=sizes)))

@@ -6,6 +6,7 @@ from typing import Generic, Self
 import numpy as np
 
 from dgmm_dask.blocks import Array, Block, Result, Run, Sums, Wrapper, screened, tile_rows
+from dgmm_dask.compiled.rows import standardised
 from dgmm_dask.errors import DataError
 from dgmm_dask.mixture import Mixture, feature_variances, rescaled
 
@@ -61,10 +62,10 @@ class Standardiser:
     def rows(self, rows: Array) -> Array:
         if np.all(self.scale == 1) and not self.centre.any():  # raw moments
             return rows.astype(self.dtype, copy=False)
+        if rows.shape[1:] != self.centre.shape:
+            raise ValueError(f"{len(self.centre)} features are expected, not rows of {rows.shape}")
         centre = self.centre.astype(np.result_type(rows.dtype, self.dtype))
-        converted = np.subtract(rows, centre, out=np.empty(rows.shape, self.dtype))
-        converted *= np.asarray(1 / self.scale, self.dtype)
-        return converted
+        return standardised(rows, centre, np.full(len(centre), 1 / self.scale, self.dtype))
 
     def block(self, block: Block) -> Block:
         return Block(block.index, self.rows(block.rows), block.weights)
@@ -96,7 +97,7 @@ class Standardised(Wrapper[Result], Generic[Result]):
 
     def _tile(self, tile: Block) -> Sums:
         tile = screened(tile, self.missing) if self.missing else tile
-        return self.statistic.block(self.standardiser.block(tile)) if len(tile) else {}
+        return self.statistic.in_units(tile, self.standardiser) if len(tile) else {}
 
     def finish(self, total: Sums) -> Result:
         if not total:

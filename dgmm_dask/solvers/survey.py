@@ -8,6 +8,7 @@ from typing import ClassVar, NamedTuple, Self
 import numpy as np
 
 from dgmm_dask.blocks import Array, Block, Run, Statistic, Sums, damage_error, row_hash, usable
+from dgmm_dask.compiled.rows import offsets
 from dgmm_dask.errors import DataError
 
 SAMPLE_BYTES = 256e6  # of float64 rows on the driver
@@ -67,13 +68,9 @@ class SurveyPass(Statistic[Survey | Unseen]):
         # Measure from a typical row. A bad value anywhere shows in its row's distance.
         with np.errstate(invalid="ignore", over="ignore"):
             origin = np.median(block.rows[:: len(block) // 5 + 1].astype(np.float64), axis=0)
-            total, distances = np.zeros_like(origin), []
-            for tile in block.tiles(2 * origin.nbytes):
-                offsets = tile.rows.astype(np.float64)
-                offsets -= origin
-                total += tile.counts @ offsets
-                distances.append(np.vecdot(offsets, offsets))
-            squares, counts = np.concatenate(distances), block.counts
+            tiles = [offsets(tile.rows, origin, tile.counts) for tile in block.tiles(origin.nbytes)]
+            totals, distances = zip(*tiles, strict=True)
+            total, squares, counts = np.sum(totals, axis=0), np.concatenate(distances), block.counts
             if not (np.isfinite(squares).all() and counts.all()):
                 clean, damaged = usable(block, self.missing)
                 if clean is not block:
@@ -114,8 +111,8 @@ class SurveyPass(Statistic[Survey | Unseen]):
         with np.errstate(invalid="ignore", over="ignore"):
             merged |= reduce(_pooled, parts)
             far = _unpack("far", *parts)
-            offsets = np.nan_to_num(far.rows - merged["mean"], posinf=np.inf, neginf=-np.inf)
-            farthest = np.argsort(-np.linalg.norm(offsets, axis=1))
+            gaps = np.nan_to_num(far.rows - merged["mean"], posinf=np.inf, neginf=-np.inf)
+            farthest = np.argsort(-np.linalg.norm(gaps, axis=1))
         return merged | _pack("far", far[farthest[:FARTHEST_ROWS]]) | self._sample(parts)
 
     def _sample(self, parts: list[Sums]) -> Sums:

@@ -6,19 +6,24 @@ from pathlib import Path
 
 import numpy as np
 
-from dgmm_dask import Mixture
+from dgmm_dask import Mixture, compiled
+from dgmm_dask.blocks import Block
+from dgmm_dask.compiled.rows import offsets
 from dgmm_dask.likelihood import estep
-from dgmm_dask.likelihood.backends import kernel
+from dgmm_dask.likelihood.backends import gaps, kernel
 from dgmm_dask.likelihood.covariance.base import Regularisation
 from dgmm_dask.likelihood.covariance.factor_analyser import FactorAnalyser
 from dgmm_dask.likelihood.covariance.full import Full
 from dgmm_dask.likelihood.model import Model
 from dgmm_dask.likelihood.sparse import Candidates, Sets
 from dgmm_dask.mixture.seen import Gaps
+from dgmm_dask.moments.beta import MeanBeta
+from dgmm_dask.moments.parameters import Parameters
+from dgmm_dask.solvers.standardiser import Standardiser
 
-kernel.FOLDER, library, rng = Path(sys.argv[1]), kernel.library, np.random.default_rng(0)
+compiled.FOLDER, library, rng = Path(sys.argv[1]), compiled.library, np.random.default_rng(0)
 for _ in range(150):
-    kernel.library = partial(library, widest=rng.choice([128, 256, 512]))
+    compiled.library = partial(library, widest=rng.choice([128, 256, 512]))
     k, d, n = rng.choice([1, 2, 7, 40, 1100]), rng.integers(1, 41), rng.choice([0, 1, 31, 33, 300])
     rank, distinct = rng.choice([0, rng.integers(d), d]), rng.choice([1, min(k, 5)])
     means, factors = rng.normal(size=(distinct, d)), rng.normal(size=(distinct, d, rank))
@@ -38,6 +43,11 @@ for _ in range(150):
     np.testing.assert_allclose(pairs.sum(axis=0)[np.abs(rows).max(axis=1) < 1e9], 1, atol=1e-3)
     estep.distances(model, rows, pairs)
     estep.sums(model, rows, pairs)
-    kernel.scatters(rows, model.means, pairs)
+    kernel.scatters(rows, model.means, rng.normal(size=(k, rng.integers(14), d)), pairs)
+    units = Standardiser(means[0], 2.0, rows.dtype == np.float32)
+    offsets(units.rows(rows), means[0], np.ones(n))
+    parameters = Parameters.of(Mixture(mixture.weights, means, factors, 1))
+    block = Block(np.arange(n), rows, np.ones(n) if rng.integers(2) else None)
+    MeanBeta(parameters, np.ones(rng.integers(1, 9))).in_units(block, units)
     holed = Gaps(np.where(rng.random((n, d)) < rng.choice([0, 0.2, 1], (n, 1)), np.nan, rows))
-    kernel.completed(holed, means[0], mixture.covariances()[0], rng.choice([1, 0]) * np.ones(n))
+    gaps.completed(holed, means[0], mixture.covariances()[0], rng.choice([1, 0]) * np.ones(n))

@@ -13,12 +13,11 @@ from scipy.stats import multivariate_normal
 from typer.testing import CliRunner
 
 import dgmm_dask
-from dgmm_dask import Mixture, Options
+from dgmm_dask import Mixture, Options, compiled
 from dgmm_dask.blocks import Block, run_on
 from dgmm_dask.cli import app
 from dgmm_dask.engine import plan
 from dgmm_dask.likelihood import estep, pruning
-from dgmm_dask.likelihood.backends import kernel
 from dgmm_dask.likelihood.constraints import maximise
 from dgmm_dask.likelihood.covariance.base import Regularisation
 from dgmm_dask.likelihood.covariance.factor_analyser import FactorAnalyser
@@ -29,13 +28,6 @@ from dgmm_dask.mixture import draw
 from dgmm_dask.mixture.seen import Gaps
 from dgmm_dask.solvers.em import allowed_loss
 from dgmm_dask.solvers.tuning import SEARCH_CUTOFF
-
-
-@pytest.fixture(params=[512, 256, 128, None], ids=lambda width: f"vectors of {width}")
-def lanes(request, monkeypatch):
-    assert kernel.is_built(), "install a C compiler, and then the package"
-    library = partial(kernel.library, widest=request.param) if request.param else lambda _: None
-    monkeypatch.setattr(kernel, "library", library)
 
 
 def case(k, d, rank, n=1003, gap=1.0, single=True):
@@ -155,8 +147,8 @@ def test_a_hundred_components_are_found(how):
 
 
 def test_a_missing_kernel_is_told_once_and_by_info(monkeypatch, caplog, tmp_path):
-    monkeypatch.setattr(kernel, "library", lambda _: None)
-    kernel.tell_if_missing.cache_clear()
+    monkeypatch.setattr(compiled, "library", lambda _: None)
+    compiled.tell_if_missing.cache_clear()
     zarr.save_array(tmp_path / "rows", rows := case(1, 2, 2, n=100)[2])
     for _ in range(2):
         dgmm_dask.fit(rows, 1)

@@ -8,14 +8,16 @@ from pathlib import Path
 
 import pytest
 
-from dgmm_dask.likelihood.backends import kernel
+from dgmm_dask import compiled
 
 FLAGS = {128: [], 256: ["-mavx2", "-mfma"], 512: ["-mavx512f", "-mfma"]}
 SANITISE = ["-O0", "-fsanitize=address,undefined", "-fno-sanitize-recover=all", "-fPIC", "-shared"]
 
 
-def run_sanitised(source, folder, widths):
-    (folder / "kernel.c").write_text(source)
+def run_sanitised(folder, widths, removed=None):
+    for file in compiled.FOLDER.glob("*.[ch]"):
+        source = file.read_text()
+        (folder / file.name).write_text(source.replace(removed, "0") if removed else source)
     for bits in (32, 64):
         for width in widths:
             sizes = [f"-DBITS={bits}", f"-DVECTOR_BITS={width}", *FLAGS[width]]
@@ -30,8 +32,7 @@ def run_sanitised(source, folder, widths):
 @pytest.mark.slow
 @pytest.mark.skipif(sys.platform != "linux", reason="preloads GCC's runtime")
 def test_the_kernel_stays_in_its_buffers_and_an_overflow_would_show(tmp_path):
-    source = (kernel.FOLDER / "kernel.c").read_text()
-    broken = run_sanitised(source.replace("listed + n > room", "0"), tmp_path, [128])
+    broken = run_sanitised(tmp_path, [128], removed="listed + n > room")
     assert "AddressSanitizer" in broken.stderr
-    sound = run_sanitised(source, tmp_path, FLAGS if platform.machine() == "x86_64" else [128])
+    sound = run_sanitised(tmp_path, FLAGS if platform.machine() == "x86_64" else [128])
     assert sound.returncode == 0, sound.stderr[-3000:]

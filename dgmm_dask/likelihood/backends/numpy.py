@@ -74,10 +74,31 @@ class NumPy:
         return np.array_split(places, max(1, -(-len(places) // self.observation.tile_rows)))
 
 
-def scatters(rows: Array, means: Array, pairs: csr_array) -> Array:
-    """The lower triangle of each component's scatter about its mean, shape (K, d (d + 1) / 2)."""
-    found, lower = [], np.tri(rows.shape[1], dtype=bool)
-    for mean, (start, stop) in zip(means, pairwise(pairs.indptr), strict=True):
-        rooted = (rows[pairs.indices[start:stop]] - mean) * np.sqrt(pairs.data[start:stop, None])
-        found.append((rooted.T @ rooted)[lower])
-    return np.array(found)
+def scatters(
+    rows: Array, means: Array, axes: Array, pairs: csr_array
+) -> tuple[Array, Array, Array]:
+    """Of the rows' offsets from each of the `means` (K, d), weighted as in `pairs` (K, n).
+
+    Returns
+    -------
+    first : (K, d), their sums.
+    second : (K, d (d + 1) / 2), the lower triangles of their scatter matrices.
+    along : see `along_axes`.
+    """
+    first, second, lower = [], [], np.tri(rows.shape[1], dtype=bool)
+    for offsets, weights in _offsets(rows, means, pairs):
+        rooted = offsets * np.sqrt(weights[:, None])
+        first.append(weights @ offsets)
+        second.append((rooted.T @ rooted)[lower])
+    return np.array(first, float), np.array(second, float), along_axes(rows, means, axes, pairs)
+
+
+def along_axes(rows: Array, means: Array, axes: Array, pairs: csr_array) -> Array:
+    """Each entry's offset along its component's `axes` (K, q, d), shape (q, entries)."""
+    each = zip(axes.astype(rows.dtype), _offsets(rows, means, pairs), strict=True)
+    return np.hstack([own @ offsets.T for own, (offsets, _) in each])
+
+
+def _offsets(rows: Array, means: Array, pairs: csr_array) -> Iterator[tuple[Array, Array]]:
+    for mean, (start, stop) in zip(means.astype(rows.dtype), pairwise(pairs.indptr), strict=True):
+        yield rows[pairs.indices[start:stop]] - mean, pairs.data[start:stop]

@@ -49,6 +49,12 @@ class PPCA(LowRank):
             self, noise=noise[:, None].repeat(self.noise.shape[1], 1), variances=variances
         )
 
+    def of_scatters(self, sums: Array, scatters: Array) -> tuple[Array, Array]:
+        """All components' `moments`, from their offsets' `sums` (K, d) and `scatters` (K, d, d)."""
+        diagonals = np.einsum("kii->ki", scatters)[:, None]
+        second = np.concatenate([diagonals, self.axes @ scatters], axis=1)
+        return self.whitened(sums), second / self.noise[:, None]
+
     def noiseless_factors(self) -> Array:
         """V (K, d, R) of a model without noise: each axis takes all the variance along it."""
         variances = (self.variances - self.flat[:, None]) * self.noise[:, :1]

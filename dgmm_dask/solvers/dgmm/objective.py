@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dgmm_dask.blocks import Array, Block, Run, Statistic, Sums, run_on
+from dgmm_dask.blocks import Array, Block, Run, Statistic, Sums, Units, run_on
 from dgmm_dask.mixture import Mixture
 from dgmm_dask.moments.alpha import alpha, inner_products
 from dgmm_dask.moments.beta import MeanBeta
@@ -90,7 +90,17 @@ class MomentPass(Statistic[tuple[Array, Parameters, Sums]]):
     weights: WeightSums | None
 
     def block(self, block: Block) -> Sums:
-        return self.beta.block(block) | (self.weights.block(block) if self.weights else {})
+        return self.in_units(block, None)
+
+    def in_units(self, block: Block, units: Units | None) -> Sums:
+        sums, square_norms = self.beta.swept(block, units)
+        if not self.weights:
+            return sums
+        drawn = self.weights.drawn(block, square_norms)
+        return sums | self.weights.of_drawn(units.block(drawn) if units else drawn)
+
+    def tile_rows(self) -> int | None:
+        return self.beta.tile_rows()
 
     def finish(self, total: Sums) -> tuple[Array, Parameters, Sums]:
         return *self.beta.finish(total), self.weights.finish(total) if self.weights else {}

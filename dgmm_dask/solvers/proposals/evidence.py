@@ -1,14 +1,18 @@
 """One pass that is a step of EM, and also gathers all the evidence against its model."""
 
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 from scipy.sparse import csr_array
 
-from dgmm_dask.blocks import Array, Block, Statistic, Sums
+from dgmm_dask.blocks import SWEPT_VALUES, Array, Block, Statistic, Sums
+from dgmm_dask.likelihood import estep
 from dgmm_dask.likelihood.backends import kernel, numpy
+from dgmm_dask.likelihood.covariance.full import symmetric
+from dgmm_dask.likelihood.covariance.ppca import PPCA
 from dgmm_dask.likelihood.estep import EStep
+from dgmm_dask.likelihood.model import Model
 from dgmm_dask.moments.hermite import power_sums
 from dgmm_dask.solvers.proposals.groups import Group
 from dgmm_dask.solvers.proposals.strays import Keeper, Strays
@@ -21,25 +25,44 @@ class Shapes:
     directions: Array | None  # of the scatter matrices; see `axes.scatter_directions`
     groups: tuple[Group, ...]
 
-    def sums(self, block: Block, means: Array, responsibilities: csr_array) -> Sums:
-        dtype, own = block.rows.dtype, (self.seen(block.rows), self.seen(means), responsibilities)
-        scatters = kernel.scatters(*own)
-        sums = {
-            "scatters": numpy.scatters(*own) if scatters is None else scatters,
-            "fourths": responsibilities @ block.counts**3,
-        }
-        directions = np.vstack([means[:0], *(group.directions for group in self.groups)])
-        along, top, starts = directions.astype(dtype) @ block.rows.T, 0, responsibilities.indptr
+    def sums(self, model: Model, block: Block, responsibilities: csr_array) -> Sums:
+        """With the E-step's own, which follow from the scatter matrices if those are whole."""
+        rows, means, starts = block.rows, model.means, responsibilities.indptr
+        most = max((len(group.directions) for group in self.groups), default=0)
+        axes = np.zeros((len(means), most, means.shape[1]))
+        for members, _, directions in self.groups:
+            axes[members, : len(directions)] = directions
+        if self.directions is None:
+            rows = rows.astype(model.covariance.dtype, copy=False)
+            first, scatters, along = _scatters(rows, means, axes, responsibilities)
+            counts = estep.totals(responsibilities, responsibilities.data)
+            whole = scatters[:, symmetric(means.shape[1])]
+            sums = {"counts": counts, "weights": counts}
+            sums["first"], sums["second"] = cast(PPCA, model.covariance).of_scatters(first, whole)
+        else:
+            centres = self.seen(means)
+            scatters = _scatters(
+                self.seen(rows), centres, centres[:, None][:, :0], responsibilities
+            )[1]
+            along = numpy.along_axes(rows, means, axes, responsibilities)
+            sums = estep.sums(
+                model, rows.astype(model.covariance.dtype, copy=False), responsibilities
+            )
         for i, (members, centre, directions) in enumerate(self.groups):
-            at = np.concatenate([np.arange(*starts[j : j + 2]) for j in members])
-            z = along[top : top + len(directions)].take(responsibilities.indices[at], axis=1)
-            top += len(directions)
-            z -= (directions @ centre).astype(dtype)[:, None]
-            sums[f"powers_{i}"] = power_sums(z, responsibilities.data[at].astype(dtype, copy=False))
-        return sums
+            own, shifts = [slice(*starts[j : j + 2]) for j in members], means[members] - centre
+            shifts = (shifts @ directions.T).astype(along.dtype)[:, :, None]
+            z = [along[: len(directions), at] + by for at, by in zip(own, shifts, strict=True)]
+            weights = np.concatenate([responsibilities.data[at] for at in own])
+            sums[f"powers_{i}"] = power_sums(np.hstack(z), weights)
+        fourths = responsibilities @ (block.counts**2 * block.counts)
+        return sums | {"scatters": scatters, "fourths": fourths}
 
     def seen(self, rows: Array) -> Array:
         return rows if self.directions is None else rows @ self.directions.T.astype(rows.dtype)
+
+
+def _scatters(*arguments: Any) -> tuple[Array, Array, Array]:
+    return kernel.scatters(*arguments) or numpy.scatters(*arguments)
 
 
 class Evidence(NamedTuple):
@@ -55,17 +78,19 @@ class EvidencePass(Statistic[Evidence]):
     shapes: Shapes | None
 
     def block(self, block: Block) -> Sums:
-        sums, found, responsibilities = self.step.expect(block)
+        sums, found, responsibilities = self.step.expect(block, summed=not self.shapes)
         sums["n_outliers"] = np.count_nonzero(found.distances > self.step.threshold)
         if self.shapes:
-            sums |= self.shapes.sums(block, self.step.model.means, responsibilities)
+            sums |= self.shapes.sums(self.step.model, block, responsibilities)
         return sums | self.keeper.kept(block, found.distances)
 
     def combine(self, a: Sums, b: Sums) -> Sums:
         return self.keeper.combine(a, b)
 
     def tile_rows(self) -> int:
-        return self.step.tile_rows()
+        k, d = self.step.model.means.shape
+        swept = SWEPT_VALUES // (d + 8 * k + 32) if self.step.model.kernel else 0
+        return max(self.step.tile_rows(), swept)
 
     def result_bytes(self) -> int:
         means = self.shapes.seen(self.step.model.means) if self.shapes else np.zeros((0, 0))

@@ -1,0 +1,92 @@
+"""The kernel's sweeps and their NumPy twins, against sums that are written out in float64."""
+
+import numpy as np
+import pytest
+from scipy.special import softmax
+from scipy.stats import multivariate_normal
+
+from dgmm_dask import Mixture
+from dgmm_dask.blocks import Block
+from dgmm_dask.compiled.rows import offsets
+from dgmm_dask.likelihood.covariance.base import Regularisation
+from dgmm_dask.likelihood.covariance.ppca import PPCA
+from dgmm_dask.likelihood.estep import EStep
+from dgmm_dask.likelihood.model import Model
+from dgmm_dask.moments.beta import MeanBeta, row_moments, row_slopes
+from dgmm_dask.moments.parameters import Parameters
+from dgmm_dask.solvers.proposals.evidence import EvidencePass, Shapes
+from dgmm_dask.solvers.proposals.groups import Group
+from dgmm_dask.solvers.proposals.strays import Keeper
+from dgmm_dask.solvers.standardiser import Standardiser
+
+pytestmark = pytest.mark.usefixtures("lanes")
+SHAPES = [(1, 1, 0, 1), (2, 3, 1, 40), (3, 16, 3, 1024), (5, 37, 4, 2051)]  # K, d, R, n
+TOLERANCES = {"float32": 2e-5, "float64": 1e-12}
+
+
+def case(k, d, rank, n, dtype):
+    rng = np.random.default_rng([k, d])
+    parts = rng.normal(size=(k, d)), rng.normal(size=(k, d, rank)), rng.uniform(1, 2, k)
+    truth = Mixture(softmax(rng.normal(size=k)), *parts)
+    return truth, Block(np.arange(n), truth.sample(n, 0).astype(dtype), rng.uniform(0.5, 2, n)), rng
+
+
+def assert_near(found, expected, dtype):
+    scale = np.abs(expected).max(initial=0)
+    np.testing.assert_allclose(found, expected, rtol=0, atol=TOLERANCES[dtype] * scale)
+
+
+@pytest.mark.parametrize("dtype", TOLERANCES)
+@pytest.mark.parametrize("shape", SHAPES)
+def test_rows_far_from_zero_are_converted_and_surveyed_however_they_lie(shape, dtype):
+    _, block, rng = case(*shape, dtype)
+    rows, centre = block.rows + 1000, 1000.0 + rng.integers(-3, 3, shape[1])
+    units = Standardiser(centre, rng.uniform(1, 9, shape[1]), dtype == "float32")
+    swapped = rows.astype(rows.dtype.newbyteorder())
+    for each in (rows, np.asfortranarray(rows), rows[::-1], swapped, rows.astype(int)):
+        assert_near(units.rows(each), (each - centre) / units.scale, dtype)
+        total, squares = offsets(each, centre, block.weights)
+        assert_near(total, block.weights @ (each - centre), "float64")
+        assert_near(squares, np.sum((each - centre) ** 2, axis=1), "float64")
+
+
+@pytest.mark.parametrize("order", [1, 4, 5])
+@pytest.mark.parametrize("dtype", TOLERANCES)
+@pytest.mark.parametrize("shape", SHAPES)
+def test_the_moments_of_rows_that_are_converted_on_the_way(shape, dtype, order):
+    truth, block, rng = case(*shape, dtype)
+    units = Standardiser(1.0 * rng.integers(2, size=shape[1]), 9.0, dtype == "float32")
+    beta = MeanBeta(Parameters.of(units.into(truth)), rng.random(order))
+    forward = row_moments(beta.parameters, rows := (block.rows - units.centre) / 9, order)
+    by_projections, by_noise = row_slopes(forward, beta.moment_weights)
+    for own in (block, Block(block.index, block.rows.astype(float))):
+        sums, norms = beta.swept(own, units)
+        assert_near(norms, forward.square_norms, dtype)
+        assert_near(sums["moments"], forward.moments @ own.counts, dtype)
+        assert_near(sums["columns"], np.vstack(by_projections * own.counts) @ rows, dtype)
+        assert_near(sums["noise"], by_noise @ own.counts, dtype)
+
+
+@pytest.mark.parametrize("seen", [None, 9], ids=["whole", "in some directions"])
+@pytest.mark.parametrize("dtype", TOLERANCES)
+def test_a_round_of_evidence_is_also_an_e_step(dtype, seen):
+    truth, block, rng = case(4, 21, 2, 1500, dtype)
+    model = Model.of(truth, PPCA, Regularisation(np.zeros(21), single=dtype == "float32"))
+    basis, centre = np.linalg.qr(rng.normal(size=(21, 21)))[0], rng.normal(size=21)
+    groups = Group(np.array([0, 3]), centre, basis[:7]), Group(np.array([2]), centre, basis[7:9])
+    step, directions = EStep(model, 0.0), basis[-seen:] if seen else np.eye(21)
+    shapes = Shapes(directions if seen else None, groups)
+    sums = EvidencePass(step, Keeper(1e9, 1, 1500, 10, 0), shapes).block(block)
+    for name, expected in step.block(block).items():
+        assert_near(sums[name], expected, dtype)
+
+    each = zip(truth.means, truth.covariances(), strict=True)
+    logs = np.array([multivariate_normal(*own).logpdf(block.rows) for own in each])
+    shares = softmax(logs + np.log(truth.weights)[:, None], axis=0) * block.weights
+    z = (block.rows - truth.means[:, None]) @ directions.T
+    scatters = np.einsum("kn,kna,knb->kab", shares, z, z)
+    assert_near(sums["scatters"], scatters[:, np.tri(len(directions), dtype=bool)], dtype)
+    for i, group in enumerate(groups):
+        x = np.column_stack([np.ones(1500), (block.rows - centre) @ group.directions.T])
+        pairs = np.prod([x[:, at] for at in np.triu_indices(x.shape[1])], axis=0)
+        assert_near(sums[f"powers_{i}"], pairs.T * shares[group.members].sum(axis=0) @ pairs, dtype)
