@@ -9,20 +9,30 @@ static inline real dot(const real *a, const real *b, int64_t d) {
     return total(sum) + rest;
 }
 
+/* The places of a row's gaps, and how many there are. `gaps` has room for d + 1. */
+static inline int64_t find_gaps(const real *y, int64_t d, int32_t *restrict gaps) {
+    int64_t m = 0;
+    for (int64_t c = 0; c < d; c++) gaps[m] = c, m += y[c] != y[c];
+    return m;
+}
+
 /* Solve A x = b in place, for the upper triangle of A (m, m), and add log |A| to `logs`.
  * With A = L D L^T, that leaves L below the diagonal, D L^T above it, and 1 / D on it. */
 static inline void solve(vec *restrict a, vec *restrict x, int64_t m, vec *logs) {
+    vec mantissas = (vec){0} + 1; /* the pivots' product is these times 2^exponents */
+    ivec exponents = {0};
     for (int64_t k = 0; k < m; k++) {
         const vec pivot = chosen(a[k * m + k] > (real)1e-30, a[k * m + k], (vec){0} + (real)1e-30);
         const vec inverse = a[k * m + k] = 1 / pivot;
-        const vec size = logarithm_1p(chosen(pivot > 1, pivot, inverse) - 1);
-        *logs += chosen(pivot > 1, size, -size);
+        const ivec power = ((ivec)(mantissas *= pivot) >> MANTISSA) - BIAS;
+        mantissas = (vec)((ivec)mantissas - power * ((whole)1 << MANTISSA)), exponents += power;
         for (int64_t i = k + 1; i < m; i++) {
             const vec l = a[i * m + k] = a[k * m + i] * inverse;
             for (int64_t c = i; c < m; c++) a[i * m + c] -= l * a[k * m + c];
             x[i] -= l * x[k];
         }
     }
+    *logs += logarithm_1p(mantissas - 1) + __builtin_convertvector(exponents, vec) * (real)M_LN2;
     for (int64_t k = m - 1; k >= 0; k--) {
         for (int64_t c = k + 1; c < m; c++) x[k] -= a[k * m + c] * x[c];
         x[k] *= a[k * m + k];
@@ -56,7 +66,7 @@ void complete(int64_t d, const real *rows, const Sets *groups, const real *mean,
                 const int64_t row = groups->members[at + least(lane, n - 1)];
                 const real *y = rows + row * d;
                 int32_t *own = gaps + lane * (d + 1);
-                for (int64_t c = 0, i = 0; c < d; c++) own[i] = c, i += y[c] != y[c];
+                find_gaps(y, d, own);
                 for (int64_t c = 0; c < d; c++) offsets[row * d + c] = y[c] - mean[c];
                 for (int64_t i = 0; i < m; i++) offsets[row * d + own[i]] = 0;
                 for (int64_t i = 0; i < m; i++) {
@@ -77,4 +87,41 @@ void complete(int64_t d, const real *rows, const Sets *groups, const real *mean,
                         sums[own[i] * d + own[c]] += weights[row] * a[i * m + c][lane];
             }
         }
+}
+
+/* Rows of a matrix (d, d), given by four `places`, times the first `length` of x. */
+static inline void four_products(const vec *matrix, int64_t d, const int64_t *places, const vec *x,
+                                 int64_t length, vec *restrict out) {
+    vec sums[4];
+    EACH(i, 4) sums[i] = (vec){0};
+    for (int64_t c = 0; c < length; c++) EACH(i, 4) sums[i] += matrix[places[i] * d + c] * x[c];
+    EACH(i, 4) out[i] = sums[i];
+}
+
+/* The same rows under LANES components. These share a row's gaps, so here each lane takes a
+ * component, and nothing is gathered. The `whiteners` are lower triangles.
+ * Writes the distance and log |P_mm| of each row. Work: d + (m + 1) (m + 4) vectors. */
+void marginals(int64_t n, int64_t d, const real *rows, const vec *means, const vec *precisions,
+               const vec *whiteners, real *distances, real *logs, vec *offsets, int32_t *gaps) {
+    for (; n--; rows += d, distances += LANES, logs += LANES) {
+        const int64_t m = find_gaps(rows, d, gaps);
+        vec *a = offsets + d, *x = a + m * m, squares = {0}, own_logs = {0}, z[4];
+        int64_t places[4];
+        for (int64_t c = 0; c < d; c++) offsets[c] = rows[c] - means[c];
+        for (int64_t i = 0; i < m; i++) offsets[gaps[i]] = (vec){0};
+        for (int64_t i = 0; i < m; i += 4) {
+            EACH(o, 4) places[o] = gaps[least(i + o, m - 1)];
+            four_products(precisions, d, places, offsets, d, x + i);
+        }
+        for (int64_t i = 0; i < m; i++)
+            for (int64_t c = i; c < m; c++) a[i * m + c] = precisions[gaps[i] * d + gaps[c]];
+        solve(a, x, m, &own_logs);
+        for (int64_t i = 0; i < m; i++) offsets[gaps[i]] = -x[i];
+        for (int64_t end = d; end > 0; end -= 4) {
+            EACH(o, 4) places[o] = end - 1 - least(o, end - 1);
+            four_products(whiteners, d, places, offsets, end, z);
+            EACH(o, 4) if (o < end) squares += z[o] * z[o];
+        }
+        store(distances, squares), store(logs, own_logs);
+    }
 }

@@ -10,6 +10,8 @@
 #include "gaps.h"
 #include "rows.h"
 
+int lanes(void) { return LANES; }
+
 int widest_vector(void) {
 #if defined(__x86_64__)
     if (__builtin_cpu_supports("avx512f")) return 512;

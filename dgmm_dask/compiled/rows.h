@@ -1,19 +1,22 @@
 /* Single sweeps of rows (n, d), of which NumPy would make several. The caller is rows.py. */
 
-static inline void fetch_ahead(const real *at) {
-    __builtin_prefetch((const void *)((uintptr_t)at + 8192), 0, 2);
+/* Ask for as many values as a row has, 8 kB farther on. */
+static inline void fetch_ahead(const real *row, int64_t d) {
+    for (uintptr_t at = (uintptr_t)row; at < (uintptr_t)(row + d); at += 64)
+        __builtin_prefetch((const void *)(at + 8192), 0, 2);
 }
 
-/* out = (rows - centre) scales. The last vector of a row may overlap the one before. */
+/* out = (rows - centre) scales, in single precision if `narrow`. */
 void standardise(int64_t n, int64_t d, const real *rows, const real *centre, const real *scales,
-                 real *restrict out) {
-    for (; n--; rows += d, out += d) {
-        for (int64_t c = 0; d < LANES && c < d; c++) out[c] = (rows[c] - centre[c]) * scales[c];
-        for (int64_t c = 0; d >= LANES && c < d; c += LANES) {
-            const int64_t at = least(c, d - LANES);
-            fetch_ahead(rows + c);
-            store(out + at, (load(rows + at) - load(centre + at)) * load(scales + at));
-        }
+                 int64_t narrow, void *restrict out) {
+    for (int64_t at = 0; at < n * d; at += d) {
+        fetch_ahead(rows + at, d);
+        if (narrow)
+            for (int64_t c = 0; c < d; c++)
+                ((float *)out)[at + c] = (rows[at + c] - centre[c]) * scales[c];
+        else
+            for (int64_t c = 0; c < d; c++)
+                ((double *)out)[at + c] = (rows[at + c] - centre[c]) * scales[c];
     }
 }
 
@@ -23,7 +26,7 @@ void offsets(int64_t n, int64_t d, const real *rows, const double *origin, const
              double *restrict sum, double *restrict squares) {
     for (int64_t i = 0; i < n; i++, rows += d) {
         double square = 0;
-        for (int64_t c = 0; c < d; c += 64 / sizeof(real)) fetch_ahead(rows + c);
+        fetch_ahead(rows, d);
 #pragma omp simd reduction(+ : square)
         for (int64_t c = 0; c < d; c++) {
             const double offset = rows[c] - origin[c];

@@ -10,15 +10,14 @@ from dgmm_dask import compiled
 Array: TypeAlias = NDArray[Any]
 
 
-def standardised(rows: Array, centre: Array, scales: Array) -> Array:
-    """(rows - centre) * scales, in the type of the `scales` (d,)."""
-    out = np.empty(rows.shape, scales.dtype)
-    if rows.dtype == out.dtype and compiled.takes(rows):
-        compiled.call("standardise", out.dtype, *rows.shape, rows, centre, scales, out)
-    else:
-        np.subtract(rows, centre, out=out)
-        out *= scales
-    return out
+def standardised(rows: Array, centre: Array, scales: Array, dtype: np.dtype) -> Array:
+    """(rows - centre) * scales, taken in the type of those two (d,), and given as `dtype`."""
+    out = np.empty(rows.shape, dtype)
+    if rows.dtype == centre.dtype and compiled.takes(rows):
+        narrow = dtype == np.float32
+        compiled.call("standardise", rows.dtype, *rows.shape, rows, centre, scales, narrow, out)
+        return out
+    return np.multiply(rows - centre, scales, out=out)
 
 
 def offsets(rows: Array, origin: Array, weights: Array) -> tuple[Array, Array]:

@@ -38,6 +38,13 @@ class Observation:
         distances = self.model.covariance.distances(j, self._offsets(j, rows))
         return self.model.log_joint(j, distances.astype(float)), distances
 
+    def log_joints(self, rows: Array) -> tuple[Array, Array]:
+        """The same under every component, each of shape (K, n)."""
+        joint, distances = zip(
+            *(self.log_joint(j, rows) for j in range(len(self.model))), strict=True
+        )
+        return np.array(joint), np.array(distances, float)
+
     def moments(self, j: int, rows: Array, weights: Array) -> tuple[Array, Array]:
         """The expected `Covariance.moments` of the whole rows, given their `weights` (n,)."""
         return self.model.covariance.moments(j, self._offsets(j, rows), weights)
@@ -57,8 +64,15 @@ class WithGaps(Observation):
     def log_joint(self, j: int, rows: Array) -> tuple[Array, Array]:
         model, gaps = self.model, Gaps(rows)
         seen = model.conditionals.shapes[j].complete(gaps, model.means[j])
-        densities = model.family.log_density(j, *self._floored(j, seen.distances, gaps))
-        return np.log(model.weights[j]) - seen.log_determinants / 2 + densities, seen.distances
+        return self._joint(j, seen.distances, seen.log_determinants, gaps), seen.distances
+
+    def log_joints(self, rows: Array) -> tuple[Array, Array]:
+        distances, logs = self.model.conditionals.marginals(gaps := Gaps(rows))
+        return self._joint(np.arange(len(logs))[:, None], distances, logs, gaps), distances
+
+    def _joint(self, j: Array | int, distances: Array, logs: Array, gaps: Gaps) -> Array:
+        densities = self.model.family.log_density(j, *self._floored(j, distances, gaps))
+        return np.log(self.model.weights[j]) - logs / 2 + densities
 
     def moments(self, j: int, rows: Array, weights: Array) -> tuple[Array, Array]:
         covariance, gaps = self.model.covariance, Gaps(rows)
@@ -71,7 +85,7 @@ class WithGaps(Observation):
             second += covariance.moments(j, root, np.ones(len(root)))[1]
         return first, second
 
-    def _floored(self, j: int, distances: Array, gaps: Gaps) -> tuple[Array, Array]:
+    def _floored(self, j: Array | int, distances: Array, gaps: Gaps) -> tuple[Array, Array]:
         """The distances and the numbers of features, as the family takes them."""
         floored = distances + self.model.covariance.floor_penalties[j]
         return floored, self.model.n_features - gaps.counts

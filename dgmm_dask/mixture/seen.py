@@ -81,12 +81,16 @@ class Completion(NamedTuple):
 
 @dataclass(frozen=True)
 class FullShape:
-    whitener: Array  # (d, d): W, with P = W^T W
+    whitener: Array  # (d, d): the lower triangle W, with P = W^T W
 
     def complete(self, gaps: Gaps, mean: Array) -> Completion:
         offsets, logs, roots = self._filled(gaps, mean)
-        whitened, whole = offsets @ self.whitener.T, np.log(np.abs(self.whitener.diagonal())).sum()
-        return Completion(offsets, np.vecdot(whitened, whitened), logs - 2 * whole, roots)
+        z = offsets @ self.whitener.T
+        return Completion(offsets, np.vecdot(z, z), logs + self.log_determinant, roots)
+
+    @cached_property
+    def log_determinant(self) -> float:
+        return -2 * np.log(np.abs(self.whitener.diagonal())).sum()
 
     def covariance_roots(self, gaps: Gaps, roots: Any, weights: Array) -> Iterator[Array]:
         """Arrays C (p, d), whose C^T C add up to the weighted conditional covariances."""
@@ -182,13 +186,19 @@ class Seen:
         each = d * (1 + shape.factor.shape[1]) if isinstance(shape, _LowRank) else d * d // 4 + 1
         return int(np.clip(TILE_VALUES // max(each, len(self.weights)), *TILE_ROWS))
 
+    def marginals(self, gaps: Gaps) -> tuple[Array, Array]:
+        """The distances and the log-determinants of what is seen, each of shape (K, n)."""
+        found = np.empty((2, len(self.weights), len(gaps.rows)))
+        for j, mean in enumerate(self.means):
+            _, found[0, j], found[1, j], _ = self.shapes[j].complete(gaps, mean)
+        return found[0], found[1]
+
     def joint(self, rows: Array) -> Array:
         """log pi_j + log N_j(what is seen), shape (K, n)."""
-        gaps, joint = Gaps(rows), np.empty((len(self.weights), len(rows)))
-        for j, mean in enumerate(self.means):
-            seen, dims = self.shapes[j].complete(gaps, mean), len(mean) - gaps.counts
-            joint[j] = log_density(self.dof[j], seen.distances, dims) - seen.log_determinants / 2
-        return np.log(self.weights)[:, None] + joint
+        distances, logs = self.marginals(gaps := Gaps(rows))
+        dims = rows.shape[1] - gaps.counts
+        each = [log_density(dof, own, dims) for dof, own in zip(self.dof, distances, strict=True)]
+        return np.log(self.weights)[:, None] + each - logs / 2
 
     def filled(self, j: int, rows: Array, rng: np.random.Generator | None = None) -> Array:
         """The rows with their gaps' means under component j; or given `rng`, with draws."""

@@ -13,7 +13,7 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
-from dgmm_dask.blocks import Array, Block
+from dgmm_dask.blocks import Array, Block, tile_rows
 from dgmm_dask.likelihood.covariance.base import Regularisation
 from dgmm_dask.likelihood.covariance.factor_analyser import FactorAnalyser
 from dgmm_dask.likelihood.covariance.full import Full
@@ -26,6 +26,7 @@ from dgmm_dask.result.calibration import Calibration
 from dgmm_dask.solvers.em import refitted
 from dgmm_dask.solvers.scoring import Scorer
 from dgmm_dask.solvers.standardiser import Standardiser
+from dgmm_dask.solvers.threads import each
 
 # In each column's standard deviations: what is added to the components' spread, and to the core's.
 # They and the core's share were chosen on ADBench, where values near them do about as well.
@@ -64,9 +65,9 @@ class OutlierScore:
         spreads = some.rows.std(axis=0, dtype=float)
         own = cls(model, spreads, _core(model, some, spreads), (), simulated)
         judgements = own._judgements(rows.rows)
-        each = [Calibration.of(values, rows.counts) for values in judgements]
-        pair = Calibration.of(np.maximum(*map(Calibration.levels, each, judgements)), rows.counts)
-        return replace(own, calibrations=(*each, pair))
+        both = [Calibration.of(values, rows.counts) for values in judgements]
+        pair = Calibration.of(np.maximum(*map(Calibration.levels, both, judgements)), rows.counts)
+        return replace(own, calibrations=(*both, pair))
 
     @classmethod
     def by_simulation(cls, model: Mixture) -> Self:
@@ -78,9 +79,9 @@ class OutlierScore:
         rows, own = rows[:: -(-len(rows) // _affordable(model))], replace(self, model=model)
         *before, pair = self.calibrations
         judgements = own._judgements(rows.rows)
-        each = [c.with_rows(v, rows.counts, share) for c, v in zip(before, judgements, strict=True)]
-        larger = np.maximum(*map(Calibration.levels, each, judgements))
-        return replace(own, calibrations=(*each, pair.with_rows(larger, rows.counts, share)))
+        both = [c.with_rows(v, rows.counts, share) for c, v in zip(before, judgements, strict=True)]
+        larger = np.maximum(*map(Calibration.levels, both, judgements))
+        return replace(own, calibrations=(*both, pair.with_rows(larger, rows.counts, share)))
 
     def __call__(self, rows: Array) -> Array:
         """Shape (n,). One fitted row in 10^score is as odd."""
@@ -101,16 +102,20 @@ class OutlierScore:
 
     def causes(self, rows: Array) -> list[Cause]:
         """For each row, the column that is farthest from what the rest of the row implies."""
-        filled, found = self.filled(rows), []
+        filled = self.filled(rows)
         # A large component is no group of anomalies, and so says best what its rows should be.
         small = self.model.weights[self._scorers[0].labels(filled)] < SMALL_WEIGHT
         judges = np.argmax(self._levels(filled), axis=0) * small
-        for row, whole, judge in zip(rows, filled, judges, strict=True):
-            scorer = self._scorers[judge]
-            column, masked = _most_at_fault(scorer, whole, ~np.isnan(row)), row.astype(float)
-            masked[column] = np.nan
-            found.append(Cause(column, float(row[column]), scorer.imputed(masked[None])[0, column]))
-        return found
+        columns, expected = np.zeros(len(rows), int), rows.astype(float)
+        for judge in np.unique(judges).tolist():
+            scorer, own = self._scorers[judge], np.flatnonzero(judges == judge)
+            columns[own] = [_most_at_fault(scorer, filled[i], ~np.isnan(rows[i])) for i in own]
+            expected[own, columns[own]] = np.nan
+            expected[own] = scorer.imputed(expected[own])
+        at = np.arange(len(rows)), columns
+        return list(
+            map(Cause, columns.tolist(), rows[at].astype(float).tolist(), expected[at].tolist())
+        )
 
     @cached_property
     def _scorers(self) -> tuple[Scorer, Scorer]:
@@ -130,8 +135,15 @@ class OutlierScore:
 
     def _judgements(self, rows: Array) -> list[Array]:
         units, (mixture, core) = self._quick
-        rows = units.rows(rows).clip(-1e12, 1e12).astype(np.float32)
-        return [-posterior(mixture, rows).log_densities, posterior(core, rows, "labels").distances]
+
+        def judged(tile: Array) -> Array:
+            y = units.rows(tile).clip(-1e12, 1e12).astype(np.float32)
+            return np.array(
+                [-posterior(mixture, y).log_densities, posterior(core, y, "labels").distances]
+            )
+
+        tiles = np.array_split(rows, len(rows) // tile_rows(8 * rows.shape[1]) + 1)
+        return list(np.hstack(list(each(judged, tiles))))
 
     def _levels(self, rows: Array) -> list[Array]:
         return list(map(Calibration.levels, self.calibrations, self._judgements(rows)))
@@ -182,7 +194,5 @@ def _most_at_fault(scorer: Scorer, row: Array, seen: Array) -> int:
     tried = np.argsort(np.where(seen, -np.abs(offset), 1))[: min(seen.sum(), BLAMED_FEATURES)]
     steps = np.zeros((len(tried), len(offset)))
     steps[np.arange(len(tried)), tried] = 1
-    up, down, own = (
-        covariance.distances(j, each) for each in (offset + steps, offset - steps, steps)
-    )
+    up, down, own = (covariance.distances(j, at) for at in (offset + steps, offset - steps, steps))
     return int(tried[np.argmax(np.abs(up - down) / np.sqrt(own))])

@@ -60,7 +60,7 @@ def _started(data: Data, allowed: Plans, sample: Block) -> Start:
     # in all rows together, or else in the components of a fit with full covariances.
     some, full = some_of(sample), None
     objection = _plain_objection(some)
-    if not objection and not _has_floor(some.rows):
+    if not objection and not _has_floor(some.rows, some.rows.var(axis=0)):
         full = first_fit(data, general, sample)
         objection = None if _plausible(full) else NO_FLOOR
     if not objection:
@@ -104,8 +104,10 @@ def _plausible(start: Start) -> bool:
     """Whether enough rows are in components that could be the paper's."""
     raw, seen = some_of(start.raw).rows, start.space.block(some_of(start.raw)).rows
     labels = posterior(start.model, seen, "labels").labels
-    groups = (labels == j for j in np.unique(labels))
-    count = sum(own.sum() for own in groups if _has_floor(raw[own]) and _light_tailed(seen[own]))
+    groups, columns = (labels == j for j in np.unique(labels)), raw.var(axis=0)
+    count = sum(
+        at.sum() for at in groups if _has_floor(raw[at], columns) and _light_tailed(seen[at])
+    )
     return bool(count >= PLAUSIBLE_SHARE * len(raw))
 
 
@@ -153,13 +155,17 @@ def _too_few(sample: Block) -> str:
     return f"{len(sample):,} rows are too few to show that moments would serve"
 
 
-def _has_floor(rows: Array) -> bool:
-    """Whether the least variances of `rows` (n, d) are as alike as chance leaves equal ones."""
+def _has_floor(rows: Array, columns: Array) -> bool:
+    """Whether the least variances of `rows` (n, d) are as alike as chance leaves equal ones.
+
+    So are any that could be rounding, also against the least of the `columns`' variances (d,).
+    """
     n, d = rows.shape
     if n < 2 * d:
         return True  # too few to tell
     variances = np.linalg.eigvalsh(np.atleast_2d(np.cov(rows.T)))
-    lowest = np.maximum(variances[: max(2, int(FLOOR_SHARE * d))], LEAST_NOISE * variances.sum())
+    rounding = min(LEAST_NOISE * variances.sum(), OFF_FLAT * columns.min())
+    lowest = np.maximum(variances[: max(2, int(FLOOR_SHARE * d))], rounding)
     scatter = (np.sqrt(len(lowest)) + 2) / np.sqrt(n)  # Marchenko and Pastur's, with a margin
     return bool(lowest[-1] * (1 - scatter) ** 2 <= lowest[0] * (1 + scatter) ** 2)
 

@@ -65,7 +65,7 @@ class Standardiser:
         if rows.shape[1:] != self.centre.shape:
             raise ValueError(f"{len(self.centre)} features are expected, not rows of {rows.shape}")
         centre = self.centre.astype(np.result_type(rows.dtype, self.dtype))
-        return standardised(rows, centre, np.full(len(centre), 1 / self.scale, self.dtype))
+        return standardised(rows, centre, np.full_like(centre, 1 / self.scale), self.dtype)
 
     def block(self, block: Block) -> Block:
         return Block(block.index, self.rows(block.rows), block.weights)

@@ -26,15 +26,16 @@ class NumPy:
 
     def _tile(self, rows: Array, cutoff: Cutoff, candidates: Candidates | None) -> Posterior:
         shape = (len(self.observation.model), len(rows))
-        joint, distances = np.full(shape, -np.inf), np.full(shape, np.inf)
-        wanted = np.ones(shape, bool)
         if candidates:
+            joint, distances = np.full(shape, -np.inf), np.full(shape, np.inf)
             table = np.zeros((shape[0], len(candidates.lists.starts) - 1), bool)
             table[candidates.lists.members, candidates.lists.labels()] = True
             wanted = table[:, candidates.choices]
-        for j in np.flatnonzero(wanted.any(axis=1)).tolist():
-            own = np.flatnonzero(wanted[j]) if candidates else slice(None)
-            joint[j, own], distances[j, own] = self.observation.log_joint(j, rows[own])
+            for j in np.flatnonzero(wanted.any(axis=1)).tolist():
+                own = np.flatnonzero(wanted[j])
+                joint[j, own], distances[j, own] = self.observation.log_joint(j, rows[own])
+        else:
+            (joint, distances), wanted = self.observation.log_joints(rows), np.ones(shape, bool)
 
         labels = joint.argmax(axis=0)
         best = labels, np.arange(len(rows))

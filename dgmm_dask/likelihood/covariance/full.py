@@ -10,6 +10,7 @@ from itertools import pairwise
 from typing import Self
 
 import numpy as np
+from scipy.linalg.blas import dtrsv
 from scipy.linalg.lapack import dtrtri
 
 from dgmm_dask.blocks import Array
@@ -83,11 +84,8 @@ class Full(Covariance):
         return np.einsum("kij,kj->ki", self.whiteners, offsets)  # with no float64 copy of L^-1
 
     def unwhitened(self, z: Array) -> Array:
-        """By forward substitution, for all components at once."""
-        offsets = np.empty(z.shape)
-        for i, row in enumerate(self.whiteners.swapaxes(0, 1)):
-            offsets[:, i] = (z[:, i] - np.vecdot(row[:, :i], offsets[:, :i])) / row[:, i]
-        return offsets
+        each = zip(self.whiteners, z, strict=True)
+        return np.array([dtrsv(whitener.T, own, trans=1) for whitener, own in each])
 
     def centred(self, first: Array, second: Array) -> Array:
         # Rounding could else make the scatter of a few rows indefinite.
