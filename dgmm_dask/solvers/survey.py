@@ -161,8 +161,11 @@ class SurveyPass(Statistic[Survey | Unseen]):
 
 def _of_gappy(survey: Survey, n_gappy: int) -> Survey:
     """The pass took each gap for a zero."""
-    rows = np.ma.masked_invalid(survey.sample.rows.astype(np.float64))
-    mean, scale = rows.mean(axis=0).filled(0), float(np.sqrt(rows.var(axis=0).filled(0).sum()))
+    rows = survey.sample.rows
+    counts = np.maximum((seen := np.isfinite(rows)).sum(axis=0), 1)
+    mean = np.where(seen, rows, 0).sum(axis=0, dtype=float) / counts
+    deviations = np.where(seen, rows - mean, 0)
+    scale = float(np.sqrt(np.sum(np.einsum("nd,nd->d", deviations, deviations) / counts)))
     far = survey.farthest
     farthest = replace(
         far, rows=np.where(np.isnan(far.rows), mean.astype(far.rows.dtype), far.rows)

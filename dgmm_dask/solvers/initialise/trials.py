@@ -22,6 +22,7 @@ from dgmm_dask.solvers.tuning import LEAST_ROWS, Effort
 TRIAL_CUTOFF = 0.05  # of a child's responsibilities
 DIRECTION_ROWS = 1000  # of a component's, to find where to cut it
 LOT_COMPONENTS = 32  # are tried together, on one thread
+SHARED_VALUES = 100_000  # with more in a lot's rows, threads that are free share its cuts
 PARTNERS = 2  # a component is tried for merging with this many, those that it overlaps most
 
 
@@ -35,19 +36,19 @@ def splits(batch: Block, model: Model, found: Posterior, effort: Effort, each: M
     counted = (found.values >= effort.membership) | (found.components == found.labels[found.rows])
     pairs, k = found.only(counted).responsibilities(len(model), batch.weights), len(model)
     fewest = LEAST_ROWS
-    if k >= LOT_COMPONENTS:  # among so many cuts, some always peel off a few rows and overfit them
+    if not effort.careful:  # on a batch, a few rows that are peeled off and overfitted gain most
         fewest = max(fewest, int(min(2 * model.n_features, len(batch) / k / 4)))
 
     def tried(which: Array) -> Splits:
         own = pairs[which]
         members = Block(own.indices, batch.rows[own.indices], own.data)
         trial = _Trial(members, Sets.of_matrix(own).labels(), len(which), effort, fewest)
-        return trial.best(model.take(which))
+        return trial.best(model.take(which), each if members.rows.size > SHARED_VALUES else map)
 
     # Dealt out by weight, in lots that are the same on any number of threads.
     count = 1 if effort.careful else min(k, 2 * ceil(k / 2 / LOT_COMPONENTS))
     lots = [np.argsort(-model.weights)[i::count] for i in range(count)]
-    children, gains = zip(*(each if count > 1 else map)(tried, lots), strict=True)
+    children, gains = zip(*each(tried, lots), strict=True)
     places = np.argsort(np.concatenate(lots))
     every = Model.joined(children).take((2 * places[:, None] + [0, 1]).ravel())
     return Splits(every, np.concatenate(gains)[places])
@@ -63,7 +64,7 @@ class _Trial:
     effort: Effort
     fewest: int  # rows that a cut must leave each child
 
-    def best(self, model: Model) -> Splits:
+    def best(self, model: Model, each: Map) -> Splits:
         k, rows, counts, effort = self.k, self.block.rows, self.block.counts, self.effort
         if not len(rows):
             return Splits(model.take(np.arange(2 * k) // 2), np.full(k, -np.inf))
@@ -75,7 +76,7 @@ class _Trial:
             halves = assignment(2 * self.parents + side, 2 * k, counts)
             return self._settled(refitted(twins, rows, halves, rough=True), effort.ranking_steps)
 
-        trials = list(map(cut, self._cuts(parents, alone.distances)))
+        trials = list(each(cut, self._cuts(parents, alone.distances)))
         best = np.argmax([trial.gains for trial in trials], axis=0).repeat(2)
         every = Model.joined([trial.children for trial in trials])
         found = self._settled(every.take(best * 2 * k + np.arange(2 * k)), effort.settling_steps)
@@ -121,7 +122,7 @@ class _Trial:
             if self.effort.careful:  # two flats that cross
                 lengths = np.linalg.norm(offsets, axis=1) + np.finfo(offsets.dtype).tiny
                 across = (along[0], offsets @ offsets[len(own) // 2])
-                cuts += [_largest(np.abs(each) / lengths, 0.3) for each in across]
+                cuts += [_largest(np.abs(side) / lengths, 0.3) for side in across]
             sides.append(np.vstack(cuts))
         return np.hstack(sides)
 
