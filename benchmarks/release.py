@@ -4,14 +4,17 @@ import json
 import os
 import subprocess
 import sys
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from tempfile import TemporaryDirectory
+from typing import Any
 
 import numpy as np
 import zarr
 
 from benchmarks.cases import CASES
-from benchmarks.tools import Run, figures, table
+from benchmarks.tools import Run, Times, figures, spread, table
 
 ROOT = Path(__file__).parents[1]
 # It runs in both trees, and so uses only public names.
@@ -32,6 +35,18 @@ with Client(n_workers=2, threads_per_worker=1, host="127.0.0.1", dashboard_addre
             quality += dgmm_dask.estimation_errors(result.model, dgmm_dask.Mixture(
                 **json.load(open(f"{path}/truth.json"))))
         print(json.dumps([seconds, result.n_passes, *quality]), flush=True)
+"""
+IN_MEMORY = """
+import json, sys, time
+import dgmm_dask, numpy
+
+print(flush=True)
+for path, sizes, seed in map(json.loads, sys.stdin):
+    rows = numpy.load(path)
+    dgmm_dask.fit(rows[:30_000], *sizes)  # for the imports
+    began = time.perf_counter()
+    dgmm_dask.fit(rows, *sizes, seed=seed)
+    print(time.perf_counter() - began, flush=True)
 """
 
 
@@ -57,31 +72,43 @@ def _stored(folder: Path, run: Run) -> dict[str, list[int]]:
     return sizes
 
 
-def against_a_release(run: Run) -> None:
-    """`fit(path, K)` on two workers, by the commit in RELEASE (default: HEAD) and by this checkout.
-
-    They take turns on five seeds. Scores, errors and passes are means, and the time is the median
-    of the seeds' ratios. The paper's cases have noise 1, 200,000 rows and their rank given.
-    """
+@contextmanager
+def _two_trees(run: Run, script: str) -> Iterator[tuple[Path, Callable[[Any], list[Any]]]]:
+    """A scratch folder, and a way to ask `script` in the commit RELEASE and then in this tree."""
     with TemporaryDirectory(dir=run.folder) as scratch:
         folder, commit = Path(scratch).resolve(), os.environ.get("RELEASE", "HEAD")
         subprocess.run(["git", "clone", "-q", ROOT, folder / "source"], check=True)
         subprocess.run(["git", "-C", folder / "source", "checkout", "-q", commit], check=True)
         pip = [sys.executable, "-m", "pip", "install", "-q", "--no-deps", "--target"]
         subprocess.run([*pip, folder / "release", folder / "source"], check=True)
-        sizes, pipes = _stored(folder, run), {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE}
+        pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE}
         trees = [
-            subprocess.Popen([sys.executable, "-c", FITS], cwd=tree, text=True, **pipes)
+            subprocess.Popen([sys.executable, "-c", script], cwd=tree, text=True, **pipes)
             for tree in (folder / "release", ROOT)
         ]
 
-        def fitted(tree: subprocess.Popen, name: str, seed: int) -> list[float]:
-            print(json.dumps([str(folder / name), sizes[name], seed]), file=tree.stdin, flush=True)
+        def answer(tree: subprocess.Popen, question: Any) -> Any:
+            print(json.dumps(question), file=tree.stdin, flush=True)
             return json.loads(tree.stdout.readline())
+
+        with trees[0], trees[1]:
+            for tree in trees:
+                tree.stdout.readline()
+            yield folder, lambda question: [answer(tree, question) for tree in trees]
+
+
+def against_a_release(run: Run) -> None:
+    """`fit(path, K)` on two workers, by the commit in RELEASE (default: HEAD) and by this checkout.
+
+    They take turns on five seeds. Scores, errors and passes are means, and the time is the median
+    of the seeds' ratios. The paper's cases have noise 1, 200,000 rows and their rank given.
+    """
+    with _two_trees(run, FITS) as (folder, ask):
+        sizes = _stored(folder, run)
 
         def row(name: str) -> list[str]:
             seeds = range(run.size(5, 1))
-            runs = np.array([[fitted(tree, name, seed) for tree in trees] for seed in seeds])
+            runs = np.array([ask([str(folder / name), sizes[name], seed]) for seed in seeds])
             (then, now), seconds = runs.mean(axis=0), runs[:, :, 0].T
             return [
                 name,
@@ -91,13 +118,20 @@ def against_a_release(run: Run) -> None:
                 f"{np.median(seconds[1] / seconds[0]):.2f} of {np.median(seconds[0]):.2f} s",
             ]
 
-        with trees[0], trees[1]:
-            for tree in trees:
-                tree.stdout.readline()
-            table(
-                "data | held-out score: then, now | errors, over then | passes | time",
-                map(row, sizes),
-            )
+        header = "data | held-out score: then, now | errors, over then | passes | time"
+        table(header, map(row, sizes))
 
 
-BENCHMARKS = [against_a_release]
+def a_million_rows(run: Run) -> None:
+    """Case B, 1M x 100 float64 in memory, by the commit in RELEASE and by this checkout in turn."""
+    with _two_trees(run, IN_MEMORY) as (folder, ask):
+        np.save(path := str(folder / "rows.npy"), CASES["B"].draw(run.size(10**6, 3000), 0, 1)[1])
+
+        def row(name: str, sizes: list[int]) -> list[Any]:
+            then, now = np.transpose([ask([path, sizes, seed]) for seed in range(run.size(3, 1))])
+            return [name, Times(then), Times(now), spread(now / then)]
+
+        table("sizes | then | now | ratio", [row("given", [3, 3]), row("not given", [])])
+
+
+BENCHMARKS = [against_a_release, a_million_rows]

@@ -1,11 +1,17 @@
 """Memory, a store larger than memory, and what the scheduler and the driver cost. Linux only."""
 
+import asyncio
+import logging
 import pickle
+import time
 from collections.abc import Iterator
+from multiprocessing import get_context
 from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import Any
 
+import dask
+import distributed
 import numpy as np
 import psutil
 import zarr
@@ -13,11 +19,13 @@ import zarr
 from benchmarks.cases import CASES, stored
 from benchmarks.tools import (
     Run,
+    Times,
     afresh,
     cluster,
     figures,
     noting_warnings,
     peak_megabytes,
+    spread,
     table,
     timed,
 )
@@ -81,24 +89,62 @@ def beyond_memory(run: Run) -> None:
     )
 
 
-def scheduler(run: Run) -> None:
-    """A gradient pass whose tasks hold one row each, so that all its time is overhead.
+def _serve(address: str, count: int) -> None:
+    """So many workers on one event loop, without the timers that would fill it."""
+    quiet = {
+        "worker.profile.enabled": False,
+        "admin.tick.interval": "5s",
+        "admin.tick.limit": "1h",
+        "admin.system-monitor.interval": "5s",
+        "admin.system-monitor.gil.enabled": False,
+    }
+    local = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "silence_logs": logging.ERROR}
 
-    The scheduler shares the driver's process, and two workers share the same cores.
+    async def serve() -> None:
+        workers = [
+            distributed.Worker(address, nthreads=1, memory_limit=0, **local) for _ in range(count)
+        ]
+        await asyncio.gather(*workers)
+        await asyncio.Event().wait()
+
+    with dask.config.set({f"distributed.{key}": value for key, value in quiet.items()}):
+        asyncio.run(serve())
+
+
+def scheduler(run: Run) -> None:
+    """Gradient passes with the most tasks that a pass has, each on one row; three of them.
+
+    The scheduler shares the driver's process, whose CPU time is taken. All workers share another,
+    which sets the pace, so the scheduler's time includes their heartbeats for that long.
     """
-    statistic = MeanBeta(Parameters.of(TRUTH), np.ones(4))
-    row, rows, process = tasks.load([Block(np.arange(1), TRUTH.sample(1, 0))]), [], psutil.Process()
-    with cluster(memory="2GB") as client, noting_warnings():
-        executor = Cluster(client, None, 60)
-        for n in run.size((2000, 10_000, 30_000), (50,)):
-            building, (graph, leaves, root) = timed(tasks.pass_graph, statistic, [row] * n)
-            before = sum(process.cpu_times()[:2])
-            seconds, _ = timed(executor.compute, graph, root, leaves, lambda: None)
-            cpu = sum(process.cpu_times()[:2]) - before
-            rows.append(
-                [f"{n:,}", f"{building:.2f} s", f"{seconds:.1f} s", f"{1e3 * cpu / n:.2f} ms"]
+    statistic, n = MeanBeta(Parameters.of(TRUTH), np.ones(4)), run.size(plan.MOST_TASKS, 50)
+    row = tasks.load([Block(np.arange(1), TRUTH.sample(1, 0))])
+
+    def one_pass(executor: Cluster) -> tuple[float, float]:
+        before = time.process_time()
+        graph, leaves, root = tasks.pass_graph(statistic, [row] * n)
+        seconds, _ = timed(executor.compute, graph, root, leaves, lambda: None)
+        return seconds, 1e3 * (time.process_time() - before) / n
+
+    def measured(count: int) -> list[Any]:
+        with cluster(0) as client, noting_warnings():
+            host = get_context("spawn").Process(
+                target=_serve, args=(client.scheduler.address, count)
             )
-    table("tasks | building the graph | the pass | scheduler and driver CPU a task", rows)
+            host.start()
+            try:
+                client.wait_for_workers(count, timeout=120)
+                executor = Cluster(client, None, 60)
+                seconds, each = zip(
+                    *(one_pass(executor) for _ in range(run.size(3, 1))), strict=True
+                )
+            finally:
+                host.kill()
+                host.join()
+        return [count, f"{n:,}", Times(seconds), spread(each, " ms")]
+
+    header = "workers | tasks | the pass | scheduler and driver CPU a task"
+    table(header, map(measured, run.size((2, 64, 128), (4,))))
 
 
 def traffic(run: Run) -> None:
