@@ -1,5 +1,7 @@
 """The kernel's sweeps and their NumPy twins, against sums that are written out in float64."""
 
+import tracemalloc
+
 import numpy as np
 import pytest
 from scipy.special import softmax
@@ -9,9 +11,11 @@ from dgmm_dask import Mixture
 from dgmm_dask.blocks import Block
 from dgmm_dask.compiled.rows import offsets
 from dgmm_dask.likelihood.covariance.base import Regularisation
+from dgmm_dask.likelihood.covariance.full import Full
 from dgmm_dask.likelihood.covariance.ppca import PPCA
 from dgmm_dask.likelihood.estep import EStep
 from dgmm_dask.likelihood.model import Model
+from dgmm_dask.mixture.seen import Gaps
 from dgmm_dask.moments.beta import MeanBeta, row_moments, row_slopes
 from dgmm_dask.moments.parameters import Parameters
 from dgmm_dask.solvers.proposals.evidence import EvidencePass, Shapes
@@ -90,3 +94,29 @@ def test_a_round_of_evidence_is_also_an_e_step(dtype, seen):
         x = np.column_stack([np.ones(1500), (block.rows - centre) @ group.directions.T])
         pairs = np.prod([x[:, at] for at in np.triu_indices(x.shape[1])], axis=0)
         assert_near(sums[f"powers_{i}"], pairs.T * shares[group.members].sum(axis=0) @ pairs, dtype)
+
+
+@pytest.mark.parametrize(("k", "d"), [(1, 1), (3, 2), (5, 7), (17, 22)])
+def test_rows_with_gaps_under_all_components_at_once(k, d):
+    truth, block, rng = case(k, d, d, 30, "float64")
+    rows = np.where(rng.random((30, d)) < np.linspace(0, 1, 30)[:, None], np.nan, block.rows)
+    model = Model.of(truth, Full, Regularisation(np.zeros(d)))
+    distances, logs = model.conditionals.marginals(Gaps(rows))
+    for i, seen in enumerate(np.isfinite(rows)):
+        own, away = truth.covariances()[:, seen][:, :, seen], (rows[i] - truth.means)[:, seen]
+        expected = np.vecdot(away, np.matvec(np.linalg.inv(own), away))
+        np.testing.assert_allclose(distances[:, i], expected, atol=1e-9)
+        np.testing.assert_allclose(logs[:, i], np.linalg.slogdet(own)[1], atol=1e-9)
+
+
+def test_a_round_of_evidence_on_entangled_components_stays_in_its_declared_memory():
+    _, block, rng = case(4, 20, 2, 70_000, "float64")
+    alike = Mixture(np.full(4, 0.25), rng.normal(size=(4, 20)) / 99, np.zeros((4, 20, 0)), 9)
+    step = EStep(Model.of(alike, PPCA, Regularisation(np.zeros(20))), 1e-6)
+    shapes = Shapes(None, (Group(np.arange(4), np.zeros(20), np.eye(20)[:18]),))
+    statistic = EvidencePass(step, Keeper(1e9, 1, 70_000, 10, 0), shapes)
+    tracemalloc.start()
+    statistic.block(block[: statistic.tile_rows()])
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak < statistic.work_bytes() < 2**25

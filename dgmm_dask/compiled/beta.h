@@ -14,11 +14,12 @@ static inline void recur(const Parameters *at, int64_t j, int v, vec squares, ve
     for (int64_t r = 1; r < at->m; r++) variance += p[r][v] * p[r][v];
     vec before = {0}, last = counts, by_mean = {0}, by_variance = {0};
     sums[0] += last;
-    for (real k = 1; k <= at->order; k++) {
-        const real weight = k * at->moment_weights[(int)k - 1];
-        by_mean += weight * last, by_variance += weight * (k - 1) * before;
-        const vec next = p[0][v] * last + (k - 1) * variance * before;
-        before = last, sums[(int)k] += last = next;
+    for (int k = 1; k <= at->order; k++) {
+        const real weight = k * at->moment_weights[k - 1], less = k - 1;
+        const vec next = p[0][v] * last + less * variance * before;
+        by_mean += weight * last, by_variance += weight * less * before;
+        before = last, last = next;
+        sums[k] += next;
     }
     sums[at->order + 1] += by_variance * squares / 2;
     p[0][v] = by_mean;
@@ -62,20 +63,38 @@ static __attribute__((noinline)) void pull_back(const Line *rows, int64_t width,
     }
 }
 
+/* Where each of `beta`'s arrays starts in its work, in lines. A row as it lies takes `width`. */
+typedef struct {
+    int64_t width, y, spare, units, p, pulled, sums, end;
+} Layout;
+
+static inline Layout layout_of(const Parameters *at) {
+    const int64_t width = (at->d + BLOCK - 1) / BLOCK;
+    const int64_t padded = (at->k * at->m + OUTPUTS - 1) / OUTPUTS * OUTPUTS;
+    Layout to = {.width = width, .y = BLOCK * width, .spare = 2 * BLOCK * width};
+    to.units = to.spare + BLOCK * width + 1, to.p = to.units + 2 * width;
+    to.pulled = to.p + padded, to.sums = to.pulled + padded * width;
+    to.end = to.sums + at->k * (at->order + 2);
+    return to;
+}
+
+int beta_work(const Parameters *at) { return layout_of(at).end; }
+
 /* For the rows (y - centre) scales, add to `moments` (K, L + 2) and `columns` (K m, d), and write
- * the rows' `norms`. Work: 3 (d + BLOCK) + (K m + 7) (d / BLOCK + 2) + K (L + 2) lines. */
+ * the rows' square `norms`. */
 void beta(const Parameters *at, int64_t n, const real *rows, const real *centre, const real *scales,
           const real *counts, double *moments, double *columns, real *norms, Line *own) {
-    const int64_t d = at->d, width = (d + BLOCK - 1) / BLOCK, size = at->k * (at->order + 2);
-    const int64_t count = at->k * at->m, padded = (count + OUTPUTS - 1) / OUTPUTS * OUTPUTS;
-    Line *y = own + BLOCK * width, *spare = y + BLOCK * width;
-    Line *units = spare + BLOCK * width + 1, *p = units + 2 * width, *pulled = p + padded;
-    vec *sums = pulled[padded * width];
-    memset(own, 0, (char *)(sums + size) - (char *)own);
+    const Layout to = layout_of(at);
+    const int64_t d = at->d, width = to.width, count = at->k * at->m;
+    Line *y = own + to.y, *spare = own + to.spare, *units = own + to.units;
+    Line *p = own + to.p, *pulled = own + to.pulled;
+    vec *sums = own[to.sums];
+    memset(own, 0, to.end * sizeof *own);
     memcpy(units, centre, d * sizeof *centre), memcpy(units + width, scales, d * sizeof *scales);
     for (int64_t first = 0; first < n; first += BLOCK) {
         const int64_t present = least(BLOCK, n - first);
         const real *block = rows + first * d;
+        const uintptr_t next = (uintptr_t)(block + present * d);
         Line squares, weights = {0};
         for (int64_t i = 0; i < present; i++) ((real *)weights)[i] = counts ? counts[first + i] : 1;
         if ((n - first - BLOCK) * d < LANES) { /* too near the end to read past */
@@ -90,13 +109,15 @@ void beta(const Parameters *at, int64_t n, const real *rows, const real *centre,
         for (int64_t j = 0; j < at->k; j++) EACH(v, VECTORS)
             recur(at, j, v, squares[v], weights[v], p + j * at->m, sums + j * (at->order + 2));
         for (int64_t o = 0; o < count; o += OUTPUTS)
-            pull_back(own, width, p + o, pulled + o * width, (uintptr_t)(rows + (first + present) * d));
+            pull_back(own, width, p + o, pulled + o * width, next);
         if ((first + BLOCK) % (4 * BATCH) && first + BLOCK < n) continue;
-        for (int64_t i = 0; i < size; i++) moments[i] += total(sums[i]);
-        for (int64_t o = 0; o < count; o++)
+        /* Now and then the sums move to double precision. */
+        for (int64_t i = 0; i < at->k * (at->order + 2); i++) moments[i] += total(sums[i]);
+        for (int64_t o = 0; o < count; o++) {
+            const Line *column = pulled + o / OUTPUTS * OUTPUTS * width + o % OUTPUTS;
             for (int64_t c = 0; c < d; c++)
-                columns[o * d + c] += ((real *)pulled[(o - o % OUTPUTS) * width +
-                                                      c / BLOCK * OUTPUTS + o % OUTPUTS])[c % BLOCK];
-        memset(pulled, 0, (char *)(sums + size) - (char *)pulled);
+                columns[o * d + c] += ((const real *)column[c / BLOCK * OUTPUTS])[c % BLOCK];
+        }
+        memset(pulled, 0, (to.end - to.pulled) * sizeof *own);
     }
 }

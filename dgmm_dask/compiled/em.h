@@ -6,7 +6,7 @@
 typedef struct {
     int64_t k, d, rank, size; /* rank: negative for full covariances; size: of one map */
     const real *maps, *peaks; /* peaks: the log-joint at each mean */
-    const real *tails;        /* if any, it falls from there by a log(1 + b distance): each a and b */
+    const real *tails;        /* if any, each a and b: it falls by a log(1 + b distance) */
 } Model;
 
 /* The squared length of z = L^-1 (y - mu), and z itself if there is a place for it.

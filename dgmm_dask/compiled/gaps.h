@@ -21,8 +21,9 @@ static inline int64_t find_gaps(const real *y, int64_t d, int32_t *restrict gaps
 static inline void solve(vec *restrict a, vec *restrict x, int64_t m, vec *logs) {
     vec mantissas = (vec){0} + 1; /* the pivots' product is these times 2^exponents */
     ivec exponents = {0};
+    const vec tiny = (vec){0} + (real)(BITS == 32 ? 1e-30 : 1e-290);
     for (int64_t k = 0; k < m; k++) {
-        const vec pivot = chosen(a[k * m + k] > (real)1e-30, a[k * m + k], (vec){0} + (real)1e-30);
+        const vec pivot = chosen(a[k * m + k] > tiny, a[k * m + k], tiny);
         const vec inverse = a[k * m + k] = 1 / pivot;
         const ivec power = ((ivec)(mantissas *= pivot) >> MANTISSA) - BIAS;
         mantissas = (vec)((ivec)mantissas - power * ((whole)1 << MANTISSA)), exponents += power;
@@ -52,9 +53,10 @@ static inline void invert(vec *a, int64_t m) {
 
 /* Rows with gaps under one component with the precision matrix P, as in mixture/seen.py.
  *
- * Group m holds the rows with m gaps, and each lane takes one. Their `offsets` from the mean get the
- * conditional means in the gaps, and `logs` get log |P_mm|. Given `weights`, the weighted P_mm^-1 are
- * added to the upper triangle of `sums`. Work: m (m + 1) vectors, and LANES (d + 1) `gaps`. */
+ * Group m holds the rows with m gaps, and each lane takes one. Their `offsets` from the mean get
+ * the conditional means in the gaps, and `logs` get log |P_mm|. Given `weights`, the weighted
+ * P_mm^-1 are added to the upper triangle of `sums`.
+ * Work: m (m + 1) vectors, and LANES (d + 1) `gaps`. */
 void complete(int64_t d, const real *rows, const Sets *groups, const real *mean,
               const real *precision, real *restrict offsets, real *logs, const real *weights,
               real *sums, vec *a, int32_t *restrict gaps) {

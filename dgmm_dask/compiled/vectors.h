@@ -158,7 +158,8 @@ static __attribute__((noinline)) void add_products(const Line *z, int64_t top, i
             vec sum[3][4];
             EACH(i, 3) EACH(c, 4) sum[i][c] = (vec){0};
             int64_t step = 1; /* through both vectors of a block; unrolled, the sums would spill */
-            for (const vec *at = *z; at < z[blocks * height]; at += step, step = 2 * height - step) {
+            for (const vec *at = *z, *end = z[blocks * height]; at < end;
+                 at += step, step = 2 * height - step) {
                 vec left[3];
                 EACH(i, 3) left[i] = held(at[(a + i) * VECTORS]);
                 EACH(c, 4) {

@@ -17,6 +17,7 @@ import numpy as np
 
 from dgmm_dask import compiled
 from dgmm_dask.blocks import SWEPT_VALUES, Array, Block, Statistic, Sums, Units
+from dgmm_dask.compiled import OUTPUTS
 from dgmm_dask.moments.parameters import Parameters
 
 KERNEL_VALUES = 2**15  # of the columns: more would leave the cache, and BLAS wins
@@ -75,9 +76,9 @@ class MeanBeta(Statistic[tuple[Array, Parameters]]):
 
     def swept(self, block: Block, units: Units | None) -> tuple[Sums, Array]:
         """The sums, and the rows' square norms (n,)."""
-        if units and not (block.rows.dtype == units.dtype and self._in_kernel(block.rows)):
+        if units and not (self._in_kernel and block.rows.dtype == units.dtype):
             block, units = units.block(block), None
-        if self._in_kernel(block.rows):
+        if self._in_kernel and block.rows.dtype in (np.float32, np.float64):
             return self._compiled(block, units)
         forward = row_moments(self.parameters, block.rows, len(self.moment_weights))
         by_projections, by_noise = row_slopes(forward, self.moment_weights)
@@ -93,32 +94,27 @@ class MeanBeta(Statistic[tuple[Array, Parameters]]):
 
     def tile_rows(self) -> int | None:
         d = self.parameters.columns.shape[2]
-        return SWEPT_VALUES // max(d, 32) if self._in_kernel(np.zeros((0, d))) else None
+        return SWEPT_VALUES // max(d, 32) if self._in_kernel else None
 
-    def _in_kernel(self, rows: Array) -> bool:
-        columns = self.parameters.columns
-        suited = columns.size <= KERNEL_VALUES and rows.shape[1:] == columns.shape[2:]
-        return suited and compiled.takes(rows)
+    @property
+    def _in_kernel(self) -> bool:
+        return self.parameters.columns.size <= KERNEL_VALUES and compiled.is_built()
 
     def _compiled(self, block: Block, units: Units | None) -> tuple[Sums, Array]:
         """See compiled/beta.h."""
         (k, m, d), order = self.parameters.columns.shape, len(self.moment_weights)
-        dtype, n = block.rows.dtype, len(block)
-        panels = np.zeros((-(k * m) % compiled.OUTPUTS + k * m, d))
-        panels[: k * m] = self.parameters.columns.reshape(-1, d)
-        reals = partial(np.ascontiguousarray, dtype=dtype)
-        own = panels.reshape(-1, compiled.OUTPUTS, d).mT, self.parameters.noise, self.moment_weights
-        centre, scale = (units.centre, units.scale) if units else (0, 1)
-        given = (block.rows, np.full(d, centre, dtype), np.full(d, 1 / scale, dtype))
+        reals = partial(np.require, dtype=(dtype := block.rows.dtype), requirements="CA")
+        n, rows = len(block), reals(block.rows).reshape(len(block), d)
+        padded = np.pad(self.parameters.columns.reshape(-1, d), [(0, -k * m % OUTPUTS), (0, 0)])
+        panels = reals(padded.reshape(-1, OUTPUTS, d).mT)
+        at = k, m, d, order, panels, reals(self.parameters.noise), reals(self.moment_weights)
+        centre = np.full(d, units.centre if units else 0, dtype)
+        scales = np.full(d, 1 / units.scale if units else 1, dtype)
         counts = None if block.weights is None else reals(block.weights)
-        out = sums, columns, norms = (
-            np.zeros((k, order + 2)),
-            np.zeros((k * m, d)),
-            np.empty(n, dtype),
-        )
-        work = compiled.work(3 * (d + 32) + (k * m + 7) * (d // 4 + 2) + sums.size)
+        sums, columns, norms = np.zeros((k, order + 2)), np.zeros((k * m, d)), np.empty(n, dtype)
+        work = compiled.work(compiled.call("beta_work", dtype, at))
         compiled.call(
-            "beta", dtype, (k, m, d, order, *map(reals, own)), n, *given, counts, *out, work
+            "beta", dtype, at, n, rows, centre, scales, counts, sums, columns, norms, work
         )
         return {"moments": sums[:, :-1].T, "columns": columns, "noise": sums[:, -1]}, norms
 

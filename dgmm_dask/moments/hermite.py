@@ -18,7 +18,7 @@ from typing import Self
 import numpy as np
 from scipy.special import softmax
 
-from dgmm_dask.blocks import Array
+from dgmm_dask.blocks import Array, tile_rows
 from dgmm_dask.mixture import Mixture
 
 ORDER = 4
@@ -29,12 +29,15 @@ LEAST_NOISE = 1e-3  # of the least variance in any direction
 
 def power_sums(z: Array, counts: Array) -> Array:
     """The distinct products of pairs in (1, z), summed against each other. z is (q, n)."""
-    x = np.vstack([np.ones_like(z[:1], shape=(1, z.shape[1])), z])
-    scaled = x * np.sqrt(counts, dtype=z.dtype)
-    pairs, top = np.empty((comb(len(x) + 1, 2), x.shape[1]), z.dtype), 0
-    for i, row in enumerate(scaled):
-        np.multiply(x[i:], row, out=pairs[top : (top := top + len(x) - i)])
-    return (pairs @ pairs.T).astype(float)
+    size = comb(len(z) + 2, 2)
+    total, step = np.zeros((size, size)), tile_rows(size * z.itemsize)
+    for at in (slice(start, start + step) for start in range(0, len(counts), step)):
+        x = np.vstack([np.ones_like(counts[at], z.dtype), z[:, at]])
+        pairs, top = np.empty((size, x.shape[1]), z.dtype), 0
+        for i, row in enumerate(x * np.sqrt(counts[at], dtype=z.dtype)):
+            np.multiply(x[i:], row, out=pairs[top : (top := top + len(x) - i)])
+        total += pairs @ pairs.T
+    return total
 
 
 @dataclass(frozen=True)

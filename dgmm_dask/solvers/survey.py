@@ -111,8 +111,8 @@ class SurveyPass(Statistic[Survey | Unseen]):
         with np.errstate(invalid="ignore", over="ignore"):
             merged |= reduce(_pooled, parts)
             far = _unpack("far", *parts)
-            gaps = np.nan_to_num(far.rows - merged["mean"], posinf=np.inf, neginf=-np.inf)
-            farthest = np.argsort(-np.linalg.norm(gaps, axis=1))
+            away = np.nan_to_num(far.rows - merged["mean"], posinf=np.inf, neginf=-np.inf)
+            farthest = np.argsort(-np.linalg.norm(away, axis=1))
         return merged | _pack("far", far[farthest[:FARTHEST_ROWS]]) | self._sample(parts)
 
     def _sample(self, parts: list[Sums]) -> Sums:

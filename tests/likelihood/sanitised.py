@@ -51,3 +51,4 @@ for _ in range(150):
     MeanBeta(parameters, np.ones(rng.integers(1, 9))).in_units(block, units)
     holed = Gaps(np.where(rng.random((n, d)) < rng.choice([0, 0.2, 1], (n, 1)), np.nan, rows))
     gaps.completed(holed, means[0], mixture.covariances()[0], rng.choice([1, 0]) * np.ones(n))
+    model.conditionals.marginals(holed)

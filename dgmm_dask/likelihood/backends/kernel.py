@@ -117,7 +117,8 @@ def scatters(
     """As `backends.numpy.scatters`; None without the kernel."""
     maps = Maps.low_rank(means, np.ones_like(means), axes, np.ones(axes.shape[:2]), rows.dtype)
     along = np.empty((axes.shape[1], pairs.nnz), rows.dtype)
-    return (*Kernel(maps, means[:, 0]).moments(rows, pairs, along), along) if maps else None
+    no_peaks = np.zeros(len(means))
+    return (*Kernel(maps, no_peaks).moments(rows, pairs, along), along) if maps else None
 
 
 @cache

@@ -22,7 +22,7 @@ from dgmm_dask.solvers.tuning import LEAST_ROWS, Effort
 TRIAL_CUTOFF = 0.05  # of a child's responsibilities
 DIRECTION_ROWS = 1000  # of a component's, to find where to cut it
 LOT_COMPONENTS = 32  # are tried together, on one thread
-SHARED_VALUES = 100_000  # with more in a lot's rows, threads that are free share its cuts
+SHARED_VALUES = 100_000  # if the only lot has more in its rows, threads share its cuts
 PARTNERS = 2  # a component is tried for merging with this many, those that it overlaps most
 
 
@@ -43,7 +43,8 @@ def splits(batch: Block, model: Model, found: Posterior, effort: Effort, each: M
         own = pairs[which]
         members = Block(own.indices, batch.rows[own.indices], own.data)
         trial = _Trial(members, Sets.of_matrix(own).labels(), len(which), effort, fewest)
-        return trial.best(model.take(which), each if members.rows.size > SHARED_VALUES else map)
+        shared = len(which) == k and members.rows.size > SHARED_VALUES
+        return trial.best(model.take(which), each if shared else map)
 
     # Dealt out by weight, in lots that are the same on any number of threads.
     count = 1 if effort.careful else min(k, 2 * ceil(k / 2 / LOT_COMPONENTS))

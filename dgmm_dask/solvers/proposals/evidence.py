@@ -11,7 +11,7 @@ from dgmm_dask.likelihood import estep
 from dgmm_dask.likelihood.backends import kernel, numpy
 from dgmm_dask.likelihood.covariance.full import symmetric
 from dgmm_dask.likelihood.covariance.ppca import PPCA
-from dgmm_dask.likelihood.estep import EStep
+from dgmm_dask.likelihood.estep import PAIR_BYTES, EStep
 from dgmm_dask.likelihood.model import Model
 from dgmm_dask.moments.hermite import power_sums
 from dgmm_dask.solvers.proposals.groups import Group
@@ -25,37 +25,37 @@ class Shapes:
     directions: Array | None  # of the scatter matrices; see `axes.scatter_directions`
     groups: tuple[Group, ...]
 
-    def sums(self, model: Model, block: Block, responsibilities: csr_array) -> Sums:
-        """With the E-step's own, which follow from the scatter matrices if those are whole."""
-        rows, means, starts = block.rows, model.means, responsibilities.indptr
-        most = max((len(group.directions) for group in self.groups), default=0)
-        axes = np.zeros((len(means), most, means.shape[1]))
+    def sums(self, model: Model, block: Block, pairs: csr_array) -> Sums:
+        """With those of `estep.sums`, which follow from the scatter matrices if these are whole."""
+        rows, means = block.rows.astype(model.covariance.dtype, copy=False), model.means
+        axes = np.zeros((len(means), self.most_directions, means.shape[1]))
         for members, _, directions in self.groups:
             axes[members, : len(directions)] = directions
         if self.directions is None:
-            rows = rows.astype(model.covariance.dtype, copy=False)
-            first, scatters, along = _scatters(rows, means, axes, responsibilities)
-            counts = estep.totals(responsibilities, responsibilities.data)
+            first, scatters, along = _scatters(rows, means, axes, pairs)
             whole = scatters[:, symmetric(means.shape[1])]
-            sums = {"counts": counts, "weights": counts}
+            sums = dict.fromkeys(("counts", "weights"), estep.totals(pairs, pairs.data))
             sums["first"], sums["second"] = cast(PPCA, model.covariance).of_scatters(first, whole)
         else:
-            centres = self.seen(means)
-            scatters = _scatters(
-                self.seen(rows), centres, centres[:, None][:, :0], responsibilities
-            )[1]
-            along = numpy.along_axes(rows, means, axes, responsibilities)
-            sums = estep.sums(
-                model, rows.astype(model.covariance.dtype, copy=False), responsibilities
-            )
+            no_axes = np.zeros((len(means), 0, len(self.directions)))
+            scatters = _scatters(self.seen(block.rows), self.seen(means), no_axes, pairs)[1]
+            along = numpy.along_axes(block.rows, means, axes, pairs)
+            sums = estep.sums(model, rows, pairs)
         for i, (members, centre, directions) in enumerate(self.groups):
-            own, shifts = [slice(*starts[j : j + 2]) for j in members], means[members] - centre
+            own, shifts = (
+                [slice(*pairs.indptr[j : j + 2]) for j in members],
+                means[members] - centre,
+            )
             shifts = (shifts @ directions.T).astype(along.dtype)[:, :, None]
             z = [along[: len(directions), at] + by for at, by in zip(own, shifts, strict=True)]
-            weights = np.concatenate([responsibilities.data[at] for at in own])
+            weights = np.concatenate([pairs.data[at] for at in own])
             sums[f"powers_{i}"] = power_sums(np.hstack(z), weights)
-        fourths = responsibilities @ (block.counts**2 * block.counts)
+        fourths = pairs @ (block.counts**2 * block.counts)
         return sums | {"scatters": scatters, "fourths": fourths}
+
+    @property
+    def most_directions(self) -> int:
+        return max((len(group.directions) for group in self.groups), default=0)
 
     def seen(self, rows: Array) -> Array:
         return rows if self.directions is None else rows @ self.directions.T.astype(rows.dtype)
@@ -89,15 +89,20 @@ class EvidencePass(Statistic[Evidence]):
 
     def tile_rows(self) -> int:
         k, d = self.step.model.means.shape
-        swept = SWEPT_VALUES // (d + 8 * k + 32) if self.step.model.kernel else 0
+        swept = SWEPT_VALUES // (d + k * self._pair_values) if self.step.model.kernel else 0
         return max(self.step.tile_rows(), swept)
+
+    @property
+    def _pair_values(self) -> int:
+        """About how many a responsibility takes: in its lists, and along a group's directions."""
+        return PAIR_BYTES // 8 + 3 * (self.shapes.most_directions if self.shapes else 0)
 
     def result_bytes(self) -> int:
         means = self.shapes.seen(self.step.model.means) if self.shapes else np.zeros((0, 0))
         return self.step.result_bytes() + 4 * means.size * means.shape[1]
 
     def work_bytes(self) -> int:
-        return self.step.work_bytes()
+        return self.step.work_bytes() + 8 * SWEPT_VALUES
 
     def finish(self, total: Sums) -> Evidence:
         sums = self.keeper.others(total)
