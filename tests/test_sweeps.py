@@ -54,6 +54,14 @@ def test_rows_far_from_zero_are_converted_and_surveyed_however_they_lie(shape, d
         assert_near(squares, np.sum((each - centre) ** 2, axis=1), "float64")
 
 
+@pytest.mark.parametrize("shape", SHAPES)
+def test_the_survey_of_float32_rows_is_that_of_their_values_to_the_last_bit(shape):
+    _, block, rng = case(*shape, "float32")
+    origin = rng.normal(size=shape[1])
+    narrow, wide = (offsets(block.rows.astype(t), origin, block.weights) for t in TOLERANCES)
+    np.testing.assert_array_equal(np.concatenate(narrow), np.concatenate(wide))
+
+
 @pytest.mark.parametrize("order", [1, 4, 5])
 @pytest.mark.parametrize("dtype", TOLERANCES)
 @pytest.mark.parametrize("shape", SHAPES)

@@ -20,18 +20,29 @@ void standardise(int64_t n, int64_t d, const real *rows, const real *centre, con
     }
 }
 
+enum { DOUBLES = VECTOR_BITS / 64 };
+typedef double doubles __attribute__((vector_size(VECTOR_BITS / 8), aligned(8), may_alias));
+typedef real reals __attribute__((vector_size(DOUBLES * BITS / 8), aligned(BITS / 8), may_alias));
+
 /* In double precision: each row's square distance from the origin, and its weighted offset added
- * to `sum`. */
+ * to `sum`. Both builds add in the same order, so that the rows' type changes no rounding. */
 void offsets(int64_t n, int64_t d, const real *rows, const double *origin, const double *weights,
              double *restrict sum, double *restrict squares) {
-    for (int64_t i = 0; i < n; i++, rows += d) {
+    for (int64_t i = 0, c; i < n; i++, rows += d) {
+        const double weight = weights[i];
+        doubles lanes = {0};
         double square = 0;
         fetch_ahead(rows, d);
-#pragma omp simd reduction(+ : square)
-        for (int64_t c = 0; c < d; c++) {
-            const double offset = rows[c] - origin[c];
-            square += offset * offset, sum[c] += weights[i] * offset;
+        for (c = 0; c + DOUBLES <= d; c += DOUBLES) {
+            doubles own = __builtin_convertvector(*(const reals *)(rows + c), doubles);
+            own -= *(const doubles *)(origin + c);
+            lanes += own * own, *(doubles *)(sum + c) += weight * own;
         }
+        EACH(j, DOUBLES - 1) if (c + j < d) {
+            const double offset = rows[c + j] - origin[c + j];
+            square += offset * offset, sum[c + j] += weight * offset;
+        }
+        EACH(j, DOUBLES) square += lanes[j];
         squares[i] = square;
     }
 }
