@@ -9,6 +9,7 @@ from dgmm_dask.likelihood import pruning
 from dgmm_dask.likelihood.constraints import Constraints
 from dgmm_dask.likelihood.covariance.low_rank import ROWS_PER_AXIS
 from dgmm_dask.likelihood.estep import EStep, posterior
+from dgmm_dask.likelihood.goodness import excess_kurtosis
 from dgmm_dask.likelihood.model import Model
 from dgmm_dask.likelihood.observation import has_gaps
 from dgmm_dask.solvers import tuning
@@ -65,6 +66,8 @@ def second_fit(data: Data, start: Start) -> Start:
         start = start.at(_stochastic(start, complete, rng))
     if tied:
         start = start.at(with_one_covariance(start, rng))
+    if larger and start.gaussian and first.is_crowded(size, start.raw):  # it may pass by chance
+        start = replace(start, kurtosis=excess_kurtosis(start.model, start.space.block(complete)))
     every = len(real) + len(start.left_out) >= data.survey.n_rows or data.complete
     # More steps on the pool would only creep, and on a wide one cost as much as a pass saves.
     creeping = not start.gaussian and (plan.by_moments or (larger and not wide))
