@@ -22,9 +22,10 @@ from dgmm_dask.mixture import Mixture, feature_noise, feature_variances
 
 FEW_COMPONENTS = 48  # so many are as quickly all evaluated
 NEIGHBOURS = 24  # they hold all but 1% of a row's density, on speech and image patches
+LONGEST_SHARE = 0.25  # of the components: longer lists save little
 
 
-def neighbours(model: Model) -> Sets | None:
+def neighbours(model: Model, length: int = NEIGHBOURS) -> Sets | None:
     """For each component, those that its rows are likeliest to share; None if K is small."""
     if len(model) <= FEW_COMPONENTS:
         return None
@@ -33,14 +34,15 @@ def neighbours(model: Model) -> Sets | None:
     # Either divergence alone would hide narrow components from a broad one, or the reverse.
     nearness = np.log(model.weights) - np.sqrt(np.abs(twice * twice.T)) / 8
     np.fill_diagonal(nearness, np.inf)
-    return Sets.of_table(np.argpartition(-nearness, NEIGHBOURS, axis=1)[:, :NEIGHBOURS])
+    return Sets.of_table(np.argpartition(-nearness, length, axis=1)[:, :length])
 
 
 def learn(model: Model, rows: Array, loss: float, each: Map = map) -> Pruning | None:
     """Candidate lists from `rows` (n, d), for which all components are evaluated.
 
-    None if they would save nothing, or leave out more than the share `loss` of other rows'
-    responsibilities. That is estimated by what only one row has shown (Good, 1953).
+    They take in more neighbours until they leave out at most the share `loss` of other rows'
+    responsibilities. That is estimated by what only one row has shown (Good, 1953). None if they
+    would then save nothing.
     """
     if not model.covariance.ranks.any() or not (near := neighbours(model)):
         return None
@@ -53,10 +55,14 @@ def learn(model: Model, rows: Array, loss: float, each: Map = map) -> Pruning | 
 
     tiles = np.array_split(rows, len(rows) // TILE_ROWS[1] + 1)
     counts, masses = reduce(np.add, each(tally, tiles))
-    counts[near.labels() * k + near.members] = len(rows) + 1
-    if masses[counts == 1].sum() > loss * len(rows):
-        return None
-    return replace(guesser, lists=Sets.of_matrix(csr_array(counts.reshape(k, k))))
+    length = NEIGHBOURS
+    while near:
+        counts[near.labels() * k + near.members] = len(rows) + 1
+        if masses[counts == 1].sum() <= loss * len(rows):
+            return replace(guesser, lists=Sets.of_matrix(csr_array(counts.reshape(k, k))))
+        length *= 2
+        near = neighbours(model, length) if length <= LONGEST_SHARE * k else None
+    return None
 
 
 def _stand_in(model: Model, gaps: bool) -> tuple[Array | None, Model]:

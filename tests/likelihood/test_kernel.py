@@ -204,3 +204,14 @@ def test_lists_that_may_lose_too_much_are_refused():
     _, model, rows, _ = case(120, 8, 8, n=2000, gap=1)
     assert pruning.learn(model, rows, 0.5)
     assert pruning.learn(model, rows, 1e-6) is None
+
+
+def test_lists_grow_until_they_lose_little_enough_of_fresh_rows():
+    _, model, rows, _ = case(400, 8, 8, n=8000, gap=2)
+    seen, fresh = rows[:4000], rows[4000:]
+    whole = estep.posterior(model, fresh, 1e-4).log_densities
+    short, long = (
+        1 - np.exp(lists.posterior(model, fresh, 1e-4).log_densities - whole).mean()
+        for lists in (pruning.learn(model, seen, loss) for loss in (0.5, 0.03))
+    )
+    assert long < 0.03 < short
