@@ -111,7 +111,7 @@ def root_n(run: Run) -> None:
         sizes, 2 * means.max() * (sizes[0] / np.array(sizes)) ** 0.5, "k:", label=r"$1/\sqrt{N}$"
     )
     ax.set(xlabel="rows, N", ylabel="relative error")
-    ax.legend(frameon=False, loc="lower left")
+    figure.legend(frameon=False, loc="outside lower center", ncols=2)
     figure.savefig(run.folder / "error-by-rows.png", dpi=110)
 
 
