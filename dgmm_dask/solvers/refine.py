@@ -12,8 +12,10 @@ from dgmm_dask.solvers.data import Data
 from dgmm_dask.solvers.dgmm.estimator import Matcher, Moments
 from dgmm_dask.solvers.findings import Finding
 from dgmm_dask.solvers.initialise.search import EMPTY_ROWS
+from dgmm_dask.solvers.initialise.start import Start
 from dgmm_dask.solvers.likelihood import Likelihood
 from dgmm_dask.solvers.outliers import RowFilter
+from dgmm_dask.solvers.proposals.groups import NEAR, Overlap
 from dgmm_dask.solvers.proposals.rounds import Proposal
 from dgmm_dask.solvers.scoring import Scorer, Scores
 from dgmm_dask.solvers.standardiser import Standardiser
@@ -53,7 +55,7 @@ def _by_moments(data: Data, proposal: Proposal, passes: int, matcher: Matcher | 
     """Components that are where they belong are held, and the solver sees the others' rows."""
     start, none = proposal.start, np.zeros(len(proposal.start.model), bool)
     rare, matched = (none if mask is None else mask for mask in (proposal.rare, proposal.matched))
-    held = rare | (matched & (not proposal.alone))  # beside far ones, their own moments would drown
+    held = rare | matched if matched.any() and _some_far(start, ~rare) else rare
     if matched.any() and start.plan.chosen:
         start = replace(start, plan=replace(start.plan, reason=UNDER_THE_NOISE))
     threshold, left = proposal.tail.threshold, held & ~held.all()
@@ -77,6 +79,16 @@ def _by_moments(data: Data, proposal: Proposal, passes: int, matcher: Matcher | 
         model = replace(model, noise=noise)
     proposal = replace(proposal, start=start)
     return Fitted(proposal, outcome._replace(model=model), noise, moments.standardiser)
+
+
+def _some_far(start: Start, which: Array) -> bool:
+    """Whether some of the components in `which` (K,) are far from the others.
+
+    Their moments would drown those that part overlapping ones. Otherwise all are best fitted
+    together, since a group's own moments carry the error with which the sample shared out the rows.
+    """
+    families = Overlap.of(start.model.with_axes(None), start.sample).families(NEAR)
+    return sum(which[family].any() for family in families) > 1
 
 
 def _by_likelihood(data: Data, proposal: Proposal, slack: float) -> Fitted:

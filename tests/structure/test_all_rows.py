@@ -5,8 +5,15 @@ import numpy as np
 import pytest
 
 import dgmm_dask
-from benchmarks.cases import CASES, CLEAN, FAINT, UNDER_THE_NOISE, mean_errors, with_rare
-from dgmm_dask import ConvergenceWarning, DataWarning, MisfitWarning, Mixture, Options
+from benchmarks.cases import CASES, CLEAN, FAINT, UNDER_THE_NOISE, Case, mean_errors, with_rare
+from dgmm_dask import (
+    ConvergenceWarning,
+    DataWarning,
+    MisfitWarning,
+    Mixture,
+    Options,
+    estimation_errors,
+)
 from dgmm_dask.mixture import draw
 
 SMALL = Options(sample_rows=3000)
@@ -118,6 +125,14 @@ def test_a_mixture_under_the_noise_is_found(sizes):
 
 
 @pytest.mark.slow
+def test_an_entangled_pair_is_fitted_together_with_a_third_that_overlaps_it():
+    truth, rows, _ = Case(20, (0.2, 0.3, 0.5), (3, 3, 3), 3).draw(600_000, 1, noise=25)
+    found, best = fit(rows, 3), fit(rows, 3, 3, method="dgmm", init=truth)
+    assert "2 overlapping components" in found.summary()
+    errors = [estimation_errors(each.model, truth).means for each in (found, best)]
+    assert errors[0] < 1.2 * errors[1]
+
+
 def test_a_mixture_under_the_noise_is_found_beside_a_far_component():
     near, far = drawn(UNDER_THE_NOISE, 0)[0], drawn(CLEAN._replace(weights=(1,), length=20), 0)[0]
     parts = (np.concatenate([getattr(m, n) for m in (near, far)]) for n in ("means", "factors"))

@@ -14,6 +14,7 @@ from dgmm_dask.solvers.proposals.axes import count_axes
 from dgmm_dask.solvers.proposals.hidden import MOST_DIRECTIONS, SPARE_DIRECTIONS
 
 ENTANGLED = 0.25  # two components are, if the lighter gives the other this share of its rows
+NEAR = 0.01  # and near, with this share: then one's moments do not drown the other's
 # A test weighs rows by the sample's model. That one's error passes into the test by about this many
 # times the share of rows that are in doubt.
 LEAK = 3.0
@@ -34,9 +35,9 @@ class Overlap(NamedTuple):
     def counts(self) -> Array:
         return self.shared.sum(axis=1)
 
-    def families(self) -> list[Array]:
-        """The components, in sets that are entangled."""
-        linked = self.shared > ENTANGLED * np.minimum.outer(self.counts, self.counts)
+    def families(self, share: float = ENTANGLED) -> list[Array]:
+        """The components, in sets that are linked by this `share` of the lighter one's rows."""
+        linked = self.shared > share * np.minimum.outer(self.counts, self.counts)
         count, labels = connected_components(linked, directed=False)
         return [np.flatnonzero(labels == family) for family in range(count)]
 

@@ -49,7 +49,6 @@ class Proposal:
     outlier_weight: float = 0.0
     rare: Array | None = None  # (K,) bool: too rare for moments, and already at their likeliest
     matched: Array | None = None  # (K,) bool: already matched to the moments of all their rows
-    alone: bool = False  # whether those are one group, and all others are rare
 
 
 def propose(data: Data, start: Start) -> Proposal | None:
@@ -204,7 +203,6 @@ class _Rounds:
             (strays.rows.counts * strays.multiples) @ (strays.distances > self.threshold),
             rare,
             matched,
-            bool(structure and len(structure.sketches) == 1 and (matched | rare).all()),
         )
 
     @property
