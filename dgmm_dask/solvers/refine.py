@@ -88,7 +88,7 @@ def _some_far(start: Start, which: Array) -> bool:
     together, since a group's own moments carry the error with which the sample shared out the rows.
     """
     families = Overlap.of(start.model.with_axes(None), start.sample).families(NEAR)
-    return sum(which[family].any() for family in families) > 1
+    return len([family for family in families if which[family].any()]) > 1
 
 
 def _by_likelihood(data: Data, proposal: Proposal, slack: float) -> Fitted:
