@@ -133,6 +133,7 @@ def test_an_entangled_pair_is_fitted_together_with_a_third_that_overlaps_it():
     assert errors[0] < 1.2 * errors[1]
 
 
+@pytest.mark.slow
 def test_a_mixture_under_the_noise_is_found_beside_a_far_component():
     near, far = drawn(UNDER_THE_NOISE, 0)[0], drawn(CLEAN._replace(weights=(1,), length=20), 0)[0]
     parts = (np.concatenate([getattr(m, n) for m in (near, far)]) for n in ("means", "factors"))
