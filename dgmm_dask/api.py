@@ -31,7 +31,7 @@ from dgmm_dask.solvers import pipeline
 from dgmm_dask.solvers.data import Rows
 from dgmm_dask.solvers.diagnostics import Solution
 from dgmm_dask.solvers.memory import driver_bytes
-from dgmm_dask.solvers.plan import plans
+from dgmm_dask.solvers.plan import planned
 from dgmm_dask.solvers.stopping import Outcome
 
 logger = logging.getLogger("dgmm_dask")
@@ -229,7 +229,7 @@ def fit_dense(
         dense=True,
     )
     rows, options = open_rows(source, Request()), settings.options
-    plans(settings.against(rows.n_rows, rows.n_features), rows.n_features)
+    planned(settings.against(rows.n_rows, rows.n_features), rows.n_features)
     dense.check_size(rows.n_features, settings.order, settings.method, n_components, rank)
 
     def matcher(run: Run, start: Mixture, free_noise: Array) -> Outcome[Mixture]:
@@ -298,7 +298,6 @@ def _result(solution: Solution, source: Source) -> FitResult:
         _features=features,
         _total_weight=solution.weight,
         _chosen=tuple(n for n in ("n_components", "rank") if getattr(settings, n) is None),
-        _size_scores=solution.size_scores,
         _readings=tuple(readings),
         _marginalizes=source.missing == "marginalize",
         _tied=settings.tied,

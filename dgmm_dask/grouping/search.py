@@ -12,14 +12,11 @@ from dgmm_dask.grouping.tree import Tree
 from dgmm_dask.mixture import Mixture, draw, feature_variances
 from dgmm_dask.settings import LOW_RANK_BOUNDS, Settings
 from dgmm_dask.solvers import pipeline
-from dgmm_dask.solvers.choice import choose
 from dgmm_dask.solvers.column_warnings import named_columns, some_of
 from dgmm_dask.solvers.data import Data, Rows
 from dgmm_dask.solvers.diagnostics import Solution, of_groups
 from dgmm_dask.solvers.findings import Finding
-from dgmm_dask.solvers.initialise.first import grouped
-from dgmm_dask.solvers.initialise.start import Space
-from dgmm_dask.solvers.plan import plans
+from dgmm_dask.solvers.initialise.searched import from_partition, sample_fit
 from dgmm_dask.solvers.scoring import Scorer
 from dgmm_dask.solvers.threads import suited_to
 from dgmm_dask.solvers.weighting import are_bins
@@ -90,18 +87,18 @@ def _suited(data: Data, n_clusters: int | None) -> Settings:
     if d < WIDE or size < 2 * (n_clusters or 4):
         return settings
     few = replace(settings.options, max_components=LOW_RANK_BOUNDS["max_components"] // 2)
-    _, start = choose(replace(data, settings=replace(settings, options=few)))
-    if start is None or start.gaussian:
+    start = sample_fit(replace(data, settings=replace(settings, options=few)))
+    if start.gaussian:
         return settings
     some = _points(start.raw)
     within = np.sqrt(some.rows.var(axis=0, dtype=float))
     labels = Graph.of(some.rows * column_scales(some.rows, within)).groups(size)
-    kind = replace(settings, rank=GROUP_RANK, noise="diagonal") if d > FULL_GROUPS else settings
-    plan = plans(kind, d).general
-    assert plan is not None
-    space = Space.of(data, plan, some)
-    model = grouped(space.unit(plan), space.block(some), labels)
-    init, held = space.standardiser.out_of(model.mixture()), tuple(range(len(model)))
+    kind = settings
+    if d > FULL_GROUPS:
+        rank = min(GROUP_RANK, settings.options.max_rank or d)
+        kind = replace(settings, rank=rank, noise="diagonal")
+    init = from_partition(replace(data, settings=kind), some, labels)
+    held = tuple(range(len(init.weights)))
     return replace(settings, method="em", init=init, fixed={"means": held, "covariances": held})
 
 

@@ -1,6 +1,7 @@
 """The one M-step, and what it may move."""
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -15,10 +16,9 @@ class Constraints:
     weights: tuple[int, ...] = ()
     means: tuple[int, ...] = ()
     covariances: tuple[int, ...] = ()
-    tied: bool = False  # whether all components have one covariance
 
     def __bool__(self) -> bool:
-        return self.tied or any(self.fixed.values())
+        return any(self.fixed.values())
 
     @property
     def fixed(self) -> dict[str, tuple[int, ...]]:
@@ -31,12 +31,12 @@ class Constraints:
             mask[list(which)] = True
         return masks
 
-    def holding(self, which: Array) -> "Constraints":
+    def holding(self, which: Array, tied: bool) -> "Constraints":
         """With the components in the mask `which` (K,) held too, as far as a tie allows."""
         masks = self.masks(len(which)) | which
-        masks[2] &= not self.tied
+        masks[2] &= not tied
         weights, means, covariances = (tuple(np.flatnonzero(mask).tolist()) for mask in masks)
-        return Constraints(weights, means, covariances, self.tied)
+        return Constraints(weights, means, covariances)
 
     def imposed(self, model: Model, before: Model) -> Model:
         """`model`, with what is held as it was `before`. Free weights share what is left."""
@@ -54,12 +54,32 @@ class Constraints:
     def sizes(self, model: Model) -> Array:
         """The number of parameters that each component may move, shape (K,), and at least one."""
         _, means, covariances = ~self.masks(len(model))
-        share = model.weights if self.tied else covariances
-        shapes = share * model.covariance.sizes + covariances * model.family.size
+        shapes = covariances * (model.covariance.sizes + model.family.size)
         return 1 + means * model.n_features + shapes
 
 
 FREE = Constraints()
+
+
+class Averages(NamedTuple):
+    """Of each component's rows."""
+
+    empty: Array  # (K,): whether it has none
+    counts: Array  # (K,), positive
+    weights: Array  # (K,): the same with the family's row weights
+    means: Array  # (K, d)
+    second: Array  # the mean second moments about those
+
+
+def averaged(model: Model, sums: Sums, constraints: Constraints = FREE) -> Averages:
+    covariance = model.covariance
+    empty = sums["counts"] <= np.finfo(float).eps * sums["counts"].max()
+    counts = np.where(empty, np.finfo(float).eps * (sums["counts"].max() or 1), sums["counts"])
+    # A mean that is held has no first moment, so its covariance is taken about it.
+    weights = np.where(empty, counts, sums["weights"])
+    first = sums["first"] / weights[:, None] * ~constraints.masks(len(model))[1, :, None]
+    second = covariance.centred(first, (sums["second"].T / weights.astype(sums["second"].dtype)).T)
+    return Averages(empty, counts, weights, model.means + covariance.unwhitened(first), second)
 
 
 def maximise(
@@ -78,14 +98,8 @@ def maximise(
     rough : whether something near the M-step will do, if that is quicker.
     """
     covariance, k = model.covariance, len(model)
-    empty = sums["counts"] <= np.finfo(float).eps * sums["counts"].max()
-    counts = np.where(empty, np.finfo(float).eps * (sums["counts"].max() or 1), sums["counts"])
-    # A mean that is held has no first moment, so its covariance is taken about it.
-    weights = np.where(empty, counts, sums["weights"])
-    first = sums["first"] / weights[:, None] * ~constraints.masks(k)[1, :, None]
-    second = covariance.centred(first, (sums["second"].T / weights.astype(sums["second"].dtype)).T)
-    means = model.means + covariance.unwhitened(first)
-    if constraints.tied:  # all components have the same coordinates, so their moments add up
+    empty, counts, weights, means, second = averaged(model, sums, constraints)
+    if covariance.tied:  # all components have the same coordinates, so their moments add up
         second = np.tensordot(weights / weights.sum(), second, axes=1)[None]
         limit = None if ranks is None else ranks[:1]
         one = covariance.select([0]).fitted(second, counts.sum(keepdims=True), limit, rough)

@@ -11,7 +11,7 @@ from dgmm_dask.blocks import Array, Block, run_on
 from dgmm_dask.likelihood import estep
 from dgmm_dask.likelihood.covariance.ppca import LEAST_NOISE, PPCA
 from dgmm_dask.likelihood.model import Model
-from dgmm_dask.likelihood.sparse import Sets, with_values
+from dgmm_dask.likelihood.sparse import Posterior, Sets, with_values
 from dgmm_dask.mixture.seen import log_density
 
 # A normal deviate this large does not come by chance; the margin allows for its skew.
@@ -60,7 +60,12 @@ def excess_kurtosis(model: Model, sample: Block) -> Kurtosis:
     A row's distance from its own component is chi-squared, so its variance is twice its mean. Heavy
     or light tails, a missing component or axis, and noise of the wrong kind all change that.
     """
-    pairs = estep.posterior(model, sample.rows, 1e-3).responsibilities(len(model), sample.weights)
+    return kurtosis_of(model, sample, estep.posterior(model, sample.rows, 1e-3))
+
+
+def kurtosis_of(model: Model, sample: Block, found: Posterior) -> Kurtosis:
+    """The same, if the `sample`'s posterior has been `found`."""
+    pairs = found.responsibilities(len(model), sample.weights)
     distances, own = estep.distances(model, sample.rows, pairs), Sets.of_matrix(pairs).labels()
     counts = np.maximum(estep.totals(pairs, pairs.data), 1)
     raw, distances = distances, model.family.as_gaussian(own, distances, model.n_features)

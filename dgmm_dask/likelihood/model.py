@@ -11,8 +11,8 @@ from dgmm_dask.blocks import Array
 from dgmm_dask.likelihood.backends.gaps import in_kernel
 from dgmm_dask.likelihood.backends.kernel import Kernel
 from dgmm_dask.likelihood.covariance.base import Covariance, Regularisation
-from dgmm_dask.likelihood.covariance.low_rank import NATS_PER_NUMBER
 from dgmm_dask.likelihood.families import Family, Student
+from dgmm_dask.likelihood.penalties import location_penalties, parameter_penalty
 from dgmm_dask.likelihood.stacked import Stacked
 from dgmm_dask.mixture import Mixture, partly_seen
 from dgmm_dask.mixture.seen import Seen
@@ -46,9 +46,9 @@ class Model(Stacked):
 
     def like(self, mixture: Mixture) -> Self:
         """Another distribution, in this model's form."""
-        return self.of(
-            mixture, type(self.covariance), self.covariance.regularisation, type(self.family)
-        )
+        own = self.covariance
+        model = self.of(mixture, type(own), own.regularisation, type(self.family))
+        return model.with_tie(own.tied)
 
     def mixture(self) -> Mixture:
         dof = self.family.degrees_of_freedom(len(self))
@@ -120,15 +120,21 @@ class Model(Stacked):
         """The number of free parameters in each component, shape (K,)."""
         return 1 + self.n_features + self.covariance.sizes + self.family.size
 
-    def penalties(self, n_rows: float) -> Array:
-        """The log-likelihood that each component must earn on so many rows, shape (K,).
+    def penalties(self, n_rows: float, counts: Array | None = None) -> Array:
+        """What each component's own parameters cost, shape (K,); see `likelihood.penalties`.
 
-        It is BIC's penalty for all but the covariance. But with few rows for each feature, a mean
-        must not cost more than an axis, which could stand in for it.
+        `counts` (K,) are their numbers of rows, if they are not all of a mixture of `n_rows`.
         """
-        bic, d = np.log1p(n_rows) / 2, self.n_features
-        location = d * min(bic, max(NATS_PER_NUMBER, n_rows / d)) + (2 + self.family.size) * bic
-        return location + self.covariance.penalties(n_rows, self.weights)
+        counts = n_rows * self.weights if counts is None else counts
+        own = location_penalties(counts, self.n_features, n_rows)
+        own = own + self.family.size * parameter_penalty(counts)
+        if self.covariance.tied:
+            return own
+        return own + self.covariance.penalties(counts, n_rows)
+
+    def penalty(self, n_rows: float) -> float:
+        """That of the whole model."""
+        return float(self.penalties(n_rows).sum() + self.covariance.common_penalty(n_rows))
 
     # Rearranging
 
@@ -141,10 +147,18 @@ class Model(Stacked):
 
     @classmethod
     def joined(cls, models: Sequence[Self], weights: Sequence[float] | None = None) -> Self:
-        """The mixture of mixtures with these `weights`, which are equal by default."""
-        every = models[0].concatenated(*models[1:])
+        """The mixture of mixtures with these `weights`, which are equal by default.
+
+        If the first is tied, all components get its covariance.
+        """
+        every = models[0].concatenated(*models[1:]).with_tie(models[0].covariance.tied)
         shares = np.ones(len(models)) if weights is None else weights
         return every.reweighted(every.weights * np.repeat(shares, list(map(len, models))))
+
+    def with_tie(self, tied: bool) -> Self:
+        """With the first component's covariance for all if `tied`, and else with each free."""
+        covariance = self.covariance.select([0] * len(self)) if tied else self.covariance
+        return replace(self, covariance=replace(covariance, tied=tied))
 
     def regularised(self, **changes: Any) -> Self:
         """With other fields in its `Regularisation`."""

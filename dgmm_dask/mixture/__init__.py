@@ -1,11 +1,19 @@
 """The parameters of a mixture, and what follows from them alone."""
 
 from dgmm_dask.mixture.comparing import covariance_gap, estimation_errors, matched
-from dgmm_dask.mixture.forms import canonical, n_parameters, random_mixture, rescaled, with_columns
+from dgmm_dask.mixture.forms import (
+    canonical,
+    random_mixture,
+    rescaled,
+    with_columns,
+    with_noise_in_factors,
+)
 from dgmm_dask.mixture.model import Mixture, draw, feature_noise, feature_variances, partly_seen
+from dgmm_dask.mixture.structure import Structure, n_parameters
 
 __all__ = [
     "Mixture",
+    "Structure",
     "canonical",
     "covariance_gap",
     "draw",
@@ -18,4 +26,5 @@ __all__ = [
     "random_mixture",
     "rescaled",
     "with_columns",
+    "with_noise_in_factors",
 ]

@@ -1,6 +1,5 @@
 """One mixture in other forms and units, and the paper's random ones."""
 
-from collections.abc import Mapping, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -30,22 +29,6 @@ def random_mixture(
     return Mixture(weights, means, axes * lengths[:, None, :], noise)
 
 
-def n_parameters(
-    model: Mixture, tied: bool = False, fixed: Mapping[str, Sequence[int]] | None = None
-) -> int:
-    """The free parameters: rotations of a factor and a shift of the logits do not count."""
-    (n_components, d), ranks = model.means.shape, model.ranks
-    noise = np.count_nonzero(model.noise.reshape(n_components, -1), axis=1)
-    covariances = np.minimum(d * ranks - ranks * (ranks - 1) // 2 + noise, d * (d + 1) // 2)
-    covariances[1:] *= not tied
-    covariances += np.isfinite(model.dof)
-    held = {part: list((fixed or {}).get(part, ())) for part in ("weights", "means", "covariances")}
-    locations = max(n_components - 1 - len(held["weights"]), 0) + d * (
-        n_components - len(held["means"])
-    )
-    return int(locations + np.delete(covariances, held["covariances"]).sum())
-
-
 def rescaled(model: Mixture, scale: ArrayLike, shift: ArrayLike) -> Mixture:
     """The distribution of ``scale * y + shift``. A `scale` (d,) makes isotropic noise diagonal."""
     scale = np.asarray(scale)
@@ -62,6 +45,15 @@ def with_columns(model: Mixture, rank: int) -> Mixture:
     factors = np.zeros((*model.means.shape, rank))
     factors[:, :, : model.factors.shape[2]] = model.factors[:, :, :rank]
     return replace(model, factors=factors)
+
+
+def with_noise_in_factors(model: Mixture) -> Mixture:
+    """The same distribution, in the same order, with factors of full rank and no noise."""
+    roots = np.sqrt(feature_noise(model))[:, None] * np.eye(model.means.shape[1])
+    # By QR, since forming the covariances would square their condition numbers.
+    triangles = np.linalg.qr(np.concatenate([model.factors.mT, roots], axis=1), mode="r")
+    full = Mixture(model.weights, model.means, np.asarray(triangles).mT, None, model.dof)
+    return canonical(full, keep_order=True)
 
 
 def canonical(model: Mixture, keep_order: bool = False) -> Mixture:

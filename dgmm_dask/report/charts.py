@@ -9,6 +9,8 @@ from dgmm_dask.result.fit_result import FitResult
 
 FLOOR_AXES = 2  # drawn past the largest rank: enough to show that the floor is level
 SHORTEST_STEP = 1e-9  # standard errors. A step of zero has no place on a logarithmic axis.
+LINEAR_NATS = 10.0  # the criterion's axis is linear within this margin, and logarithmic beyond
+KINDS = ("full", "factors", "diagonal", "ppca", "spherical")  # in the order of their colours
 MARKED_POINTS = 40  # more markers would merge into a thick line
 
 
@@ -87,18 +89,42 @@ def plot_convergence(result: FitResult | Clustering, ax: Axes | None = None) -> 
 
 
 def plot_selection(result: FitResult | Clustering, ax: Axes | None = None) -> Axes:
-    """Draw the start's penalised log-likelihood at each number of components that it tried.
+    """Draw the criterion against the number of components, with a line for each structure.
 
-    The scores come from a sketch of the sample. A K that was chosen is then refined on the whole
-    sample, so it may differ from their peak. `ax` is where to draw. None: a new pyplot figure.
+    The points are `FitResult.candidates`, each less the chosen model's criterion. `ax` is where to
+    draw. None: a new pyplot figure.
     """
     result = fit_of(result)
-    ax, final = prepared(ax, "Number of components"), len(result.model.weights)
-    sizes, scores = zip(*sorted(result._size_scores.items()), strict=True)
-    ax.plot(sizes, np.subtract(scores, max(scores)), "o-", color=INK, markersize=4)
+    ax, final = prepared(ax, "Choice of K and structure"), len(result.model.weights)
+    lines = criterion_lines(result)
+    for name, points in lines.items():
+        kind = name.removeprefix("tied ")
+        style = "o-" if kind == name else "s--"
+        shade = colour(KINDS.index(kind)) if kind in KINDS else INK
+        ax.plot(*np.transpose(points), style, color=shade, markersize=4, linewidth=1, label=name)
     how = "chosen" if "n_components" in result._chosen else "given"
-    ax.axvline(final, color=colour(0), linestyle="--", zorder=1, label=f"K = {final}, {how}")
-    ax.set(xlabel="components, K", ylabel="score per row, less the best")
-    ax.legend(frameon=False, fontsize="small")
-    count_along(ax, min(final, *sizes), max(final, *sizes))
+    mark = ax.axvline(final, color=GREY, linestyle=":", zorder=1, label=f"K = {final}, {how}")
+    others = [line for line in ax.lines if line is not mark]
+    ax.legend(handles=[mark, *others], frameon=False, fontsize="x-small")
+    if result._size_scores:
+        ax.set_ylabel("criterion per row, less the best")
+    else:  # near rivals differ by a few nats, and far ones by thousands
+        ax.set_yscale("symlog", linthresh=LINEAR_NATS)
+        ax.set_ylim(top=LINEAR_NATS / 3)
+        ax.set_ylabel("criterion, less the chosen one's")
+    ax.set_xlabel("components, K")
+    sizes = [final, *(size for points in lines.values() for size, _ in points)]
+    count_along(ax, min(sizes), max(sizes))
     return ax
+
+
+def criterion_lines(fit: FitResult) -> dict[str, list[tuple[int, float]]]:
+    """For each structure, its points by rising K. Formats 1 to 3 kept one line, for each row."""
+    if scores := fit._size_scores:
+        best = max(scores.values())
+        return {"the start": [(size, score - best) for size, score in sorted(scores.items())]}
+    lines: dict[str, list[tuple[int, float]]] = {}
+    for each in sorted(fit._candidates):
+        gap = each.criterion - fit._candidates[0].criterion
+        lines.setdefault(each.structure, []).append((each.n_components, gap))
+    return lines

@@ -162,10 +162,10 @@ def _of_fit(fit: FitResult) -> Iterator[str]:
         images.append(
             _image(lambda on: plot_convergence(fit, on.add_subplot()), HALF, "Convergence")
         )
-    if len(fit._size_scores) > 1:
+    if len(fit._candidates) > 1 or len(fit._size_scores) > 1:
         captions.append(
-            "The score of each K is the start's penalised log-likelihood on a sketch of the "
-            "sample. A chosen K is refined on the whole sample, and may differ from the peak."
+            "The criterion is a penalised log-likelihood of the rows that the search held. Each "
+            "point is the best model that it met with that K and structure, and higher is better."
         )
         images.append(_image(lambda on: plot_selection(fit, on.add_subplot()), HALF, "Choice of K"))
     if images:

@@ -8,6 +8,7 @@ from functools import partial
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 from dgmm_dask.blocks import Array
@@ -16,7 +17,7 @@ from dgmm_dask.data.rows.samples import open_rows
 from dgmm_dask.data.rows.source import Source
 from dgmm_dask.engine.passes import Passes
 from dgmm_dask.errors import DataError, DataWarning, warn
-from dgmm_dask.mixture import Mixture, n_parameters
+from dgmm_dask.mixture import Mixture, n_parameters, with_noise_in_factors
 from dgmm_dask.options import Options
 from dgmm_dask.result import record, summary, uncertainty
 from dgmm_dask.result.drift import Drift
@@ -65,6 +66,23 @@ class FitResult(record.Record):
     scoring_noise : the noise variances that densities are taken with. They are the model's own,
         unless it has none and lies on flats, or moments that were asked for pinned them poorly.
     """
+
+    @property
+    def structure(self) -> str:
+        """That of the covariances: "spherical", "diagonal", "ppca", "factors" or "full".
+
+        It has "tied " before it if all components have the same one.
+        """
+        return self._candidates[0].structure
+
+    @property
+    def candidates(self) -> pd.DataFrame:
+        """The best model of each K and structure that was compared: this one, and then the rest.
+
+        The `criterion` is the `log_likelihood` less a penalty, so higher is better. Both are totals
+        over the rows that the search held. `rank` is the largest of any component.
+        """
+        return pd.DataFrame(self._candidates)
 
     def predict(self, source: Any) -> Any:
         """The most probable component of each row, shape (N,).
@@ -119,8 +137,9 @@ class FitResult(record.Record):
                 "it again with method='em'"
             )
         rows = self._open(source)
-        past = Past(self.model, self.n_samples, self._total_weight, self._tail)
-        settings = Settings.of_update(self._scored_model(), self._tied, self._fixed, options)
+        own, tied = self._structured or self.model, self._structure.tied
+        past = Past(self._structure, own, self.n_samples, self._total_weight, self._tail)
+        settings = Settings.of_update(self._scored_model(), tied, self._fixed, options)
         with Passes(rows, settings.options) as passes:
             unread = Rows(passes, (rows.n_rows, rows.n_features), rows.missing, self.feature_names)
             solution = pipeline.fit(unread, settings, past)
@@ -128,6 +147,7 @@ class FitResult(record.Record):
         facts: dict[str, Any] = {
             "_reason": f"it is an update, with {n_rows:,} new rows",
             "_portrait": None,
+            "_size_scores": {},
         }
         return replace(
             self,
@@ -144,15 +164,13 @@ class FitResult(record.Record):
         """The Bayesian information criterion, in one pass. Lower is better."""
         self._warn_of_light_weights()
         mean, count = self._log_likelihood(source)
-        return -2 * count * mean + n_parameters(self.model, self._tied, self._fixed) * float(
-            np.log(count)
-        )
+        return -2 * count * mean + self._n_parameters() * float(np.log(count))
 
     def aic(self, source: Any) -> float:
         """Akaike's information criterion, in one pass. Lower is better."""
         self._warn_of_light_weights()
         mean, count = self._log_likelihood(source)
-        return -2 * count * mean + 2 * n_parameters(self.model, self._tied, self._fixed)
+        return -2 * count * mean + 2 * self._n_parameters()
 
     def standard_errors(self, source: Any) -> StandardErrors:
         """Asymptotic standard errors, in one pass over the data that were fitted.
@@ -187,7 +205,7 @@ class FitResult(record.Record):
                 return uncertainty.of_likelihood_fit(
                     fitted.passed(survey.sample),
                     self.model,
-                    self._scored_model(),
+                    replace(self.model, noise=self.scoring_noise),
                     self._total_weight,
                 )
             run = self._standardiser.over(fitted.over(passes, rows.missing), rows.missing)
@@ -241,8 +259,11 @@ class FitResult(record.Record):
                 stacklevel=3,
             )
 
+    def _n_parameters(self) -> int:
+        return n_parameters(self._structured or self.model, self._structure, self._fixed)
+
     def _scored_model(self) -> Mixture:
-        return replace(self.model, noise=self.scoring_noise)
+        return self._structured or replace(self.model, noise=self.scoring_noise)
 
     def _scorer(self) -> Scorer:
         return Scorer.of(self._scored_model())
@@ -288,10 +309,18 @@ def reported(solution: Solution, rows: Source, earlier: FitResult | None = None)
             score = OutlierScore.fitted(model, solution.reference)
             statistic = Portraying(Predictor(Scorer.of(model)), score, "marginalize")
             portrait = Portrait.of_fit(statistic, sample, solution.strays).with_ids(rows)
+    asked = earlier.model.noise.ndim == 2 if earlier else data.settings.noise == "diagonal"
+    structured, scoring_noise = None, solution.scoring_noise
+    if model.noise.ndim == 2 and not asked:  # callers rely on one noise for each component
+        structured, outcome = model, outcome._replace(model=with_noise_in_factors(model))
+        scoring_noise = outcome.model.noise
     return outcome._asdict() | {
         "method": plan.estimator,
         "n_passes": data.rows.reader.count,
-        "scoring_noise": solution.scoring_noise,
+        "scoring_noise": scoring_noise,
+        "_structure": solution.structure,
+        "_structured": structured,
+        "_candidates": solution.candidates,
         "_standardiser": solution.standardiser,
         "_tail": solution.tail,
         "_warnings": tuple(map(str, doubts)),

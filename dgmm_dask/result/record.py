@@ -11,20 +11,22 @@ from dgmm_dask._version import __version__
 from dgmm_dask.blocks import Array
 from dgmm_dask.data.names import as_names
 from dgmm_dask.data.rows.features import Features
-from dgmm_dask.mixture import Mixture, feature_noise, feature_variances
+from dgmm_dask.mixture import Mixture, Structure, feature_noise, feature_variances, n_parameters
 from dgmm_dask.result.calibration import Calibration
 from dgmm_dask.result.outlier_score import OutlierScore
 from dgmm_dask.result.portrait import Portrait
 from dgmm_dask.settings import fixed_parts
 from dgmm_dask.solvers.findings import LEFT_OUT
 from dgmm_dask.solvers.outliers import Tail
+from dgmm_dask.solvers.search.criterion import Candidate
 from dgmm_dask.solvers.standardiser import Standardiser
 from dgmm_dask.write.storage import STAMP
 
 # Format 2 adds noise for each feature, NaN moment weights, and the attributes that may be absent.
 # Format 3 adds the degrees of freedom, the tail, the outlier score and the constant features, and
-# has a list for each part that is fixed.
-FORMAT_VERSION = 3
+# has a list for each part that is fixed. Format 4 adds the structure, its own factors and noise if
+# they are not the model's, and the candidates in place of a score for each K.
+FORMAT_VERSION = 4
 _FACTS = ("method", "converged", "stop_reason", "n_samples", "n_passes", "diagnostics")
 
 
@@ -49,12 +51,16 @@ class Record:
     _tail: Tail  # of the fitted rows
     _warnings: tuple[str, ...]
     _chosen: tuple[str, ...]  # the arguments that were left to the rows
-    _size_scores: dict[int, float]  # the start's score at each number of components
+    _structure: Structure
+    _candidates: tuple[Candidate, ...]  # this model first
+    # The same distribution as `model`, if that holds a diagonal noise inside its factors.
+    _structured: Mixture | None = None
+    _size_scores: dict[int, float] = field(default_factory=dict)  # by K, from formats 1 to 3
     _reason: str = ""  # why `method`, if it was chosen
     _notes: tuple[str, ...] = ()  # on what all rows added to the sample's answer
     _readings: tuple[str, ...] = ()  # notes on how the source was read
     _marginalizes: bool = False
-    _tied: bool = False
+    _tied: bool = False  # whether that was asked for
     _fixed: dict[str, tuple[int, ...]] = field(default_factory=dict)
     _portrait: Portrait | None = None
     _outlier_score: OutlierScore | None = None
@@ -76,6 +82,11 @@ def to_dataset(fit: Record) -> xr.Dataset:
         "centre": ("feature", fit._standardiser.centre),
         "scale": ((), fit._standardiser.scale),
     }
+    if structured := fit._structured:
+        variables |= {
+            "structured_factors": (("component", "feature", "structured_rank"), structured.factors),
+            "structured_noise": (("component", "feature"), structured.noise),
+        }
     if score := fit._outlier_score:
         core = score.core
         variables |= {
@@ -110,6 +121,10 @@ def to_dataset(fit: Record) -> xr.Dataset:
         "simulated": int(bool(score and score.simulated)),
         "constant": list(fit._constant),
         "chosen": list(fit._chosen),
+        "structure": fit._candidates[0].structure,
+        "structure_kind": fit._structure.kind,
+        "structure_tied": int(fit._structure.tied),
+        "candidates": json.dumps(fit._candidates),
         "size_scores": [list(pair) for pair in fit._size_scores.items()],
     }
     return xr.Dataset(variables, coordinates, attributes).copy(deep=True)
@@ -137,8 +152,17 @@ def fields_of(dataset: xr.Dataset) -> dict[str, Any]:
     tail = Tail(*json.loads(attributes["tail"])) if "tail" in attributes else tail
     parts = ("weights", "means", "factors", "noise", "dof")
     model = Mixture(*(dataset[part].values for part in parts if part in dataset))
+    structured = None
+    if "structured_noise" in dataset:
+        factors, noise = dataset["structured_factors"].values, dataset["structured_noise"].values
+        structured = replace(model, factors=factors, noise=noise)
+    scored = structured or replace(model, noise=dataset["scoring_noise"].values)
+    structure, candidates = _choice(attributes, model, fixed_parts(fixed))
     return {name: attributes[name] for name in _FACTS} | {
         "model": model,
+        "_structured": structured,
+        "_structure": structure,
+        "_candidates": candidates,
         "moment_weights": dataset["moment_weights"].values,
         "history": [
             dict(zip(columns, row, strict=True)) for row in zip(*columns.values(), strict=True)
@@ -157,7 +181,7 @@ def fields_of(dataset: xr.Dataset) -> dict[str, Any]:
         "_fixed": fixed_parts(fixed),
         "_tail": tail,
         "_portrait": Portrait.from_json(attributes.get("portrait", "null")),
-        "_outlier_score": _outlier_score(dataset, model) if "calibration" in dataset else None,
+        "_outlier_score": _outlier_score(dataset, scored) if "calibration" in dataset else None,
         "_constant": tuple(
             attributes["constant"] if "constant" in attributes else _constant(model)
         ),
@@ -166,12 +190,24 @@ def fields_of(dataset: xr.Dataset) -> dict[str, Any]:
     }
 
 
-def _outlier_score(dataset: xr.Dataset, model: Mixture) -> OutlierScore:
+def _choice(
+    attributes: dict[Any, Any], model: Mixture, fixed: dict[str, tuple[int, ...]]
+) -> tuple[Structure, tuple[Candidate, ...]]:
+    """Before format 4, the model's shapes showed its structure, and no criterion was kept."""
+    if "candidates" in attributes:
+        structure = Structure(attributes["structure_kind"], bool(attributes["structure_tied"]))
+        return structure, tuple(Candidate(*each) for each in json.loads(attributes["candidates"]))
+    structure, rank = Structure.of(model, bool(attributes.get("tied"))), int(model.ranks.max())
+    size = n_parameters(model, structure, fixed)
+    only = Candidate(len(model.weights), structure.name(rank), rank, size, np.nan, np.nan)
+    return structure, (only,)
+
+
+def _outlier_score(dataset: xr.Dataset, scored: Mixture) -> OutlierScore:
     core = Mixture(
         [1], *(dataset[f"core_{part}"].values[None] for part in ("mean", "factor", "noise"))
     )
     calibrations = tuple(map(Calibration, dataset["calibration"].values))
-    scored = replace(model, noise=dataset["scoring_noise"].values)
     simulated = dataset.attrs["simulated"]
     return OutlierScore(scored, dataset["spreads"].values, core, calibrations, bool(simulated))
 

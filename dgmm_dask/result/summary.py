@@ -12,6 +12,7 @@ from dgmm_dask.result.portrait import Portrait
 from dgmm_dask.result.record import Record
 from dgmm_dask.result.uncertainty import StandardErrors
 from dgmm_dask.solvers.findings import some
+from dgmm_dask.solvers.search.criterion import Candidate
 
 Table = list[list[str]]
 
@@ -20,6 +21,7 @@ COMPONENTS_SHOWN, MEANS_SHOWN = 20, 6
 MANY_COMPONENTS = 8
 FEWEST_COUNTED = 100  # sampled rows: with fewer, the weight is the better guide to a count
 LINE_WIDTH = 100
+TELLING_MARGIN = 3.0  # nats: odds of 20 to 1, which Kass and Raftery (1995) call strong evidence
 
 
 def as_text(
@@ -64,11 +66,16 @@ def html_notes(lines: list[str]) -> str:
 
 
 def headlines(fit: Record) -> list[str]:
-    n_components, d, rank = fit.model.factors.shape
+    model = fit._structured or fit.model
+    n_components, d, rank = model.factors.shape
     order = f" of order {len(fit.moment_weights)}" if fit.method != "em" else ""
+    kind = "Student-t " if np.isfinite(model.dof).any() else ""
+    rank = fit._candidates[0].rank if fit._structured else rank
     shape = f"rank up to {rank}" if rank < d else "full rank"
-    kind = "Student-t " * bool(np.isfinite(fit.model.dof).any())
-    shape += " with diagonal noise" * (fit.model.noise.ndim == 2) + ", tied" * fit._tied
+    if model.noise.ndim == 2:
+        shape += " with diagonal noise"
+    if fit._structure.tied:
+        shape += ", tied"
     lines = [
         f"{fit.method.upper()} fit{order}: {some(n_components, f'{kind}component')} of "
         f"{shape}, from {fit.n_samples:,} rows of {d:,} feature{'s' * (d > 1)}",
@@ -80,11 +87,22 @@ def headlines(fit: Record) -> list[str]:
     if fit._chosen:
         sizes = {"n_components": n_components, "rank": rank}
         lines.append("Chosen from the rows: " + ", ".join(f"{n}={sizes[n]}" for n in fit._chosen))
+    if len(fit._candidates) > 1:
+        lines.append(_runner_up(*fit._candidates[:2]))
     if held := [
         f"the {part} of {', '.join(map(str, js))}" for part, js in fit._fixed.items() if js
     ]:
         lines.append(f"Held as given: {'; '.join(held)}")
     return [*lines, *fit._notes]
+
+
+def _runner_up(chosen: Candidate, second: Candidate) -> str:
+    margin = chosen.criterion - second.criterion
+    line = (
+        f"Structure: {chosen.structure}. The runner-up, {second.structure} with K = "
+        f"{second.n_components}, trails by {margin:,.1f} in the criterion"
+    )
+    return f"{line}, so the rows cannot tell them apart" if margin < TELLING_MARGIN else line
 
 
 def notes(fit: Record, remarks: bool = True) -> list[str]:

@@ -12,10 +12,10 @@ from dgmm_dask.solvers.column_warnings import n_values
 from dgmm_dask.solvers.columns import Columns
 from dgmm_dask.solvers.outliers import without_far_cells
 from dgmm_dask.solvers.pilot import Reader, WithSurvey, agrees, is_large, pilot_survey
-from dgmm_dask.solvers.plan import may_use_pilot, plans
+from dgmm_dask.solvers.plan import may_use_pilot, may_use_pool
 from dgmm_dask.solvers.standardiser import Standardiser
 from dgmm_dask.solvers.survey import Survey, SurveyPass, Unseen, take_survey
-from dgmm_dask.solvers.weighting import as_copies, as_evidence
+from dgmm_dask.solvers.weighting import as_copies, as_counts, as_evidence
 
 # The pool is a larger sample, for the early steps of EM. It has this many times
 # `Options.sample_rows`, up to so many values.
@@ -62,8 +62,8 @@ class Data:
         early = large and rows.kept is None and may_use_pilot(settings, rows.missing)
         if early and (survey := pilot_survey(rows.reader, rows.shape[0], first)):
             return cls(rows, settings, survey, pilot=True)
-        general, pool = plans(settings, rows.shape[1]).general, None
-        if large and general and general.own_start and not general.constraints:
+        pool = None
+        if may_use_pool(settings, rows.shape[1]) and large:
             found, pool = rows.run(Fused(first, _pool_pass(rows.shape, rows.missing, settings)))
         else:
             found = rows.run(first)
@@ -155,11 +155,13 @@ class Data:
 
     def _as_evidence(self, drawn: Block, most: int) -> tuple[Block, float | None]:
         """And the evidence in all rows, if they are all here and are copies or counts."""
-        every, kept = len(drawn) == self.survey.n_rows, without_far_cells(drawn)
-        if drawn.weights is not None and not (every and np.all(drawn.weights % 1 == 0)):
-            return as_evidence(kept), None
-        copies, effect = as_copies(kept, most)
-        return copies, float(drawn.counts.sum() / effect) if every else None
+        every = len(drawn) == self.survey.n_rows
+        counted = as_counts(drawn) if every or drawn.weights is None else None
+        if counted is None:
+            return as_evidence(without_far_cells(drawn)), None
+        kept = without_far_cells(counted)
+        copies, effect = as_copies(kept, most, self.settings.n_components or 1)
+        return copies, float(counted.counts.sum() / effect) if every else None
 
 
 @dataclass(frozen=True)

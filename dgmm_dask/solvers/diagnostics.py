@@ -11,7 +11,7 @@ from dgmm_dask.errors import ConvergenceWarning, DataWarning, MisfitWarning
 from dgmm_dask.likelihood.covariance.ppca import LEAST_NOISE
 from dgmm_dask.likelihood.estep import posterior
 from dgmm_dask.likelihood.goodness import student_gain
-from dgmm_dask.mixture import Mixture, n_parameters
+from dgmm_dask.mixture import Mixture, Structure, n_parameters
 from dgmm_dask.solvers.column_warnings import (
     driving_columns,
     drowned_columns,
@@ -23,15 +23,20 @@ from dgmm_dask.solvers.column_warnings import (
 from dgmm_dask.solvers.data import Data
 from dgmm_dask.solvers.dgmm import checks
 from dgmm_dask.solvers.findings import Finding, bounds_hit
-from dgmm_dask.solvers.initialise.first import SAMPLE_COMPONENTS, first_fit, is_crowded
+from dgmm_dask.solvers.initialise.isotropic import diagonal_gain
+from dgmm_dask.solvers.initialise.searched import on_sample
 from dgmm_dask.solvers.initialise.start import Start
+from dgmm_dask.solvers.initialise.wide import in_all_features
 from dgmm_dask.solvers.likelihood import Likelihood
 from dgmm_dask.solvers.outliers import Tail
 from dgmm_dask.solvers.plan import Plan, remedy_for_units
+from dgmm_dask.solvers.proposals.proposal import Proposal
 from dgmm_dask.solvers.refine import Fitted
+from dgmm_dask.solvers.search.criterion import Candidate
+from dgmm_dask.solvers.search.tuning import RARE_WEIGHT, SAMPLE_COMPONENTS
 from dgmm_dask.solvers.standardiser import Standardiser
 from dgmm_dask.solvers.stopping import Outcome, collapse
-from dgmm_dask.solvers.tuning import HARMLESS_GAP, RARE_WEIGHT
+from dgmm_dask.solvers.tuning import HARMLESS_GAP
 
 FEW_SAMPLED_ROWS = 20  # in one component: too few to trust its basin and rank
 TAIL_ROWS, WORTH_TELLING = 5000, 0.005  # enough to judge a tail by; and a gain in nats per row
@@ -45,7 +50,8 @@ class Solution(NamedTuple):
     outcome: Outcome[Mixture]  # in the data's own units, in canonical form, and checked
     scoring_noise: Array
     standardiser: Standardiser  # of the objective and the moment weights; its scale is one number
-    size_scores: dict[int, float]  # the search's score per row at each number of components
+    structure: Structure
+    candidates: tuple[Candidate, ...]  # the outcome first
     tail: Tail
     n_outliers: int
     weight: float  # of this data's rows that were fitted, on the scale of any earlier rows'
@@ -77,7 +83,8 @@ def diagnose(data: Data, fitted: Fitted) -> Solution:
         outcome,
         noise,
         replace(units, single=False),
-        start.scores or {len(model.weights): 0.0},
+        start.model.covariance.structure,
+        _candidates(data, proposal, model),
         tail,
         proposal.n_outliers,
         unit * max(data.survey.weight - proposal.outlier_weight, 0),
@@ -85,6 +92,20 @@ def diagnose(data: Data, fitted: Fitted) -> Solution:
         start.reference if start.reference and len(start.reference) > len(start.raw) else start.raw,
         proposal.strays,
     )
+
+
+def _candidates(data: Data, proposal: Proposal, mixture: Mixture) -> tuple[Candidate, ...]:
+    """In the data's own units. Their differences are the search's, and their level the sample's."""
+    start = proposal.start
+    sample, comparison = start.standardiser.block(start.raw), start.comparison
+    n_rows = comparison.n_rows if comparison else sample.counts.sum()
+    densities = posterior(start.model, sample.rows).log_densities
+    log_volume = np.log(np.broadcast_to(start.standardiser.scale, sample.rows.shape[1:])).sum()
+    mean = float(np.average(densities, weights=sample.weights) - log_volume)
+    final = Candidate.of(start.model, n_rows * mean - start.model.penalty(n_rows), n_rows)
+    size = n_parameters(mixture, start.model.covariance.structure, data.settings.fixed)
+    final = final._replace(n_parameters=size)
+    return comparison.listed(final, proposal.gain) if comparison else (final,)
 
 
 def _fault(data: Data, start: Start, outcome: Outcome[Mixture]) -> str | None:
@@ -102,7 +123,7 @@ def _fault(data: Data, start: Start, outcome: Outcome[Mixture]) -> str | None:
     given = plan.papers_model and not (plan.own_start or plan.past)
     if not given or start.gaussian or start.kurtosis.throughout or len(free) > SAMPLE_COMPONENTS:
         return unfinished
-    rival = first_fit(data, plan, start.raw)
+    rival = in_all_features(on_sample(data, plan, start.raw), start.raw)
     return _stunted(rival) or unfinished or _local_maximum(rival, model)
 
 
@@ -143,6 +164,9 @@ def _of_start(data: Data, start: Start) -> Iterator[Finding]:
         return
     if data.survey.gaps and plan.most_axes:
         yield Finding(unpaired_columns(data.sample.rows, names), DataWarning)
+    if data.survey.sample.weights is None and data.size < data.survey.n_rows:
+        copies = data.survey.n_rows / data.size
+        yield Finding(f"Most rows have about {copies:.0f} copies or near copies, which count once")
     if data.settings.clustering:  # its components need not mean anything by themselves
         return
     yield from bounds_hit(plan, model)
@@ -165,6 +189,11 @@ def _of_start(data: Data, start: Start) -> Iterator[Finding]:
         )
     if not ppca:
         return
+    if plan.too_large_to_choose(model.n_features) and (gain := diagonal_gain(start)) > WORTH_TELLING:
+        yield Finding(
+            f"noise='diagonal' would gain {gain:.2g} or more in the criterion per row. A model this "
+            "large gets it only if you ask"
+        )
     remedy = remedy_for_units(plan, raw.rows.shape[1])
     yield Finding(drowned_columns(some, model, names, remedy), DataWarning)
     if np.min(ppca.variances.max(axis=1, initial=1) * ppca.noise[:, 0]) <= 100 * LEAST_NOISE:
@@ -176,7 +205,7 @@ def _of_start(data: Data, start: Start) -> Iterator[Finding]:
     # Rare components are no matter: all rows have settled them.
     n, common = len(data.survey.sample), model.weights >= RARE_WEIGHT
     fewest = max(n, start.n_fitted) * model.weights[common].min(initial=1)
-    unavoidable = data.complete or is_crowded(len(model), start.raw)
+    unavoidable = data.complete or len(model) > SAMPLE_COMPONENTS
     if plan.needs_search and fewest < FEW_SAMPLED_ROWS and not unavoidable:
         yield Finding(
             f"a component has only {fewest:.0f} of the {n:,} sampled rows, too few to start it "

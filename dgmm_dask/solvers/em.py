@@ -141,11 +141,6 @@ def refitted(
     return model
 
 
-def settled(step: Step) -> bool:
-    """The stop of a search."""
-    return step.gain < tuning.SETTLED_GAIN
-
-
 def allowed_loss(n_rows: float, tolerance: float, gaussian: bool) -> float:
     """The share of a component's rows that truncation and pruning may give to others.
 

@@ -34,7 +34,8 @@ def bounds_hit(plan: Plan, model: Model) -> list[Finding]:
     roomy = plan.settings.n_components or len(model) < plan.most_components
     found = [] if roomy else [no_room(plan)]
     rank = model.covariance.ranks.max()
-    if plan.settings.rank is None and rank == plan.most_axes < model.n_features - 1:
+    bounded = plan.settings.rank is None and len(plan.structures) == 1
+    if bounded and rank == plan.most_axes < model.n_features - 1:
         found.append(refused_axes(plan, rank))
     return found
 

@@ -1,20 +1,20 @@
-"""The six steps of every fit. What differs between fits is data in the plan, not control flow."""
+"""The steps of every fit, in their order."""
 
-from dataclasses import replace
 from typing import cast
 
 from dgmm_dask.mixture import Mixture
 from dgmm_dask.settings import Settings
-from dgmm_dask.solvers.choice import choose
 from dgmm_dask.solvers.data import Data, Rows
 from dgmm_dask.solvers.dgmm.estimator import Matcher
 from dgmm_dask.solvers.diagnostics import Solution, diagnose
+from dgmm_dask.solvers.initialise.gaps import check_seen
 from dgmm_dask.solvers.initialise.given import from_given, from_past, random_start
-from dgmm_dask.solvers.initialise.second import second_fit
+from dgmm_dask.solvers.initialise.searched import from_search
 from dgmm_dask.solvers.initialise.start import Start
-from dgmm_dask.solvers.plan import Past, Plan, plans
+from dgmm_dask.solvers.plan import Past, Plan, planned
 from dgmm_dask.solvers.proposals.rounds import propose
 from dgmm_dask.solvers.refine import refine
+from dgmm_dask.solvers.survey import check_variety
 from dgmm_dask.solvers.threads import suited_to
 
 
@@ -30,28 +30,27 @@ def fit(
 def solve(data: Data, past: Past | None = None, matcher: Matcher | None = None) -> Solution:
     """The steps after the survey."""
     while True:
-        plan, searched = _plan(data, past)  # 2. plan
-        start = _initialise(data, plan, searched)  # 3. initialise
+        plan = planned(data.settings, data.rows.shape[1], data.survey.n_gappy, past)  # 2. plan
+        start = _initialise(data, plan)  # 3. initialise
         if proposal := propose(data, start):  # 4. propose
             break
         data = cast(Data, data.corrected)  # a pilot sample stood in for the survey, and was wrong
-    del searched, start
+    del start
     fitted = refine(data, proposal, matcher)  # 5. refine
     return diagnose(data, fitted)  # 6. diagnose
 
 
-def _plan(data: Data, past: Past | None) -> tuple[Plan, Start | None]:
-    if not past:
-        return choose(data)
-    low_rank, general = plans(data.settings, data.rows.shape[1], data.survey.n_gappy)
-    return replace(cast(Plan, low_rank or general), past=past), None
-
-
-def _initialise(data: Data, plan: Plan, searched: Start | None) -> Start:
+def _initialise(data: Data, plan: Plan) -> Start:
     init = data.settings.init
-    if searched and (plan.own_start or plan.by_moments):
-        return second_fit(data, searched)
-    if not isinstance(init, Mixture):
-        searched = cast(Start, searched)
-        init = searched.standardiser.out_of(random_start(searched))
-    return from_past(data, plan, init, plan.past) if plan.past else from_given(data, plan, init)
+    if plan.past:
+        return from_past(data, plan, cast(Mixture, init), plan.past)
+    check_variety(data.survey, plan.least_components)
+    check_seen(data)
+    if plan.needs_search:
+        searched = from_search(data)
+        plan = searched.plan
+        if plan.own_start or plan.by_moments:
+            return searched
+        if not isinstance(init, Mixture):
+            init = searched.standardiser.out_of(random_start(searched))
+    return from_given(data, plan, cast(Mixture, init))

@@ -1,4 +1,4 @@
-"""What a fit will do. This is the only place that reads combinations of the arguments."""
+"""What the arguments leave open: the estimator, the structures, and the bounds of the search."""
 
 from dataclasses import dataclass, replace
 from typing import NamedTuple, Self
@@ -8,11 +8,9 @@ import numpy as np
 from dgmm_dask.errors import DataError
 from dgmm_dask.likelihood.constraints import Constraints
 from dgmm_dask.likelihood.covariance.base import Covariance
-from dgmm_dask.likelihood.covariance.factor_analyser import FactorAnalyser
-from dgmm_dask.likelihood.covariance.full import Full
-from dgmm_dask.likelihood.covariance.ppca import PPCA
 from dgmm_dask.likelihood.families import FAMILIES, Family
-from dgmm_dask.mixture import Mixture
+from dgmm_dask.likelihood.structures import KINDS
+from dgmm_dask.mixture import Mixture, Structure
 from dgmm_dask.settings import LOW_RANK_BOUNDS, Settings
 from dgmm_dask.solvers.outliers import Tail
 
@@ -27,11 +25,22 @@ SPARE_COMPONENTS = 16  # for rare clusters, beside a number of components that w
 TOO_MANY = "there are too many components for moments"
 SUPPORTED = "the sample supports Gaussian components of low rank, with isotropic noise or none"
 
+PAPERS = Structure("isotropic")
+# Those that do not depend on the columns' units. Tied, proportional noise is diagonal.
+EQUIVARIANT = (
+    Structure("full"),
+    Structure("proportional"),
+    Structure("diagonal"),
+    Structure("full", tied=True),
+    Structure("diagonal", tied=True),
+)
+
 
 class Past(NamedTuple):
     """The rows that a model was fitted to, when it is updated with new ones."""
 
-    model: Mixture  # as it was returned; the fit's `init` is this with the scoring noise
+    structure: Structure
+    model: Mixture  # in that structure; the fit's `init` is this with the scoring noise
     n_rows: int
     weight: float
     tail: Tail
@@ -44,7 +53,8 @@ class Plan:
     settings: Settings
     estimator: str  # "dgmm", "mm", "gmm" or "em"
     reason: str  # for that estimator; empty if it was asked for
-    covariance: type[Covariance]
+    structures: tuple[Structure, ...]  # that the search chooses among
+    isotropic: tuple[Structure, ...]  # that may replace its choice afterwards
     most_components: int
     most_axes: int
     past: Past | None = None
@@ -59,12 +69,26 @@ class Plan:
         return self.settings.method == "auto"
 
     @property
+    def moments_only(self) -> bool:
+        return _moments_only(self.settings)
+
+    @property
     def by_moments(self) -> bool:
         return self.estimator != "em"
 
     @property
     def constraints(self) -> Constraints:
-        return Constraints(**self.settings.fixed, tied=self.settings.tied)
+        return Constraints(**self.settings.fixed)
+
+    @property
+    def covariance(self) -> type[Covariance]:
+        """The kind to begin with."""
+        return KINDS[self.structures[0].kind]
+
+    @property
+    def tied(self) -> bool:
+        """Whether the covariances must be."""
+        return all(structure.tied for structure in self.structures)
 
     @property
     def family(self) -> type[Family]:
@@ -73,7 +97,12 @@ class Plan:
     @property
     def papers_model(self) -> bool:
         """Whether it is the one that moments can test: a Gaussian PPCA without constraints."""
-        return self.covariance is PPCA and self.family is Family and not self.constraints
+        return self.structures == (PAPERS,) and self.family is Family and not self.constraints
+
+    def too_large_to_choose(self, d: int) -> bool:
+        """Whether the noise is isotropic only since `d` features are past the limit on full ones."""
+        left_to_us = self.settings.noise == "auto" and not _moments_only(self.settings)
+        return left_to_us and not _affords_full(self.settings, d)
 
     @property
     def least_components(self) -> int:
@@ -82,8 +111,7 @@ class Plan:
     @property
     def pooled(self) -> bool:
         """Whether full covariances may borrow from each other."""
-        asked = self.settings.full or self.settings.tied
-        return self.covariance is Full and not (asked or self.past)
+        return not (self.settings.full or self.settings.tied or self.past)
 
     @property
     def own_start(self) -> bool:
@@ -97,7 +125,7 @@ class Plan:
 
     @property
     def noiseless(self) -> bool:
-        return self.settings.noise == "none" and self.covariance is PPCA
+        return self.settings.noise == "none" and not self.covariance.equivariant
 
     @property
     def may_rearrange(self) -> bool:
@@ -115,50 +143,66 @@ class Plan:
         return self.chosen and self.own_start and not self.noiseless
 
 
-class Plans(NamedTuple):
-    """What the arguments leave open. If that is both, the sample decides."""
-
-    low_rank: Plan | None  # PPCA, the paper's model
-    general: Plan | None  # covariances that are scale-equivariant
-
-
-def plans(settings: Settings, d: int, n_gappy: int = 0) -> Plans:
+def planned(settings: Settings, d: int, n_gappy: int = 0, past: Past | None = None) -> Plan:
     """For `d` features, and `n_gappy` rows with gaps. What cannot work is refused."""
     _refuse(settings, d, n_gappy)
-    options, k, rank = settings.options, settings.n_components, settings.rank
+    structures, isotropic = ((past.structure,), ()) if past else _structures(settings, d)
+    most_components, most_axes = _bounds(settings, d, structures)
+    if settings.clustering and settings.n_components:
+        most_components += SPARE_COMPONENTS
+    estimator, reason = settings.method, ""
+    if settings.method == "auto":
+        objection = _need_for_em(settings, n_gappy)
+        estimator, reason = ("em", objection) if objection else ("dgmm", SUPPORTED)
+    bounds = most_components, most_axes
+    return Plan(settings, estimator, reason, structures, isotropic, *bounds, past)
 
-    def plan(covariance: type[Covariance], most: int, axes: int, reason: str) -> Plan:
-        auto, reason = settings.method == "auto", _need_for_em(settings, n_gappy) or reason
-        estimator = settings.method if not auto else "dgmm" if reason == SUPPORTED else "em"
-        spare = SPARE_COMPONENTS * bool(settings.clustering and k)
-        return Plan(settings, estimator, reason * auto, covariance, most + spare, axes)
 
-    def general(covariance: type[Covariance], axes: int, size: int, reason: str) -> Plan:
-        affordable = int(np.clip(MOST_VALUES // (2 * (1 + d + size)), 1, MOST_COMPONENTS))
-        return plan(covariance, k or options.max_components or affordable, axes, reason)
-
+def _structures(settings: Settings, d: int) -> tuple[tuple[Structure, ...], tuple[Structure, ...]]:
+    """See `Plan`. A rank or a noise that is given names one structure, tied only if that is asked."""
+    tied = settings.tied
     if settings.noise == "diagonal":
-        axes = min(options.max_rank or MOST_FACTORS, d - 1) if rank is None else rank
-        reason = "only the likelihood fits diagonal noise"
-        return Plans(None, general(FactorAnalyser, axes, d, reason))
-    most, axes = _low_rank_sizes(settings, d)
-    too_many = most * (axes + 1) > MAX_COLUMNS
-    low_rank = plan(PPCA, most, axes, TOO_MANY if too_many else SUPPORTED)
-    full = general(Full, d, d * (d + 1) // 2, "full covariances were asked for" * settings.full)
-    bounded = (options.max_rank or d) < d
-    free = rank is None and settings.noise != "isotropic" and not bounded
-    affordable = d <= FULL_FEATURES and (k or 1) * d * d <= FULL_VALUES
-    if _moments_only(settings) or not (settings.full or (free and affordable)):
-        return Plans(low_rank, None)
-    if settings.full or settings.tied or too_many:
-        return Plans(None, replace(full, reason=full.reason or low_rank.reason))
-    return Plans(low_rank, full)
+        return (Structure("diagonal", tied),), ()
+    if settings.full and not _moments_only(settings):
+        return (Structure("full", tied),), ()
+    bounded = settings.rank is not None or (settings.options.max_rank or d) < d
+    isotropic = bounded or settings.noise == "isotropic" or _moments_only(settings)
+    if isotropic or not _affords_full(settings, d):
+        return (Structure("isotropic", tied),), ()
+    if settings.noise == "none":
+        return (Structure("full"),), (PAPERS,)
+    if tied:
+        return tuple(each for each in EQUIVARIANT if each.tied), (Structure("isotropic", True),)
+    return EQUIVARIANT, (PAPERS, Structure("isotropic", True))
+
+
+def _affords_full(settings: Settings, d: int) -> bool:
+    return d <= FULL_FEATURES and (settings.n_components or 1) * d * d <= FULL_VALUES
+
+
+def _bounds(settings: Settings, d: int, structures: tuple[Structure, ...]) -> tuple[int, int]:
+    """The most components, and the most axes of a component of low rank."""
+    options, kind = settings.options, structures[0].kind
+    components, axes = _low_rank_sizes(settings, d)
+    if kind == "isotropic":
+        return components, axes
+    if kind != "full" and settings.rank is None:
+        axes = min(options.max_rank or MOST_FACTORS, d - 1)
+    size = 1 + d + (d * (d + 1) // 2 if kind == "full" else d)
+    affordable = int(np.clip(MOST_VALUES // (2 * size), 1, MOST_COMPONENTS))
+    return settings.n_components or options.max_components or affordable, axes
 
 
 def may_use_pilot(settings: Settings, missing: str) -> bool:
     """Whether a fit of large data can start before its survey."""
     plain = settings.init == settings.solver == "auto" and missing != "marginalize"
     return plain and settings.max_passes > 2 and not (settings.dense or settings.clustering)
+
+
+def may_use_pool(settings: Settings, d: int) -> bool:
+    """Whether the search is likely to go on in a larger sample."""
+    plan = planned(settings, d)
+    return plan.own_start and plan.covariance.equivariant
 
 
 def off_the_flats(plan: Plan, rank: int) -> Plan:
@@ -179,7 +223,7 @@ def remedy_for_units(plan: Plan, d: int) -> str:
     if _moments_only(plan.settings):
         return "Rescale the columns, or fit by the likelihood with the rank left out"
     remedy = "Pass noise='diagonal', which does not depend on units, or rescale the columns"
-    if d <= FULL_FEATURES and plan.least_components * d * d <= FULL_VALUES:
+    if _affords_full(plan.settings, d):
         return f"{remedy}; or leave out the rank and the noise, for full covariances"
     return remedy
 
@@ -197,7 +241,13 @@ def _need_for_em(settings: Settings, n_gappy: int) -> str:
         return "the covariances are tied"
     if any(settings.fixed.values()):
         return "some parameters are fixed"
-    return "it never ends less likely than the given start" * isinstance(settings.init, Mixture)
+    if settings.noise == "diagonal":
+        return "only the likelihood fits diagonal noise"
+    if settings.full:
+        return "full covariances were asked for"
+    if isinstance(settings.init, Mixture):
+        return "it never ends less likely than the given start"
+    return ""
 
 
 def _low_rank_sizes(settings: Settings, d: int) -> tuple[int, int]:

@@ -11,19 +11,20 @@ from dgmm_dask.mixture import Mixture, canonical, feature_noise, with_columns
 from dgmm_dask.solvers.data import Data
 from dgmm_dask.solvers.dgmm.estimator import Matcher, Moments
 from dgmm_dask.solvers.findings import Finding
-from dgmm_dask.solvers.initialise.search import EMPTY_ROWS
 from dgmm_dask.solvers.initialise.start import Start
 from dgmm_dask.solvers.likelihood import Likelihood
 from dgmm_dask.solvers.outliers import RowFilter
 from dgmm_dask.solvers.proposals.groups import NEAR, Overlap
-from dgmm_dask.solvers.proposals.rounds import Proposal
+from dgmm_dask.solvers.proposals.proposal import Proposal
 from dgmm_dask.solvers.scoring import Scorer, Scores
+from dgmm_dask.solvers.search.tuning import EMPTY_ROWS
 from dgmm_dask.solvers.standardiser import Standardiser
 from dgmm_dask.solvers.stopping import Outcome
 from dgmm_dask.solvers.tuning import ENTANGLED_SLACK
 
 # Moments that were chosen get this many passes. They need two or three where they suit the rows.
 MOMENT_PASSES, ENTANGLED_PASSES = 8, 5
+NEGLIGIBLE_GAP = 0.01  # nats per row
 UNDER_THE_NOISE = "the components overlap so much that only the moments of all rows part them"
 MATCHED = "the moments of all rows are matched as closely as chance allows"
 START_KEPT = "The start is returned, as no step improved on its likelihood."
@@ -44,11 +45,27 @@ def refine(data: Data, proposal: Proposal, matcher: Matcher | None = None) -> Fi
         passes = ENTANGLED_PASSES if entangled else MOMENT_PASSES
         left = passes - (proposal.moments is not None) if limited else data.passes_left
         fitted = _by_moments(data, proposal, left, matcher)
-        if fitted.outcome.converged or not limited:
+        if not limited:
             return fitted
-        plan = plan.by_likelihood(f"moments did not settle in {passes} passes")
+        if not fitted.outcome.converged:
+            plan = plan.by_likelihood(f"moments did not settle in {passes} passes")
+        elif data.complete and _trails(proposal.start, fitted.outcome.model):
+            plan = plan.by_likelihood("on these few rows, moments have twice the likelihood's error")
+        else:
+            return fitted
         proposal = replace(proposal, start=replace(proposal.start, plan=plan))
     return _not_below_start(data, _by_likelihood(data, proposal, slack))
+
+
+def _trails(start: Start, model: Mixture) -> bool:
+    """Whether `model` trails the start, which is the likeliest on these rows, by a telling amount.
+
+    Sampling error costs any estimate half a nat for each parameter. Flats have no likelihood.
+    """
+    if not start.model.covariance.noisy.all():
+        return False
+    unavoidable = start.model.sizes.sum() / (2 * start.n_fitted)
+    return start.lead_over(model) > max(unavoidable * 0.7, NEGLIGIBLE_GAP)
 
 
 def _by_moments(data: Data, proposal: Proposal, passes: int, matcher: Matcher | None) -> Fitted:
@@ -117,7 +134,7 @@ def _not_below_start(data: Data, fitted: Fitted) -> Fitted:
     """EM's likelihood has penalties, so a start that ignored them can be a little ahead."""
     proposal, found, start = fitted.proposal, fitted.outcome.model, data.settings.init
     plan = proposal.start.plan
-    comparable = plan.chosen and data.passes_left and not plan.constraints.tied
+    comparable = plan.chosen and data.passes_left and not plan.tied
     if not (isinstance(start, Mixture) and comparable):
         return fitted
     scorer = Scorer.of(replace(found, noise=fitted.scoring_noise))

@@ -1,42 +1,8 @@
-"""The thresholds that come from measurement and not from theory.
+"""The empirical thresholds of EM's stop and of precision. The search has its own.
 
-"Real sets" are speech, patches and Indian Pines in benchmarks/real.py, and "planted cases" are the
-paper's and those of benchmarks/structure.py. Run both after changing a value.
+"Real sets" are speech, patches and Indian Pines in benchmarks/real.py. Run it after a change.
 """
 
-from typing import NamedTuple
-
-# Sizes of components, measured on the planted cases
-
-LEAST_ROWS = 8  # a component with fewer rows is fitted to chance
-RARE_ROWS = 25  # a group with fewer is taken for outliers, unless a component is to spare
-SCANT_ROWS = 200  # a component that was fitted to fewer is too rough to judge other rows by
-RARE_WEIGHT = 0.01  # a lighter component hardly shows in the moments
-
-
-# The search, measured on the planted cases (CAREFUL) and the real sets (QUICK)
-
-
-class Effort(NamedTuple):
-    """How hard `initialise.search` tries."""
-
-    ranking_steps: int  # of EM, for each way to cut a component in two
-    settling_steps: int  # for the best of those
-    steps: int  # for the whole model, after each move
-    membership: float  # a cut leaves out the rows with a smaller responsibility
-    outer: float  # the share of a component's rows, the farthest, that one cut parts from the rest
-    together: float  # splits that gain this share of the best one's gain are made with it
-    spare: int  # components to grow past the number wanted, so that merging has a choice
-    careful: bool  # whether steps are exact, and cuts also part flats that cross
-
-
-CAREFUL = Effort(3, 10, 10, 0.02, 0.1, 0.3, 2, True)
-QUICK = Effort(1, 3, 5, 0.2, 0.4, 0.0, 0, False)
-SEARCH_CUTOFF = 0.01  # smaller responsibilities move a component by less than a batch's own error
-SETTLED_GAIN = 2e-3  # nats per row: an EM step that gains less changes no decision of the search
-TIE = 0.05  # nats per row and feature: about the spread of EM's optima on real rows
-# Real rows repay ever more components. The pool adds those that gain this many nats for each row.
-PLAIN_GAIN = 0.02
 HARMLESS_GAP = 0.1  # a fit that trails another by fewer nats per row is as good in practice
 
 # EM's stop, measured on the real sets
@@ -49,16 +15,10 @@ MISFIT_GAIN, MISFIT_GAIN_PER_FEATURE = 1e-3, 1.5e-4
 MISFIT_LOSS = 1e-2
 # Sampling error costs held-out rows half a nat for each parameter. They cannot show this share.
 SAMPLING_SHARE = 0.15
+POLISH_THRIFT = 0.2  # steps on the driver cost no pass, so they go on to this share of the gain
 # The tolerance is in the standard errors of complete rows with known labels. A fit's own are about
 # this many times as large if rows have gaps, and if components lie under the noise.
 GAPS_SLACK, ENTANGLED_SLACK = 3.0, 10.0
-
-# Gross outliers, measured on the planted cases, the real sets and Student-t rows
-
-OUTLIER_SHARE = 0.01  # of the rows at most
-# They lie this many times as far as any other row, in squared distance: if the rows are known to be
-# Gaussian, and otherwise between the second and the third figure, by the weight of the tail.
-GAUSSIAN_GAP, HEAVY_GAPS = 2.0, (25.0, 1000.0)
 
 # Precision, measured on the real sets and the paper's cases
 

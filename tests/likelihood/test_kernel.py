@@ -27,7 +27,7 @@ from dgmm_dask.likelihood.sparse import Candidates, Sets
 from dgmm_dask.mixture import draw
 from dgmm_dask.mixture.seen import Gaps
 from dgmm_dask.solvers.em import allowed_loss
-from dgmm_dask.solvers.tuning import SEARCH_CUTOFF
+from dgmm_dask.solvers.search.tuning import CUTOFF
 
 
 def case(k, d, rank, n=1003, gap=1.0, single=True):
@@ -59,7 +59,7 @@ LOSSES = [allowed_loss(1e6, Options.tolerance, gaussian) for gaussian in (True, 
 @pytest.mark.parametrize(("k", "d", "rank"), SHAPES)
 def test_a_step_is_the_textbooks(lanes, k, d, rank, single, error, loss):
     truth, model, rows, _ = case(k, d, rank, gap=2 / d**0.5, single=single)
-    cutoff = SEARCH_CUTOFF if loss is None else loss * model.weights
+    cutoff = CUTOFF if loss is None else loss * model.weights
     joint, found = scipy_joint(truth, rows), estep.posterior(model, rows, cutoff)
     np.testing.assert_allclose(found.log_densities, logsumexp(joint, axis=0), atol=error)
     np.testing.assert_array_equal(found.labels, joint.argmax(axis=0))

@@ -13,7 +13,7 @@ from dgmm_dask.blocks import Block
 from dgmm_dask.moments.hermite import Sketch, power_sums
 from dgmm_dask.solvers.proposals.axes import count_axes
 from dgmm_dask.solvers.proposals.hidden import departs
-from dgmm_dask.solvers.proposals.strays import Keeper
+from dgmm_dask.solvers.search.strays import Keeper
 
 TRUTH = Mixture([0.3, 0.7], [[1, 0, 0], [0, 0.5, 0]], [[[0], [0], [1]], [[1], [1], [0]]], [1, 0.8])
 
@@ -68,17 +68,15 @@ def test_a_gaussian_departs_as_often_as_stated():
 
 
 @pytest.mark.parametrize(("n", "d"), [(200, 30), (5000, 8), (30, 60)])
-def test_noise_passes_for_an_axis_no_more_often_than_stated(n, d):
+def test_noise_passes_for_no_axis_and_a_clear_one_is_counted(n, d):
     rng = np.random.default_rng(0)
 
     def counts(variance):
         scales = np.sqrt(np.r_[variance, np.ones(d - 1)])
-        spectra = (
-            np.linalg.eigvalsh(np.cov((scales * rng.normal(size=(n, d))).T)) for _ in range(300)
-        )
-        return np.array([count_axes(values[::-1], 0, n, 0.02) for values in spectra])
+        each = (np.cov((scales * rng.normal(size=(n, d))).T)[None] for _ in range(100))
+        return np.array([count_axes(covariance, np.array([n]), 3)[0] for covariance in each])
 
-    assert np.mean(counts(1) > 0) <= 0.03
+    assert not counts(1).any()
     assert np.mean(counts(1 + 6 * (d / n) ** 0.5) == 1) > 0.9
 
 

@@ -1,7 +1,7 @@
 """What EM needs of a kind of covariance."""
 
 from abc import ABC, abstractmethod
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import ClassVar, Self
 
 import numpy as np
@@ -9,7 +9,8 @@ import numpy as np
 from dgmm_dask.blocks import Array
 from dgmm_dask.likelihood.backends.kernel import Maps
 from dgmm_dask.likelihood.stacked import Stacked
-from dgmm_dask.mixture import Mixture
+from dgmm_dask.mixture import Mixture, Structure
+from dgmm_dask.mixture.structure import Kind
 
 # A component with fewer rows is made up to this many with rows of the usual shape and size, or it
 # could shrink to a point.
@@ -41,6 +42,9 @@ class Covariance(Stacked, ABC):
     """
 
     regularisation: Regularisation
+    tied: bool = field(default=False, kw_only=True)  # whether the K are copies of one
+
+    kind: ClassVar[Kind]
 
     equivariant: ClassVar[bool] = True
     """Whether rescaling a feature only rescales the fit."""
@@ -52,6 +56,10 @@ class Covariance(Stacked, ABC):
     @abstractmethod
     def of(cls, mixture: Mixture, regularisation: Regularisation) -> Self:
         """The covariances of a `mixture`, with no variance below the floor."""
+
+    @property
+    def structure(self) -> Structure:
+        return Structure(self.kind, self.tied)
 
     @abstractmethod
     def factors_and_noise(self) -> tuple[Array, Array]:
@@ -154,18 +162,28 @@ class Covariance(Stacked, ABC):
 
     @property
     @abstractmethod
+    def noisy(self) -> Array:
+        """Which components have a noise beside their axes, shape (K,)."""
+
+    @property
     def sizes(self) -> Array:
-        """The number of free parameters in each covariance, shape (K,)."""
+        """The free parameters in each covariance, with its share of the common ones: (K,)."""
+        return self.structure.sizes(self.ranks, self.noisy, len(self.regularisation.floor))
 
     @abstractmethod
-    def penalties(self, n_rows: float, weights: Array) -> Array:
-        """The log-likelihood (K,) that each must earn, given the mixing `weights` (K,)."""
+    def penalties(self, counts: Array, n_rows: float) -> Array:
+        """What each would cost untied, shape (K,), if it has `counts` (K,) of the `n_rows` rows."""
+
+    def common_penalty(self, n_rows: float) -> float:
+        """That of the parameters which belong to all components."""
+        if not self.tied:
+            return 0.0
+        return float(self.select([0]).penalties(np.array([n_rows]), n_rows)[0])
+
+    @abstractmethod
+    def traces(self, scatters: Array) -> Array:
+        """tr(Sigma^-1 S) for each of the `scatters` (K, d, d): the mean distance of its rows."""
 
     @abstractmethod
     def split_directions(self, j: int, offsets: Array, weights: Array) -> Array:
         """Directions (m, d) along which component j, with rows at `offsets` (n, d), may be two."""
-
-    @classmethod
-    def search_features(cls, d: int, n_components: int, rank: int) -> int:
-        """How many principal directions of the d will do to tell the components apart."""
-        return d

@@ -4,10 +4,11 @@ With Sigma = L L^T, z = L^-1 (y - mu) has the identity as its covariance. The mo
 that however thin the component is, so float32 products lose nothing.
 """
 
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
 from functools import cache, cached_property
 from itertools import pairwise
-from typing import Self
+from typing import ClassVar, Self
 
 import numpy as np
 from scipy.linalg.blas import dtrsv
@@ -18,7 +19,9 @@ from dgmm_dask.likelihood.backends.kernel import Maps
 from dgmm_dask.likelihood.covariance.base import PRIOR_ROWS, Covariance, Regularisation
 from dgmm_dask.likelihood.covariance.directions import leading_axis, least_kurtosis
 from dgmm_dask.likelihood.covariance.shrinkage import shrinkage
+from dgmm_dask.likelihood.penalties import parameter_penalty
 from dgmm_dask.mixture import Mixture
+from dgmm_dask.mixture.structure import Kind
 
 BAND_HEIGHT, MOST_BANDS = 32, 8  # of L^-1: lower bands make a product slow, and more save little
 # With more numbers than this in the covariances, their sums stay in the products' precision. That
@@ -26,14 +29,14 @@ BAND_HEIGHT, MOST_BANDS = 32, 8  # of L^-1: lower bands make a product slow, and
 HEAVY_VALUES = 4_000_000
 ROUGH_PRIOR = 0.5  # rows for each feature: the weight of a component's last shape in a rough step
 RIDGE = 1e-12  # of each variance: keeps a Cholesky factor clear of rounding
-# Past the first number of features, the search runs in the second number of principal directions.
-WIDEST_SEARCH, SEARCH_FEATURES = 80, 40
 
 
 @dataclass(frozen=True)
 class Full(Covariance):
     whiteners: Array  # (K, d, d): L^-1, lower triangular
     costs: Array  # (K,): see `shrinkage`
+
+    kind: ClassVar[Kind] = "full"
 
     @classmethod
     def of(cls, mixture: Mixture, regularisation: Regularisation) -> Self:
@@ -75,7 +78,7 @@ class Full(Covariance):
 
     @cached_property
     def floor_penalties(self) -> Array:
-        return np.einsum("kij,kij->kj", self.whiteners, self.whiteners) @ self.regularisation.floor
+        return self.precision_diagonals @ self.regularisation.floor
 
     def packed(self, means: Array) -> Maps | None:
         return Maps.full(self.whiteners, -self.whitened(means), self.dtype)
@@ -97,14 +100,21 @@ class Full(Covariance):
     def fitted(self, second: Array, counts: Array, ranks: Array | None, rough: bool) -> Self:
         if rough:
             return self._towards_last_shape(second, counts[:, None])
-        covariances, places = [], symmetric(self.whiteners.shape[1])
+        return self.fitted_to(self.scatters(second), counts)
+
+    def scatters(self, second: Array) -> Iterator[Array]:
+        """Each component's (d, d) in the rows' own coordinates, from its mean `second` moments."""
+        places = symmetric(self.whiteners.shape[1])
         for whitener, triangle in zip(self.whiteners, second, strict=True):  # they may be large
             root = _inverse(whitener)
-            covariances.append(root @ triangle[places] @ root.T)
-            diagonal = _diagonal(covariances[-1])
-            diagonal += self.regularisation.floor + RIDGE * diagonal
+            yield root @ triangle[places] @ root.T
+
+    def fitted_to(self, scatters: Iterable[Array], counts: Array) -> Self:
+        """The M-step for K `scatters` (d, d), of `counts` (K,) rows."""
+        floor = self.regularisation.floor
+        covariances = [each + np.diag(floor + RIDGE * each.diagonal()) for each in scatters]
         costs = _shrink(covariances, counts, self.regularisation.pooled)
-        whiteners = np.empty(self.whiteners.shape, self.dtype)
+        whiteners = np.empty((len(counts), len(floor), len(floor)), self.dtype)
         for whitener in whiteners:
             whitener[:] = _inverse(np.linalg.cholesky(covariances.pop(0)))
         return replace(self, whiteners=whiteners, costs=costs)
@@ -156,20 +166,31 @@ class Full(Covariance):
         return np.full(*self.whiteners.shape[:2])
 
     @property
-    def sizes(self) -> Array:
-        return self.ranks * (self.ranks + 1) // 2
+    def noisy(self) -> Array:
+        return np.zeros(len(self.costs), bool)
 
-    def penalties(self, n_rows: float, weights: Array) -> Array:
-        return self.costs
+    def penalties(self, counts: Array, n_rows: float) -> Array:
+        """The prior has two parameters of its own: a size, and a strength."""
+        return self.costs + 2 * parameter_penalty(counts)
+
+    def common_penalty(self, n_rows: float) -> float:
+        """The common shape's own prior is diagonal."""
+        diagonal = (self.whiteners.shape[1] - 1) * parameter_penalty(n_rows)
+        return super().common_penalty(n_rows) + float(diagonal)
+
+    @property
+    def precision_diagonals(self) -> Array:
+        """Shape (K, d)."""
+        return np.einsum("kij,kij->kj", self.whiteners, self.whiteners)
+
+    def traces(self, scatters: Array) -> Array:
+        each = zip(self.whiteners, scatters, strict=True)
+        return np.array([np.sum(whitener @ scatter * whitener) for whitener, scatter in each])
 
     def split_directions(self, j: int, offsets: Array, weights: Array) -> Array:
         """The longest direction, and that of least kurtosis, along which thin clusters stack."""
         stack = least_kurtosis(self._z(j, offsets).T, weights)
         return np.array([leading_axis(offsets, weights), stack @ self.whiteners[j]])
-
-    @classmethod
-    def search_features(cls, d: int, n_components: int, rank: int) -> int:
-        return d if d <= WIDEST_SEARCH else SEARCH_FEATURES
 
 
 def _shrink(covariances: list[Array], counts: Array, pooled: bool) -> Array:

@@ -15,6 +15,9 @@ lower bound on the expected log-likelihood that is tight at the present model. W
 bound, so the likelihood never falls. The axes converge as in subspace iteration, by a factor
 noise / eigenvalue each step: the smaller the noise, the faster, where the usual EM over latent
 coordinates stalls.
+
+That step takes the noise's shape as known, and finds its size, the rank and the axes. Each kind
+then has its own way to update the shape.
 """
 
 from dataclasses import dataclass, replace
@@ -26,13 +29,12 @@ import numpy as np
 from dgmm_dask.blocks import Array
 from dgmm_dask.likelihood.backends.kernel import Maps
 from dgmm_dask.likelihood.covariance.base import Covariance, Regularisation
+from dgmm_dask.likelihood.covariance.directions import leading_axis, least_kurtosis
+from dgmm_dask.likelihood.penalties import axis_penalties
 from dgmm_dask.mixture import Mixture
 
 # With fewer rows than this for each axis, a component would fit its rows exactly.
 ROWS_PER_AXIS = 3
-# Fitting an axis to pure noise gains at most about one nat for each of its d numbers (the
-# Marchenko-Pastur edge), so an axis must earn a little more.
-NATS_PER_NUMBER = 1.25
 # A distance is a difference of terms as large as the sum of v. Past this, float32 spoils it.
 LARGEST_SINGLE_TERM = 1e4
 CROSS_VALUES = 2**18  # of the products between all components' axes are held at once
@@ -96,6 +98,46 @@ class LowRank(Covariance):
     def centred(self, first: Array, second: Array) -> Array:
         along = np.matvec(self.axes, first)[:, :, None] * first[:, None]
         return second - np.concatenate([first[:, None] ** 2, along], axis=1)
+
+    def of_scatters(self, scatters: Array) -> Array:
+        """The second `moments` of rows with these `scatters` (K, d, d)."""
+        roots = np.sqrt(self.noise)[:, None]
+        diagonals = np.einsum("kii->ki", scatters) / self.noise
+        return np.concatenate([diagonals[:, None], (self.axes / roots) @ scatters / roots], axis=1)
+
+    def traces(self, scatters: Array) -> Array:
+        second = self.of_scatters(scatters)
+        along = np.vecdot(second[:, 1:], self.axes)
+        return second[:, 0].sum(axis=1) + np.vecdot(along, 1 / self.variances - 1)
+
+    def with_best_axes(
+        self, second: Array, extra: Array, counts: Array, ranks: Array | None, least: Array
+    ) -> Self:
+        """The M-step for a noise of the present shape. See `fitted` and `leading_axes`.
+
+        The noise is multiplied by no less than `least` (K, 1).
+        """
+        _, most, d = self.axes.shape
+        eigenvalues, axes = self.leading_axes(second, extra)
+        eigenvalues = np.maximum(eigenvalues, least)
+        traces = np.sum(second[:, 0] + extra, axis=1, keepdims=True)
+
+        # The noise and the expected log-likelihood at each rank r. Rank d is d - 1 plus noise.
+        r = np.arange(min(most, d - 1) + 1)
+        values = np.column_stack([np.ones_like(counts), eigenvalues])[:, r]
+        leftover = traces - np.cumsum(values * (r > 0), axis=1)
+        sizes = np.maximum(leftover / (d - r), least)
+        deviance = np.log(values).cumsum(axis=1) + r + (d - r) * np.log(sizes) + leftover / sizes
+        merit = -counts[:, None] * deviance / 2
+        in_use = np.arange(most) < r[:, None]
+        variances = np.where(in_use, eigenvalues[:, None] / sizes[:, :, None], 1)  # (K, r, R)
+        if ranks is None:
+            merit -= axis_penalties(variances, counts[:, None], d, counts.sum())
+            ranks = counts // ROWS_PER_AXIS
+        merit[(r > 0) & ((values <= sizes) | (r > ranks[:, None]))] = -np.inf
+        best = np.arange(len(counts)), merit.argmax(axis=1)
+        noise = self.noise * sizes[best][:, None]
+        return replace(self, noise=noise, axes=axes, variances=variances[best])
 
     def leading_axes(self, second: Array, extra: Array) -> tuple[Array, Array]:
         """The eigenvalues (K, R) and axes (K, R, d) of S~, with `extra` (K, d) on S's diagonal."""
@@ -173,15 +215,18 @@ class LowRank(Covariance):
         np.copyto(axes[:, :used], self.axes[:, :used], where=variances[:, :used, None] > 1)
         return replace(self, axes=orthonormal(axes), variances=variances)
 
-    @property
-    def factor_sizes(self) -> Array:
-        """The free parameters in each factor, shape (K,): its rotations do not count."""
-        return self.noise.shape[1] * self.ranks - self.ranks * (self.ranks - 1) // 2
-
-
-def axis_penalties(ranks: Array, d: int, n_rows: float) -> Array:
-    """The log-likelihood that the axes of a component of each rank must earn."""
-    return ranks * (NATS_PER_NUMBER * (d - (ranks - 1) / 2) + np.log1p(n_rows))
+    def split_directions(self, j: int, offsets: Array, weights: Array) -> Array:
+        """The longest direction, and that of least kurtosis among the axes and the next longest."""
+        roots, axes = np.sqrt(self.noise[j]), self.axes[j, : self.ranks[j]]
+        z = offsets / roots
+        along = z @ axes.T
+        across = leading_axis(z - along @ axes, weights)
+        span = np.vstack([axes / np.sqrt(self.variances[j, : len(axes), None]), across])
+        stack = least_kurtosis(z @ span.T, weights) @ span
+        if not len(axes):  # rows without correlations may still stack along a feature
+            squares = z * z
+            stack = np.arange(len(roots)) == np.argmin(weights @ (squares - 3) ** 2)
+        return np.array([span[0], stack]) / roots
 
 
 def orthonormal(vectors: Array) -> Array:

@@ -7,20 +7,19 @@ import numpy as np
 
 from dgmm_dask.blocks import Block, run_on
 from dgmm_dask.errors import DataError
-from dgmm_dask.likelihood.covariance.factor_analyser import FactorAnalyser
-from dgmm_dask.likelihood.covariance.full import Full
 from dgmm_dask.likelihood.estep import EStep
 from dgmm_dask.likelihood.model import Model
-from dgmm_dask.mixture import Mixture
+from dgmm_dask.mixture import Mixture, Structure
 from dgmm_dask.solvers.column_warnings import n_values, named_columns
 from dgmm_dask.solvers.data import Data
-from dgmm_dask.solvers.em import EM, Squarem, settled
-from dgmm_dask.solvers.initialise.first import in_all_features
+from dgmm_dask.solvers.em import EM, Squarem
 from dgmm_dask.solvers.initialise.start import Space, Start
+from dgmm_dask.solvers.initialise.wide import in_all_features
 from dgmm_dask.solvers.plan import Plan
 from dgmm_dask.solvers.scoring import Scorer
+from dgmm_dask.solvers.search.batches import settled
+from dgmm_dask.solvers.search.tuning import CUTOFF
 from dgmm_dask.solvers.threads import each
-from dgmm_dask.solvers.tuning import SEARCH_CUTOFF
 
 ENOUGH_COMPLETE = 0.9  # of the sample: if so many rows have no gaps, the search takes just those
 FIRST_ROWS, FIRST_ROWS_EACH = 4000, 300  # for the first search: at least, and for each component
@@ -41,11 +40,12 @@ def completed(data: Data, plan: Plan, search: Callable[[Block], Start]) -> Block
 
     def stepped(space: Space, model: Model, raw: Block, steps: int) -> Model:
         run = run_on(space.block(raw), each)
-        em = EM(lambda model: run(EStep(model, SEARCH_CUTOFF)), acceleration=Squarem)
+        em = EM(lambda model: run(EStep(model, CUTOFF)), acceleration=Squarem)
         return em.run(model, steps, settled)
 
-    kind = Full if sample.rows.shape[1] <= FULL_FEATURES else FactorAnalyser
-    space = Space.of(data, plan := replace(plan, covariance=kind, most_axes=FACTORS), some)
+    structure = Structure("full" if sample.rows.shape[1] <= FULL_FEATURES else "diagonal")
+    plan = replace(plan, structures=(structure,), most_axes=FACTORS)
+    space = Space.of(data, plan, some)
     one = space.standardiser.out_of(stepped(space, space.unit(plan), some, ONE_STEPS).mixture())
     start = search(filled(some, one, rng))
     start = in_all_features(start, start.raw)

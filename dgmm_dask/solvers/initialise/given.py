@@ -7,18 +7,20 @@ import numpy as np
 from scipy.special import chdtri
 
 from dgmm_dask.blocks import Block
+from dgmm_dask.likelihood.constraints import Constraints
 from dgmm_dask.likelihood.estep import posterior
 from dgmm_dask.likelihood.goodness import with_scoring_noise
-from dgmm_dask.likelihood.model import NEARLY_GAUSSIAN
+from dgmm_dask.likelihood.model import NEARLY_GAUSSIAN, Model
 from dgmm_dask.mixture import Mixture, random_mixture
 from dgmm_dask.solvers.data import Data
-from dgmm_dask.solvers.initialise.first import without_outliers
+from dgmm_dask.solvers.em import refitted
 from dgmm_dask.solvers.initialise.gaps import filled
-from dgmm_dask.solvers.initialise.second import polished, tied_like, with_pruning
+from dgmm_dask.solvers.initialise.polish import polished, with_pruning
+from dgmm_dask.solvers.initialise.screening import without_outliers
 from dgmm_dask.solvers.initialise.start import Space, Start
 from dgmm_dask.solvers.plan import Past, Plan
 from dgmm_dask.solvers.scoring import Scorer
-from dgmm_dask.solvers.tuning import RARE_ROWS
+from dgmm_dask.solvers.search.tuning import CUTOFF, FEW_ROWS
 
 CHANCE = 1e-3  # that the sample moves a start which is at the optimum of all rows
 
@@ -44,6 +46,10 @@ def from_past(data: Data, plan: Plan, init: Mixture, past: Past) -> Start:
     new = data.survey.n_rows / (data.survey.n_rows + past.n_rows)  # the others have their floor
     floor = np.full(len(init.means[0]), new * plan.settings.options._least_variance)
     model = scorer.model.regularised(floor=floor / scorer.standardiser.scale**2, pooled=plan.pooled)
+    if past.structure.kind == "proportional":  # which the shapes of a mixture do not show
+        own = model.covariance
+        model = Model.of(model.mixture(), plan.covariance, own.regularisation, plan.family)
+    model = model.with_tie(plan.tied)
     space = Space(scorer.standardiser, model.covariance.regularisation)
     start = Start.of(plan, space, raw[near] if near.any() else raw, model)
     return with_pruning(data, replace(start, n_fitted=past.n_rows), data.sample)
@@ -55,19 +61,20 @@ def _adapted(data: Data, plan: Plan, init: Mixture, real: Block) -> Start:
     space = Space.of(data, plan, raw)
     model, sample = space.model(space.standardiser.into(init), plan), space.block(raw)
     if not plan.covariance.equivariant:  # too little noise may give the rows next to no density
-        scant = model.weights * len(raw) < RARE_ROWS
+        scant = model.weights * len(raw) < FEW_ROWS
         kept = (constraints.masks(len(model))[2] | scant) & (init.noise > 0)
         model = with_scoring_noise(model, sample).where(kept, model)
     if model.family.size:  # a covariance that is held keeps its tail too
         held_tails = model.like(replace(init, dof=init.dof.clip(max=NEARLY_GAUSSIAN))).family
         family = model.family.where(constraints.masks(len(model))[2], held_tails)
         model = replace(model, family=family)
-    if constraints.tied:
-        model = tied_like(model, sample, constraints)
+    if plan.tied:
+        model = _tied(model, sample, constraints)
     start = Start.of(plan, space, raw, model)
 
     # The sample cannot speak for a component of which it has only a few rows.
-    held = constraints.holding(start.kurtosis.counts < RARE_ROWS * (len(raw) < data.survey.n_rows))
+    scant = (start.kurtosis.counts < FEW_ROWS) & (len(raw) < data.survey.n_rows)
+    held = constraints.holding(scant, plan.tied)
     moved = polished(start, real, held, data.complete)
     if raw is not real:
         raw = filled(real, moved.mixture(), rng)
@@ -77,3 +84,11 @@ def _adapted(data: Data, plan: Plan, init: Mixture, real: Block) -> Start:
     )
     telling = 2 * raw.counts @ (after - before) > chdtri(held.sizes(model).sum(), CHANCE)
     return moved if telling or data.complete else start
+
+
+def _tied(model: Model, block: Block, constraints: Constraints) -> Model:
+    """One covariance for the rows as `model` shares them out."""
+    members = posterior(model, block.rows, CUTOFF).responsibilities(len(model), block.weights)
+    heaviest = model.covariance.select([int(model.weights.argmax())] * len(model))
+    alike = replace(model, covariance=heaviest).with_tie(True)
+    return refitted(alike, block.rows, members, constraints)

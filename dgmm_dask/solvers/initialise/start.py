@@ -14,6 +14,7 @@ from dgmm_dask.likelihood.model import Model
 from dgmm_dask.mixture import Mixture
 from dgmm_dask.solvers.data import Data
 from dgmm_dask.solvers.plan import Plan
+from dgmm_dask.solvers.search.criterion import Comparison
 from dgmm_dask.solvers.standardiser import Standardiser
 from dgmm_dask.solvers.tuning import SINGLE_VALUES
 
@@ -68,7 +69,8 @@ class Space:
         """One component, about as wide as all rows."""
         d = len(self.standardiser.centre if self.basis is None else self.basis)
         variance = 1 if plan.covariance.equivariant else 1 / d
-        return self.model(Mixture([1], np.zeros((1, d)), np.zeros((1, d, 0)), variance), plan)
+        one = Mixture([1], np.zeros((1, d)), np.zeros((1, d, 0)), variance)
+        return self.model(one, plan).with_tie(plan.tied)
 
 
 @dataclass(frozen=True)
@@ -81,7 +83,7 @@ class Start:
     kurtosis: Kurtosis  # of the sample
     n_fitted: float  # the rows that the model was fitted to
     left_out: Array = field(default_factory=lambda: np.zeros(0, int))  # of `Data.sample`, by index
-    scores: dict[int, float] = field(default_factory=dict)  # the search's, by size
+    comparison: Comparison | None = None  # of the models that the search met
     pruning: Pruning | None = None
     reference: Block | None = None  # like `raw`, if the pool had more such rows
 

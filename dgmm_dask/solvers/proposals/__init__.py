@@ -1,13 +1,10 @@
 """What all rows add to the sample's answer.
 
 rounds.py      the loop: a pass that gathers evidence, and the model that it supports
+proposal.py    what the rounds hand to the estimator, and say to the user
 evidence.py    that pass
-strays.py      the rows that a model explains worst, which show outliers and rare components
-rare.py        rare components, for any model
-structure.py   what the paper's model can be tested for besides, in groups.py of its components:
-axes.py        faint axes
-hidden.py      mixtures under the noise
+screen.py      gross outliers among its strays
+rare.py        rare components, which are births among its strays
+axes.py        the M-step on its scatter matrices, which sees faint axes
+sketches.py    mixtures under the noise, in groups.py of components, by the search in hidden.py
 """
-
-# The chance that each of the tests adds structure to a fit that lacks none.
-FALSE_ALARMS = 1e-3

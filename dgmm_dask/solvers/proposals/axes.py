@@ -1,12 +1,19 @@
-"""Faint axes: the eigenvalues of a component's scatter on all rows that noise cannot explain."""
+"""The M-step on the scatter matrices of all rows, which sees axes too faint for any sample."""
 
-from math import log, pi, sqrt
+from dataclasses import replace
+from math import sqrt
+from typing import NamedTuple, cast
 
 import numpy as np
 
 from dgmm_dask.blocks import Array
-from dgmm_dask.likelihood.covariance.low_rank import ROWS_PER_AXIS, orthonormal
-from dgmm_dask.likelihood.covariance.ppca import LEAST_NOISE, PPCA
+from dgmm_dask.likelihood.covariance.base import Regularisation
+from dgmm_dask.likelihood.covariance.low_rank import LowRank, orthonormal
+from dgmm_dask.likelihood.families import Family
+from dgmm_dask.likelihood.model import Model
+from dgmm_dask.likelihood.structures import Scatters
+from dgmm_dask.mixture import with_columns
+from dgmm_dask.solvers.plan import PAPERS, Plan
 
 # Scatter matrices have at most this many rows, and this many numbers in all. Wider data are seen
 # through the model's own directions and random ones, and show only stronger axes.
@@ -14,10 +21,11 @@ WIDEST, MOST_VALUES = 256, 4_000_000
 LEAST_RANDOM = 32
 
 
-def scatter_directions(means: Array, ppca: PPCA, rng: np.random.Generator) -> Array | None:
+def scatter_directions(model: Model, rng: np.random.Generator) -> Array | None:
     """Orthonormal rows (q, d) to take scatter matrices in; None for all features."""
-    (k, d), rank = means.shape, ppca.ranks.max()
-    own = np.vstack([means, ppca.axes[ppca.variances > 1]])
+    low_rank = cast(LowRank, model.covariance)
+    (k, d), rank = model.means.shape, low_rank.ranks.max()
+    own = np.vstack([model.means, low_rank.axes[low_rank.variances > 1]])
     q = max(min(WIDEST, int(sqrt(MOST_VALUES / k))), rank + LEAST_RANDOM)
     if q >= d:
         return None
@@ -25,18 +33,46 @@ def scatter_directions(means: Array, ppca: PPCA, rng: np.random.Generator) -> Ar
     return orthonormal(np.vstack([own, rng.normal(size=(q - len(own), d))]))
 
 
-def count_axes(eigenvalues: Array, known: int, n_rows: float, chance: float) -> int:
-    """How many of a covariance's decreasing eigenvalues stand out, given that the first `known` do.
+class Restructured(NamedTuple):
+    model: Model
+    gain: float  # in the criterion
 
-    Each is held against the mean from it on. Noise passes with at most this `chance`: its
-    largest eigenvalue follows the Tracy-Widom law (Johnstone, 2001), whose tail is below
-    exp(-2 t^1.5 / 3) / (4 sqrt(pi)).
+
+def restructured(
+    plan: Plan, model: Model, matrices: Array, counts: Array, directions: Array | None
+) -> Restructured:
+    """The best structure and ranks, with the weights and means of `model`.
+
+    Parameters
+    ----------
+    matrices : (K, q, q) the covariances of each component's rows, in the `directions` (q, d).
+    counts : (K,) the rows of evidence that each stands on.
     """
-    deviate = (-1.5 * log(4 * sqrt(pi) * chance)) ** (2 / 3)
-    for rank in range(known, min(len(eigenvalues) - 1, int(n_rows // ROWS_PER_AXIS))):
-        n, p = sqrt(n_rows - rank - 1), sqrt(len(eigenvalues) - rank)
-        edge = (n + p) * (n + p + deviate * (1 / n + 1 / p) ** (1 / 3)) / n**2
-        if eigenvalues[rank] <= edge * max(eigenvalues[rank:].mean(), LEAST_NOISE):
-            return rank
-        known = rank + 1
-    return known
+    if directions is not None:
+        return _with_more_axes(model, _isotropic(matrices, counts, plan.most_axes), directions)
+    scatters = Scatters(counts, model.means, matrices, model.family, model.covariance.regularisation)
+    best = scatters.ranked(plan.structures, plan.most_axes)[0]
+    present = scatters.expected(model.covariance) - model.reweighted(counts).penalty(counts.sum())
+    return Restructured(best.model.reweighted(model.weights), max(best.merit - present, 0))
+
+
+def count_axes(matrices: Array, counts: Array, most: int) -> Array:
+    """How many axes (K,) stand out of isotropic noise in covariances (K, q, q) of so many rows."""
+    return _isotropic(matrices, counts, most).covariance.ranks
+
+
+def _isotropic(matrices: Array, counts: Array, most: int) -> Model:
+    k, q, _ = matrices.shape
+    scatters = Scatters(counts, np.zeros((k, q)), matrices, Family(), Regularisation(np.zeros(q)))
+    return scatters.ranked([PAPERS], most)[0].model
+
+
+def _with_more_axes(model: Model, narrow: Model, directions: Array) -> Restructured:
+    """With the axes past its own that the `narrow` model has found among the `directions`."""
+    ranks, found = model.covariance.ranks, cast(LowRank, narrow.covariance)
+    room = max(ranks.max(), found.ranks.max())
+    mixture = with_columns(model.mixture(), room)
+    columns = directions.T @ with_columns(narrow.mixture(), room).factors
+    new = np.arange(room) >= ranks[:, None]
+    factors = np.where(new[:, None], columns, mixture.factors)
+    return Restructured(model.like(replace(mixture, factors=factors)), 0.0)

@@ -10,12 +10,12 @@ from dgmm_dask.blocks import SWEPT_VALUES, Array, Block, Statistic, Sums
 from dgmm_dask.likelihood import estep
 from dgmm_dask.likelihood.backends import kernel, numpy
 from dgmm_dask.likelihood.covariance.full import symmetric
-from dgmm_dask.likelihood.covariance.ppca import PPCA
+from dgmm_dask.likelihood.covariance.low_rank import LowRank
 from dgmm_dask.likelihood.estep import PAIR_BYTES, EStep
 from dgmm_dask.likelihood.model import Model
 from dgmm_dask.moments.hermite import power_sums
 from dgmm_dask.solvers.proposals.groups import Group
-from dgmm_dask.solvers.proposals.strays import Keeper, Strays
+from dgmm_dask.solvers.search.strays import Keeper, Strays
 
 
 @dataclass(frozen=True)
@@ -35,7 +35,8 @@ class Shapes:
             first, scatters, along = _scatters(rows, means, axes, pairs)
             whole = scatters[:, symmetric(means.shape[1])]
             sums = dict.fromkeys(("counts", "weights"), estep.totals(pairs, pairs.data))
-            sums["first"], sums["second"] = cast(PPCA, model.covariance).of_scatters(first, whole)
+            low_rank = cast(LowRank, model.covariance)
+            sums["first"], sums["second"] = low_rank.whitened(first), low_rank.of_scatters(whole)
         else:
             no_axes = np.zeros((len(means), 0, len(self.directions)))
             scatters = _scatters(self.seen(block.rows), self.seen(means), no_axes, pairs)[1]

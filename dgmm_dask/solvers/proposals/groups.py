@@ -9,7 +9,6 @@ from dgmm_dask.blocks import Array, Block
 from dgmm_dask.likelihood.estep import posterior
 from dgmm_dask.likelihood.model import Model
 from dgmm_dask.mixture import Mixture
-from dgmm_dask.solvers.proposals import FALSE_ALARMS
 from dgmm_dask.solvers.proposals.axes import count_axes
 from dgmm_dask.solvers.proposals.hidden import MOST_DIRECTIONS, SPARE_DIRECTIONS
 
@@ -85,8 +84,9 @@ class Group(NamedTuple):
         basis = np.eye(len(self.centre)) if seen is None else seen
         offsets = (own.means - centre) @ basis.T
         within = np.tensordot(own.weights, covariances[self.members], axes=1)
-        values, vectors = np.linalg.eigh(within + offsets.T * own.weights @ offsets)
-        count = count_axes(values[::-1], 0, n, FALSE_ALARMS) + SPARE_DIRECTIONS
+        total = within + offsets.T * own.weights @ offsets
+        count = count_axes(total[None], np.array([n]), MOST_DIRECTIONS)[0] + SPARE_DIRECTIONS
+        vectors = np.linalg.eigh(total)[1]
         leading = vectors.T[::-1][: min(count, MOST_DIRECTIONS)]
         return self._replace(centre=centre, directions=leading @ basis)
 

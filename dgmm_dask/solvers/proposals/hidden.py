@@ -2,7 +2,8 @@
 
 Components that overlap heavily are told apart only by the skew and kurtosis of their rows, which
 the sample is too small to show. A fit to a `Sketch` takes some hundredths of a second, so every
-plausible size is tried from several random starts, and judged by the start's own penalties.
+plausible size is tried from several random starts, and judged by the criterion: half
+the misfit stands for the log-likelihood.
 """
 
 from dataclasses import dataclass
@@ -11,13 +12,12 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import chdtri
 
-from dgmm_dask.blocks import Array
-from dgmm_dask.likelihood.covariance.low_rank import axis_penalties
+from dgmm_dask.likelihood.penalties import axis_penalties, location_penalties, parameter_penalty
 from dgmm_dask.mixture import Mixture, canonical, with_columns
 from dgmm_dask.moments.hermite import Sketch
-from dgmm_dask.solvers.proposals import FALSE_ALARMS
 from dgmm_dask.solvers.threads import in_place_of_blas
 
+FALSE_ALARMS = 1e-3  # the chance that the sketches of Gaussian rows are taken for a mixture
 MOST_DIRECTIONS = 18  # the cost of a sketch grows with their fourth power
 SPARE_DIRECTIONS = 2  # beyond those that stand out, so that the noise has somewhere to show
 MOST_COMPONENTS = 6
@@ -67,7 +67,7 @@ class HiddenSearch:
         with in_place_of_blas():
             misfit, model = self.sketch.matched(start)
         model = canonical(model)
-        return Match(misfit / 2 + self._cost(model.ranks), misfit, model)
+        return Match(misfit / 2 + self._penalty(model), misfit, model)
 
     def _of_size(self, size: int, most_rank: int) -> Match:
         """Spare axes ease the way to the best fit, so ranks rise together, and drop one by one."""
@@ -77,7 +77,9 @@ class HiddenSearch:
         best = self._started(size, rank)
         while rank < most_rank:
             rival = self._started(size, rank + 1)
-            if rival.loss >= best.loss + self._cost_of_axes(size - 1):
+            # Only one of the new axes need be real: the others will be dropped.
+            extra = self._penalty(rival.model) - self._penalty(best.model)
+            if (best.misfit - rival.misfit) / 2 <= max(extra / size, self.n_features):
                 break
             best, rank = rival, rank + 1
         return self._pruned(best)
@@ -108,12 +110,13 @@ class HiddenSearch:
             best = rival
         return best._replace(model=with_columns(best.model, int(best.model.ranks.max())))
 
-    def _cost(self, ranks: Array) -> float:
-        d, n = self.n_features, self.n_rows
-        return float(np.sum((d + 2) * np.log1p(n) / 2 + axis_penalties(ranks, d, n)))
-
-    def _cost_of_axes(self, count: int) -> float:
-        return count * float(axis_penalties(np.ones(1), self.n_features, self.n_rows)[0])
+    def _penalty(self, model: Mixture) -> float:
+        """The criterion's, as if the model were in all features."""
+        d, n, counts = self.n_features, self.n_rows, self.n_rows * model.weights
+        variances = 1 + model.eigenvalues / np.maximum(model.noise, np.finfo(float).eps)[:, None]
+        variances[np.arange(variances.shape[1]) >= model.ranks[:, None]] = 1
+        own = location_penalties(counts, d, n) + parameter_penalty(counts)
+        return float(np.sum(own + axis_penalties(variances, counts, d, n)))
 
 
 def _loss(match: Match) -> float:

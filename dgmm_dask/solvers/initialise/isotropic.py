@@ -1,0 +1,117 @@
+"""The last choice of structure, in all features, where isotropic noise joins the others.
+
+Isotropic noise depends on the columns' units, so the search leaves it out, and takes the same path
+in any units. It saves d - 1 parameters over proportional noise, and it alone can lie on flats.
+"""
+
+from dataclasses import replace
+from typing import cast
+
+import numpy as np
+
+from dgmm_dask.blocks import Block
+from dgmm_dask.likelihood.covariance.factor_analyser import FactorAnalyser
+from dgmm_dask.likelihood.covariance.ppca import LEAST_NOISE, PPCA
+from dgmm_dask.likelihood.estep import posterior
+from dgmm_dask.likelihood.model import Model
+from dgmm_dask.likelihood.structures import Option, Scatters
+from dgmm_dask.solvers.column_warnings import some_of
+from dgmm_dask.solvers.data import Data
+from dgmm_dask.solvers.em import refitted
+from dgmm_dask.solvers.initialise.start import Space, Start
+from dgmm_dask.solvers.search import tuning
+from dgmm_dask.solvers.search.batches import Seen
+from dgmm_dask.solvers.search.criterion import criterion
+
+# Isotropic noise has no covariance floor, and one least variance for all columns. So it is not for
+# columns whose own floor is this share of their variance, or whose spreads differ by this ratio.
+COARSE, UNLIKE = 0.01, 100.0
+
+
+def with_best_structure(data: Data, start: Start, raw: Block) -> Start:
+    """By the scatter matrices of complete `raw` rows."""
+    plan, model = start.plan, start.model
+    if len(plan.structures) + len(plan.isotropic) == 1:
+        return start
+    rows = start.space.block(raw)
+    members = posterior(model, rows.rows, tuning.CUTOFF).responsibilities(len(model), rows.weights)
+    scatters = Scatters.of(model, rows.rows, members)
+    del rows
+    options = scatters.ranked(plan.structures, plan.most_axes)
+    best = start.at(options[0].model)
+    if not start.kurtosis.throughout and _suit_one_noise(start.space):
+        simpler, option = _isotropic(data, start, scatters, options[0])
+        if simpler.gaussian and _has_low_rank(simpler):
+            if not simpler.model.covariance.noisy.any():  # nothing compares with flats
+                return replace(simpler, comparison=None)
+            options.append(option)
+            best = simpler if option.merit > options[0].merit else best
+    return _compared(best, options)
+
+
+def diagonal_gain(start: Start) -> float:
+    """What a noise for each feature would add to a PPCA's criterion, for each sampled row."""
+    model, some = start.model.with_axes(None), some_of(start.sample)
+    found = posterior(model, some.rows, tuning.CUTOFF)
+    floor = np.full(model.n_features, LEAST_NOISE)
+    regularisation = replace(model.covariance.regularisation, floor=floor)
+    rival = Model.of(model.mixture(), FactorAnalyser, regularisation).with_tie(start.plan.tied)
+    rival = replace(rival, family=model.family)
+    rival = refitted(rival, some.rows, found.responsibilities(len(model), some.weights))
+    theirs = criterion(Seen(rival, some, posterior(rival, some.rows)))
+    return (theirs - criterion(Seen(model, some, found))) / some.counts.sum()
+
+
+def _suit_one_noise(space: Space) -> bool:
+    scales = np.asarray(space.standardiser.scale)
+    return bool(space.regularisation.floor.max() < COARSE and scales.max() < UNLIKE * scales.min())
+
+
+def _isotropic(data: Data, start: Start, scatters: Scatters, rival: Option) -> tuple[Start, Option]:
+    """The best isotropic start, and its option in the terms of the `rival`."""
+    plan = replace(start.plan, structures=start.plan.isotropic, isotropic=())
+    space = Space.of(data, plan, start.raw)
+    old, new = start.standardiser, space.standardiser
+    ratios, shift = np.asarray(old.scale / new.scale), (old.centre - new.centre) / new.scale
+    moved = scatters.rescaled(ratios, shift, space.regularisation)
+    option = moved.ranked(plan.structures, plan.most_axes)[0]
+    jacobian = scatters.counts.sum() * np.log(ratios).sum()
+    floor = scatters.counts @ rival.model.covariance.floor_penalties / 2  # which only the rival paid
+    plan = replace(plan, structures=(option.model.covariance.structure,))
+    model = option.model.with_axes(min(plan.most_axes, len(ratios)))
+    simpler = replace(start, plan=plan, space=space, sample=space.block(start.raw)).at(model)
+    return simpler, option._replace(expected=option.expected + jacobian - floor)
+
+
+def _has_low_rank(start: Start) -> bool:
+    """Whether the ranks are lower than those of any rows, and any flats are the components' own.
+
+    The likelihood of a flat is unbounded, so it would win whatever made it. But columns that repeat
+    or add up put all rows on one flat, which says nothing of the components.
+    """
+    model, ppca, d = start.model, cast(PPCA, start.ppca), start.model.n_features
+    if ppca.ranks[~ppca.flat].max(initial=0) > d - 2:
+        return False
+    if start.plan.noiseless and not ppca.flat.all():
+        return False
+    ranks = ppca.ranks[ppca.flat]
+    return bool(np.all((ranks > 0) & (ranks <= _highest_flat(model, ppca))))
+
+
+def _highest_flat(model: Model, ppca: PPCA) -> int:
+    if len(model) == 1:
+        return (model.n_features - 1) // 2
+    spanning = np.vstack([ppca.axes[ppca.variances > 1], model.means])
+    return int(np.linalg.matrix_rank(spanning, tol=1e-3)) - 1
+
+
+def _compared(start: Start, options: list[Option]) -> Start:
+    """With the `options` on record. The first stands for the model that the search ended at."""
+    if start.comparison is None:
+        return start
+    comparison = start.comparison.copy()
+    zero = comparison.chosen - options[0].merit
+    for option in options:
+        comparison.add(option.model, zero + option.merit)
+    comparison.chosen = zero + max(option.merit for option in options)
+    return replace(start, comparison=comparison)

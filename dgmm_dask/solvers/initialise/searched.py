@@ -1,0 +1,218 @@
+"""The search's front door: from the survey's sample to a start for the passes.
+
+The search runs on the sample. The paper's model has one right basin, which the sample shows. Other
+rows have many, so for them the same search goes on in the pool, a larger sample that costs a pass.
+"""
+
+import logging
+from dataclasses import replace
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+
+from dgmm_dask.blocks import Array, Block
+from dgmm_dask.likelihood.estep import EStep
+from dgmm_dask.likelihood.goodness import Kurtosis
+from dgmm_dask.likelihood.model import Model
+from dgmm_dask.likelihood.observation import has_gaps
+from dgmm_dask.mixture import Mixture
+from dgmm_dask.solvers.data import Data
+from dgmm_dask.solvers.initialise import wide
+from dgmm_dask.solvers.initialise.gaps import completed, filled
+from dgmm_dask.solvers.initialise.isotropic import with_best_structure
+from dgmm_dask.solvers.initialise.method import with_method
+from dgmm_dask.solvers.initialise.polish import polished, with_pruning
+from dgmm_dask.solvers.initialise.screening import outlying, without_outliers
+from dgmm_dask.solvers.initialise.start import Space, Start
+from dgmm_dask.solvers.plan import Plan, planned
+from dgmm_dask.solvers.search import tuning
+from dgmm_dask.solvers.search.batches import Batches, State, batch_rows
+from dgmm_dask.solvers.search.criterion import Comparison
+from dgmm_dask.solvers.search.loop import search
+from dgmm_dask.solvers.search.moves import Moves, Point
+from dgmm_dask.solvers.search.partitions import grouped
+from dgmm_dask.solvers.search.splits import Splits
+from dgmm_dask.solvers.threads import in_place_of_blas
+
+logger = logging.getLogger("dgmm_dask")
+
+REFERENCE_VALUES = 2_000_000  # of the pool are kept to calibrate outlier scores by
+
+
+class Held(NamedTuple):
+    """The rows that the driver holds, without gross outliers."""
+
+    raw: Block
+    complete: Block  # with any gaps filled
+
+
+def from_search(data: Data) -> Start:
+    """With the method decided. It may read the rows once, for the pool."""
+    rng, searched = np.random.default_rng([data.settings.seed, 1]), sample_fit(data)
+    logger.info("start: %d components, of rank up to %d", len(searched.model), searched.rank)
+    held = Held(data.sample[~np.isin(data.sample.index, searched.left_out)], searched.raw)
+    start = _if_sample_will_do(data, searched)
+    if start is None:
+        pool = _pool(data, searched, rng)
+        if pool or searched.comparison is None:
+            held = pool or held
+            searched = _continued(searched, held.complete, rng)
+        start = wide.in_all_features(searched, held.complete)
+        start = with_best_structure(data, start, held.complete)
+    start = replace(start, n_fitted=held.raw.counts.sum())
+    was_wide = searched.space.basis is not None
+    if was_wide:
+        start = start.at(wide.stochastic(start, held.complete, rng))
+    return _ready(data, with_method(start), held, was_wide)
+
+
+def sample_fit(data: Data) -> Start:
+    """The search of the sample alone, with any gaps filled."""
+    plan = planned(data.settings, data.rows.shape[1], data.survey.n_gappy)
+    fit = partial(on_sample, data, plan)
+    return fit(completed(data, plan, fit))
+
+
+def from_partition(data: Data, raw: Block, labels: Array) -> Mixture:
+    """A component for the complete `raw` rows with each of the `labels` (n,)."""
+    plan = planned(data.settings, data.rows.shape[1])
+    space = Space.of(data, plan, raw)
+    model = grouped(space.unit(plan), space.block(raw), labels)
+    return space.standardiser.out_of(model.mixture())
+
+
+def on_sample(data: Data, plan: Plan, sample: Block) -> Start:
+    """The search of a complete `sample`, which is in the data's own units."""
+    return without_outliers(partial(_from_one_component, data, plan), sample)
+
+
+def with_one_less(start: Start, model: Model) -> tuple[Model, float]:
+    """After the best merge on the start's sample, and how far the criterion falls for each row."""
+    size = len(model) - 1
+    moves = replace(_on_own_sample(start), least=size, most=size)
+    present = moves.reached(State(model))
+    fewer = moves.trimmed(present)
+    return fewer.model, (present.criterion - fewer.criterion) / moves.n_rows
+
+
+def with_spare_components(start: Start) -> Model:
+    """With the K that was given, by the best splits on the sample. The other components stay."""
+    moves, model = _on_own_sample(start), start.model
+    while (missing := moves.least - len(model)) > 0:
+        model = Splits.tried(moves.reached(State(model)).seen).best(missing).model
+    return model
+
+
+def _on_own_sample(start: Start) -> Moves:
+    return _moves(start.plan, start.sample, np.random.default_rng(start.plan.settings.seed))
+
+
+def _from_one_component(data: Data, plan: Plan, raw: Block) -> Start:
+    """Of a given K, it finds only the first components if the rest are better found later."""
+    rng = np.random.default_rng(plan.settings.seed)
+    space = wide.search_space(data, plan, raw, rng)
+    moves = _moves(plan, space.block(raw), rng)
+    if moves.least > tuning.SAMPLE_COMPONENTS:
+        moves = replace(moves, least=tuning.SAMPLE_COMPONENTS, most=tuning.SAMPLE_COMPONENTS)
+    with in_place_of_blas():
+        best = moves.first(space.unit(plan))
+        if _is_put_off(data, plan, best.model, best.kurtosis):
+            return Start(plan, space, raw, space.block(raw), best.model, best.kurtosis, moves.n_rows)
+        best = search(moves, best)
+    return Start.of(plan, space, raw, best.model, comparison=_closed(moves, best))
+
+
+def _is_put_off(data: Data, plan: Plan, model: Model, kurtosis: Kurtosis) -> bool:
+    """Whether the loop waits: for more components, or for the pool that these rows will need."""
+    if len(model) < plan.least_components:
+        return True
+    return kurtosis.throughout and not data.complete and not plan.moments_only
+
+
+def _continued(start: Start, raw: Block, rng: np.random.Generator) -> Start:
+    """The search goes on from `start`."""
+    with in_place_of_blas():
+        moves = _moves(start.plan, start.space.block(raw), rng)
+        best = moves.grown(start.model)
+        if start.comparison and not start.plan.settings.n_components:
+            moves.comparison.carry(start.comparison, len(best.model), best.criterion)
+        if best.kurtosis.mostly_fit:
+            best = search(moves, best, spent=tuning.SMALL_BUDGET)
+            model = best.model
+        else:
+            best, model = _without_true_model(moves, best)
+    start = replace(start, comparison=_closed(moves, best)).at(model)
+    if len(model) > tuning.SAMPLE_COMPONENTS:  # the sample has too few rows of each to judge by
+        return replace(start, kurtosis=best.kurtosis)
+    return start
+
+
+def _without_true_model(moves: Moves, best: Point) -> tuple[Point, Model]:
+    """For rows that most components misfit: the point that settles K, and the best of that size.
+
+    Such rows repay ever more components, so a further one must bring a least gain. And since no
+    light component is the true one, batches will do to find a good optimum.
+    """
+    moves = replace(moves, least_gain=tuning.LEAST_GAIN)
+    while (rival := moves.split(best)) and rival.criterion > best.criterion:
+        best = rival
+    k, structures = len(best.model), (best.model.covariance.structure,)
+    size = batch_rows(best.model, k, tuning.EXCHANGE_ROWS)
+    moves = replace(moves, structures=structures, least=k, most=k, batch_size=size)
+    found = search(moves, moves.reached(best.state), spent=tuning.SMALL_BUDGET)
+    last = moves.batches.stepped(found.state, len(moves.batches.rows), tuning.LAST_STEPS)
+    return best, last.model
+
+
+def _if_sample_will_do(data: Data, start: Start) -> Start | None:
+    """With its last choice of structure, if the sample passes for the paper's model."""
+    plan = start.plan
+    possible = plan.papers_model or plan.isotropic
+    if data.complete or not (possible and start.gaussian and start.comparison):
+        return None
+    if plan.settings.n_components and plan.own_start and not data.survey.gaps:
+        # Components that the sample has no use for are left for all rows to place.
+        moves = replace(_on_own_sample(start), least=1)
+        start = start.at(moves.trimmed(moves.reached(State(start.model))).model)
+    start = with_best_structure(data, wide.in_all_features(start, start.raw), start.raw)
+    return start if start.plan.papers_model else None
+
+
+def _pool(data: Data, start: Start, rng: np.random.Generator) -> Held | None:
+    """None if there is none, or it would be of no use."""
+    if start.plan.moments_only or (start.space.basis is not None and data.survey.gaps):
+        return None
+    unit = replace(start.space, basis=None).unit(start.plan)
+    size = max(start.plan.least_components, len(start.model))
+    data.rows.reader.make_room(size * EStep(unit, 0.0).result_bytes())
+    if (pool := data.pool()) is data.sample:
+        return None
+    complete = filled(pool, start.mixture(), rng) if has_gaps(pool.rows) else pool
+    if (start.gaussian or len(start.left_out)) and (far := outlying(start, complete)).any():
+        return Held(pool[~far], complete[~far])
+    return Held(pool, complete)
+
+
+def _ready(data: Data, start: Start, held: Held, was_wide: bool) -> Start:
+    """For the passes: polished, with rows to calibrate scores by, and with candidate lists."""
+    larger = len(held.raw) > len(data.sample)
+    every = data.complete or len(held.raw) + len(start.left_out) >= data.survey.n_rows
+    # More steps on the pool would only creep, and on a wide one cost as much as a pass saves.
+    creeping = not start.gaussian and (start.plan.by_moments or (larger and not was_wide))
+    if not creeping and (every or not was_wide):
+        start = polished(start, held.raw, start.plan.constraints, every)
+    if larger:
+        step = held.complete.rows.size // REFERENCE_VALUES + 1
+        start = replace(start, reference=held.complete[np.arange(0, len(held.complete), step)])
+    return with_pruning(data, start, held.raw)
+
+
+def _moves(plan: Plan, rows: Block, rng: np.random.Generator) -> Moves:
+    least, most = plan.least_components, plan.settings.n_components or plan.most_components
+    comparison = Comparison(float(rows.counts.sum()))
+    return Moves(Batches(rows, rng), plan.structures, plan.most_axes, least, most, comparison, rng)
+
+
+def _closed(moves: Moves, best: Point) -> Comparison:
+    return replace(moves.comparison, chosen=best.criterion)

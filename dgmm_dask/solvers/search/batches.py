@@ -1,0 +1,123 @@
+"""Steps of EM on the rows that the driver holds, or on batches of them.
+
+Far from an optimum, a step on a few rows for each parameter is as good as one on all. With few
+components every step has a fresh batch, which keeps a component from clinging to the rows that it
+was fitted to. With many, the batch stays, so that a row's candidates need be only the neighbours of
+its last label.
+"""
+
+from functools import reduce
+from itertools import count
+from math import ceil
+from typing import NamedTuple
+
+import numpy as np
+
+from dgmm_dask.blocks import Array, Block, Sums, added
+from dgmm_dask.likelihood.estep import EStep, posterior
+from dgmm_dask.likelihood.model import Model
+from dgmm_dask.likelihood.pruning import neighbours
+from dgmm_dask.likelihood.sparse import Candidates, Posterior, Sets
+from dgmm_dask.solvers.em import EM, Momentum, Squarem, Step
+from dgmm_dask.solvers.search import tuning
+from dgmm_dask.solvers.threads import each
+
+
+class State(NamedTuple):
+    model: Model
+    labels: Array = np.zeros(0, int)  # of the first rows, as far as they are known
+
+
+class Seen(NamedTuple):
+    """A model's E-step on a batch."""
+
+    model: Model
+    batch: Block
+    posterior: Posterior
+
+
+class Batches:
+    """Of complete, standardised `rows`, whose weights count rows of evidence."""
+
+    def __init__(self, rows: Block, rng: np.random.Generator) -> None:
+        self.rows, self._cursor = rows[rng.permutation(len(rows))], 0
+
+    def seen(self, state: State, n_rows: int) -> Seen:
+        """On the first `n_rows` rows, so that two models are judged on the same."""
+        model, near = state.model, neighbours(state.model)
+        batch = self.rows[:n_rows]
+
+        def part(at: slice) -> Posterior:
+            rows = batch.rows[at]
+            return posterior(model, rows, tuning.CUTOFF, _candidates(model, rows, state.labels[at], near))
+
+        pieces, places = _pieces(batch, model), np.arange(len(batch))
+        found = Posterior.assembled([places[at] for at in pieces], list(each(part, pieces)))
+        return Seen(model, batch, found)
+
+    def stepped(self, state: State, n_rows: int, steps: int, exactly: bool = True) -> State:
+        """After up to so many `steps`, each on `n_rows` rows.
+
+        With plenty of rows the M-steps are rough, but for the last one if `exactly`. Only an exact
+        one sets a full covariance's penalty.
+        """
+        labels, near, numbers = state.labels, None, count()
+
+        def expect(model: Model) -> Sums:
+            nonlocal labels, near
+            if next(numbers) % tuning.STEPS == 0:
+                near = neighbours(model)
+            batch, step = self._next(n_rows, near), EStep(model, tuning.CUTOFF)
+
+            def part(at: slice) -> tuple[Sums, Array]:
+                candidates = _candidates(model, batch.rows[at], labels[at], near)
+                sums, found, _ = step.expect(batch[at], candidates)
+                return sums, found.labels
+
+            sums, found = zip(*each(part, _pieces(batch, model)), strict=True)
+            labels = np.concatenate(found)
+            return reduce(added, sums)
+
+        n_rows = min(n_rows, len(self.rows))
+        if n_rows >= max(tuning.ROUGH_ROWS * state.model.means.size, tuning.LEAST_BATCH):
+            em = EM(expect, acceleration=Momentum, rough_steps=steps - exactly)
+            return State(em.run(state.model, steps), labels)
+        model = EM(expect, acceleration=Squarem).run(state.model, 2 * steps, settled)
+        return State(model, labels)
+
+    def _next(self, n_rows: int, near: Sets | None) -> Block:
+        n_rows = min(n_rows, len(self.rows))
+        start = 0 if near else min(self._cursor, len(self.rows) - n_rows)
+        self._cursor = (start + n_rows) % len(self.rows)
+        return self.rows[start : start + n_rows]
+
+
+def settled(step: Step) -> bool:
+    """The stop of EM in a search."""
+    return step.gain < tuning.SETTLED_GAIN
+
+
+def batch_rows(model: Model, size: int, rows_each: float) -> int:
+    """For `size` components like the model's, with `rows_each` for each component and feature.
+
+    Features count as far as they have covariances, but within bounds: many of them also set the
+    components farther apart.
+    """
+    width = np.clip(2 * model.covariance.sizes.max() / model.n_features, *tuning.WIDTHS)
+    return max(tuning.LEAST_BATCH, int(rows_each * size * width))
+
+
+def _candidates(model: Model, rows: Array, labels: Array, near: Sets | None) -> Candidates | None:
+    if not near:
+        return None
+    if len(labels) < len(rows):
+        labels = np.append(labels, posterior(model, rows[len(labels) :], "labels").labels)
+    return Candidates(labels[: len(rows)], near)
+
+
+def _pieces(batch: Block, model: Model) -> list[slice]:
+    """For threads to share. They are the same on any number of those."""
+    tiles = len(batch) / EStep(model, tuning.CUTOFF).tile_rows()
+    size = 1 if len(batch) < tuning.LEAST_BATCH else 2 * ceil(tiles / 2)
+    edges = np.linspace(0, len(batch), size + 1).astype(int).tolist()
+    return list(map(slice, edges, edges[1:]))

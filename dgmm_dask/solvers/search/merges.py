@@ -1,0 +1,83 @@
+"""The merge: one component for two, tried for each component with those that it overlaps most."""
+
+from typing import NamedTuple, Self
+
+import numpy as np
+from scipy.sparse import csr_array
+
+from dgmm_dask.blocks import Array
+from dgmm_dask.likelihood import estep
+from dgmm_dask.likelihood.constraints import FREE, Constraints
+from dgmm_dask.likelihood.model import Model
+from dgmm_dask.likelihood.sparse import Sets, with_values
+from dgmm_dask.solvers.em import refitted
+from dgmm_dask.solvers.search import tuning
+from dgmm_dask.solvers.search.batches import Seen, State
+
+
+class Merges(NamedTuple):
+    """Of m pairs, of which no two share a component. Those that gain most come first."""
+
+    seen: Seen
+    pairs: Array  # (m, 2)
+    merged: Model  # one component for each, with a weight that means nothing
+    gains: Array  # (m,): in the criterion of the batch, while all other components stand still
+
+    @classmethod
+    def tried(cls, seen: Seen, rough: bool) -> Self:
+        model, batch, found = seen
+        responsibilities = found.responsibilities(len(model))
+        pairs = _partners(responsibilities, model)
+        joint = csr_array(responsibilities[pairs[:, 0]] + responsibilities[pairs[:, 1]])
+        counts, which = batch.counts[joint.indices], Sets.of_matrix(joint).labels()
+        weights = model.weights[pairs]
+        heavier = model.take(pairs[np.arange(len(pairs)), weights.argmax(axis=1)])
+        held = Constraints(covariances=tuple(range(len(pairs)))) if model.covariance.tied else FREE
+        merged = refitted(heavier, batch.rows, with_values(joint, joint.data * counts), held, rough)
+
+        # Each row keeps the other components' part of its density, and gets the new one's.
+        new = merged.log_joint(which, estep.distances(merged, batch.rows, joint))
+        new += np.log(weights.sum(axis=1) / merged.weights)[which]
+        kept = np.log(np.maximum(1 - joint.data, np.finfo(joint.dtype).eps))
+        changes = counts * np.logaddexp(kept, new - found.log_densities[joint.indices])
+        n_rows = batch.counts.sum()
+        saved = model.penalties(n_rows)[pairs].sum(axis=1)
+        saved -= merged.penalties(n_rows, n_rows * weights.sum(axis=1))
+        gains = np.bincount(which, changes, len(pairs)) + saved
+        chosen = _disjoint(pairs, np.argsort(-gains, kind="stable"))
+        return cls(seen, pairs[chosen], merged.take(chosen), gains[chosen])
+
+    def made(self, count: int) -> State:
+        """With the first `count` pairs made one."""
+        model, pairs = self.seen.model, self.pairs[:count]
+        heirs = np.arange(len(model))
+        heirs[pairs] = len(model) + np.arange(len(pairs))[:, None]
+        which, heirs = np.unique(heirs, return_inverse=True)
+        fewer = Model.joined([model, self.merged]).select(which)
+        labels = heirs[self.seen.posterior.labels]
+        return State(fewer.reweighted(np.bincount(heirs, model.weights)), labels)
+
+
+def _partners(responsibilities: csr_array, model: Model) -> Array:
+    """Pairs of components that share rows; or whose means are nearest, if they lie apart."""
+    roots = responsibilities.power(0.25)
+    overlaps = (roots @ roots.T).toarray().astype(float)
+    own = np.sqrt(np.maximum(overlaps.diagonal(), 1))
+    overlaps /= np.outer(own, own)
+    squares = np.vecdot(model.means, model.means)
+    gaps = squares[:, None] + squares - 2 * model.means @ model.means.T
+    np.fill_diagonal(overlaps, -1)
+    nearest = np.lexsort((gaps, -overlaps), axis=1)[:, : min(tuning.PARTNERS, len(model) - 1)]
+    pairs = np.column_stack([np.arange(len(model)).repeat(nearest.shape[1]), nearest.ravel()])
+    return np.unique(np.sort(pairs, axis=1), axis=0)
+
+
+def _disjoint(pairs: Array, order: Array) -> list[int]:
+    """In this `order`, each pair that shares no component with one taken before."""
+    taken: set[int] = set()
+    chosen = []
+    for i in order.tolist():
+        if taken.isdisjoint(pairs[i].tolist()):
+            taken.update(pairs[i].tolist())
+            chosen.append(i)
+    return chosen

@@ -1,0 +1,160 @@
+"""The split: two children for a component, tried for all components at once, each on its own rows.
+
+One model holds every trial's components, and each row has only its own trial's as candidates. So
+the cost is that of a few steps of EM, however many components there are.
+"""
+
+from dataclasses import dataclass
+from itertools import pairwise
+from math import ceil
+from typing import NamedTuple, Self
+
+import numpy as np
+
+from dgmm_dask.blocks import Array, Block, Map
+from dgmm_dask.likelihood import estep
+from dgmm_dask.likelihood.model import Model
+from dgmm_dask.likelihood.sparse import Candidates, Posterior, Sets, assignment, entries
+from dgmm_dask.solvers.em import EM, refitted
+from dgmm_dask.solvers.search import tuning
+from dgmm_dask.solvers.search.batches import Seen, State, settled
+from dgmm_dask.solvers.threads import each
+
+
+class Splits(NamedTuple):
+    seen: Seen
+    children: Model  # of component j: 2 j and 2 j + 1
+    gains: Array  # (K,): in the batch's log-likelihood, estimated
+    costs: Array  # (K,): in penalty
+
+    @classmethod
+    def tried(cls, seen: Seen, fewest: float = tuning.LEAST_ROWS) -> Self:
+        """Each child must have the `fewest` rows."""
+        model, batch, found = seen
+        counted = found.values >= tuning.MEMBERSHIP
+        counted |= found.components == found.labels[found.rows]
+        pairs = found.only(counted).responsibilities(len(model), batch.weights)
+        counts, parents = estep.totals(pairs, pairs.data), Sets.of_matrix(pairs).labels()
+        places = np.arange(pairs.nnz) - pairs.indptr[parents]
+        pairs = entries(pairs, places < tuning.TRIAL_ROWS)  # the rows are in a random order
+
+        # Dealt out by weight, in lots that are the same on any number of threads.
+        n_lots = ceil(len(model) / tuning.LOT_COMPONENTS)
+        lots = [np.argsort(-model.weights)[i::n_lots] for i in range(n_lots)]
+
+        def of_lot(which: Array) -> tuple[Model, Array]:
+            own = pairs[which]
+            members = Block(own.indices, batch.rows[own.indices], own.data)
+            trial = _Trial(members, Sets.of_matrix(own).labels(), len(which), fewest)
+            return trial.best(model.take(which), each if n_lots == 1 else map)
+
+        children, gains = zip(*each(of_lot, lots), strict=True)
+        order = np.argsort(np.concatenate(lots))
+        every = Model.joined(children).take((2 * order[:, None] + [0, 1]).ravel())
+        halves = every.weights.reshape(-1, 2)
+        halves = halves / halves.sum(axis=1, keepdims=True)
+        every = every.reweighted((halves * model.weights[:, None]).ravel())
+        n_rows = batch.counts.sum()
+        costs = every.penalties(n_rows).reshape(-1, 2).sum(axis=1) - model.penalties(n_rows)
+        scales = counts / np.maximum(estep.totals(pairs, pairs.data), np.finfo(float).tiny)
+        # What chance gains on a trial's rows does not grow with the rest of them.
+        chance = model.sizes / 2
+        gains = np.maximum(scales, 1) * (np.concatenate(gains)[order] - chance) + chance
+        return cls(seen, every, gains, costs)
+
+    def promising(self, least_gain: float) -> Array:
+        """The components whose split gains more than it costs, and at least so much; best first."""
+        order = np.argsort(self.costs - self.gains, kind="stable")
+        return order[self.gains[order] > np.maximum(self.costs[order], least_gain)]
+
+    def best(self, count: int) -> State:
+        """With the `count` splits that gain most, whatever they cost."""
+        return self.made(np.lexsort((-self.seen.model.weights, -self.gains))[:count])
+
+    def made(self, chosen: Array) -> State:
+        """With each of the `chosen` components replaced by its children."""
+        (model, batch, found), k = self.seen, len(self.gains)
+        which = 2 * k + np.arange(k)
+        which[chosen] = 2 * chosen
+        grown = Model.joined([self.children, model]).take(np.append(which, 2 * chosen + 1))
+        # Twins may lie too far apart to be neighbours, so each row picks its own.
+        twins = np.column_stack([np.arange(k), np.arange(k)])
+        twins[chosen, 1] = k + np.arange(len(chosen))
+        labels = found.labels.copy()
+        moving = np.flatnonzero(np.isin(labels, chosen))
+        candidates = Candidates(labels[moving], Sets.of_table(twins))
+        labels[moving] = estep.posterior(grown, batch.rows[moving], "labels", candidates).labels
+        return State(grown, labels)
+
+
+@dataclass(frozen=True)
+class _Trial:
+    """Each of k components' rows in turn, weighted by responsibility. A row may be there twice."""
+
+    block: Block
+    parents: Array  # (n,)
+    k: int
+    fewest: float  # rows that a cut must leave each child
+
+    def best(self, model: Model, each: Map) -> tuple[Model, Array]:
+        """The children of each component's best cut, and what they gain on these rows."""
+        k, rows, counts = self.k, self.block.rows, self.block.counts
+        if not len(rows):
+            return model.take(np.arange(2 * k) // 2), np.full(k, -np.inf)
+        parents = refitted(model, rows, assignment(self.parents, k, counts), rough=True)
+        alone = estep.posterior(parents, rows, "densities", self._candidates(1))
+        twins = parents.take(np.arange(2 * k) // 2)
+
+        def cut(side: Array) -> tuple[Model, Array]:
+            halves = assignment(2 * self.parents + side, 2 * k, counts)
+            return self._settled(refitted(twins, rows, halves, rough=True), tuning.RANKING_STEPS)
+
+        models, scores = zip(*each(cut, self._cuts(parents, alone.distances)), strict=True)
+        best = np.argmax(scores, axis=0).repeat(2)
+        children = Model.joined(models).take(best * 2 * k + np.arange(2 * k))
+        children, likelihoods = self._settled(children, tuning.TRIAL_STEPS)
+        return children, likelihoods - self._likelihoods(alone, parents.weights)
+
+    def _settled(self, children: Model, steps: int) -> tuple[Model, Array]:
+        """After `steps` of EM in each family, with their log-likelihoods (k,)."""
+        candidates = self._candidates(2)
+        em = EM(
+            lambda model: estep.EStep(model, tuning.TRIAL_CUTOFF).expect(self.block, candidates)[0],
+            rough_steps=steps,
+        )
+        children = em.run(children, steps, settled)
+        halves = children.weights.reshape(-1, 2)
+        found = estep.posterior(children, self.block.rows, "densities", candidates)
+        smaller = self._totals(self.block.counts) * halves.min(axis=1) / halves.sum(axis=1)
+        likelihoods = self._likelihoods(found, halves.sum(axis=1))
+        return children, np.where(smaller >= self.fewest, likelihoods, -np.inf)
+
+    def _candidates(self, size: int) -> Candidates:
+        return Candidates(self.parents, Sets.of_table(np.arange(self.k * size).reshape(-1, size)))
+
+    def _totals(self, values: Array) -> Array:
+        return np.bincount(self.parents, values, self.k)
+
+    def _likelihoods(self, found: Posterior, weights: Array) -> Array:
+        """Each family's, given that the families have these `weights`."""
+        counts = self.block.counts
+        return self._totals(counts * found.log_densities) - self._totals(counts) * np.log(weights)
+
+    def _cuts(self, parents: Model, distances: Array) -> Array:
+        """Ways to cut each component's rows in two, shape (m, n), for what it may be hiding."""
+        sides = []
+        for j, (start, stop) in enumerate(pairwise(self.parents.searchsorted(range(self.k + 1)))):
+            if start == stop:
+                continue
+            own = self.block[start:stop]
+            offsets = own.rows - parents.means[j].astype(own.rows.dtype)
+            some = slice(tuning.DIRECTION_ROWS)
+            directions = parents.covariance.split_directions(j, offsets[some], own.counts[some])
+            along = directions.astype(offsets.dtype) @ offsets.T
+            sides.append(np.vstack([along > 0, _largest(distances[start:stop])]))
+        return np.hstack(sides)
+
+
+def _largest(values: Array) -> Array:
+    place = int((1 - tuning.OUTER_SHARE) * len(values))
+    return values >= np.partition(values, place)[place]
