@@ -12,7 +12,7 @@ from dgmm_dask.likelihood.backends.gaps import in_kernel
 from dgmm_dask.likelihood.backends.kernel import Kernel
 from dgmm_dask.likelihood.covariance.base import Covariance, Regularisation
 from dgmm_dask.likelihood.families import Family, Student
-from dgmm_dask.likelihood.penalties import location_penalties, parameter_penalty
+from dgmm_dask.likelihood.penalties import label_symmetry, location_penalties, parameter_penalty
 from dgmm_dask.likelihood.stacked import Stacked
 from dgmm_dask.mixture import Mixture, partly_seen
 from dgmm_dask.mixture.seen import Seen
@@ -134,7 +134,8 @@ class Model(Stacked):
 
     def penalty(self, n_rows: float) -> float:
         """That of the whole model."""
-        return float(self.penalties(n_rows).sum() + self.covariance.common_penalty(n_rows))
+        common = self.covariance.common_penalty(n_rows) - label_symmetry(len(self))
+        return float(self.penalties(n_rows).sum() + common)
 
     # Rearranging
 

@@ -7,6 +7,8 @@ widths are fitted too, so a faint axis or a covariance near the common shape cos
 latter's cost is in `covariance/shrinkage.py`.
 """
 
+from math import lgamma
+
 import numpy as np
 
 from dgmm_dask.blocks import Array
@@ -20,9 +22,14 @@ def parameter_penalty(n_rows: Array | float) -> Array:
 def location_penalties(counts: Array, d: int, n_rows: float) -> Array:
     """For the weights and means of components with `counts` (K,) of the `n_rows` rows.
 
-    A component could have been put at any of the rows, so its weight costs log(n_rows).
+    Each could also have been put at any of the rows, which costs log(n_rows).
     """
-    return d * parameter_penalty(counts) + np.log1p(n_rows)
+    return (1 + d) * parameter_penalty(counts) + np.log1p(n_rows)
+
+
+def label_symmetry(n_components: int) -> float:
+    """What a mixture gets back, since all orders of its components are the same distribution."""
+    return lgamma(n_components + 1)
 
 
 def axis_penalties(variances: Array, counts: Array, d: int, n_rows: float) -> Array:

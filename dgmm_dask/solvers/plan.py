@@ -54,7 +54,7 @@ class Plan:
     estimator: str  # "dgmm", "mm", "gmm" or "em"
     reason: str  # for that estimator; empty if it was asked for
     structures: tuple[Structure, ...]  # that the search chooses among
-    isotropic: tuple[Structure, ...]  # that may replace its choice afterwards
+    later: tuple[Structure, ...]  # that may replace its choice afterwards
     most_components: int
     most_axes: int
     past: Past | None = None
@@ -146,7 +146,7 @@ class Plan:
 def planned(settings: Settings, d: int, n_gappy: int = 0, past: Past | None = None) -> Plan:
     """For `d` features, and `n_gappy` rows with gaps. What cannot work is refused."""
     _refuse(settings, d, n_gappy)
-    structures, isotropic = ((past.structure,), ()) if past else _structures(settings, d)
+    structures, later = ((past.structure,), ()) if past else _structures(settings, d)
     most_components, most_axes = _bounds(settings, d, structures)
     if settings.clustering and settings.n_components:
         most_components += SPARE_COMPONENTS
@@ -155,7 +155,7 @@ def planned(settings: Settings, d: int, n_gappy: int = 0, past: Past | None = No
         objection = _need_for_em(settings, n_gappy)
         estimator, reason = ("em", objection) if objection else ("dgmm", SUPPORTED)
     bounds = most_components, most_axes
-    return Plan(settings, estimator, reason, structures, isotropic, *bounds, past)
+    return Plan(settings, estimator, reason, structures, later, *bounds, past)
 
 
 def _structures(settings: Settings, d: int) -> tuple[tuple[Structure, ...], tuple[Structure, ...]]:

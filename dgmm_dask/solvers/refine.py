@@ -49,7 +49,7 @@ def refine(data: Data, proposal: Proposal, matcher: Matcher | None = None) -> Fi
             return fitted
         if not fitted.outcome.converged:
             plan = plan.by_likelihood(f"moments did not settle in {passes} passes")
-        elif data.complete and _trails(proposal.start, fitted.outcome.model):
+        elif data.complete and plan.later and _trails(proposal.start, fitted.outcome.model):
             plan = plan.by_likelihood("on these few rows, moments have twice the likelihood's error")
         else:
             return fitted

@@ -56,7 +56,6 @@ def test_a_rare_component_is_found(rare, how):
     np.testing.assert_allclose(result.model.means[3], rows[labels == 3].mean(axis=0), atol=0.05)
     assert mean_errors(result.model.means, truth)[:3].max() < 0.1
     assert np.mean(result.predict(rows[labels == 3]) == 3) > 0.95
-    assert "All rows added 1 rare component" in result.summary()
 
 
 @pytest.mark.slow
@@ -94,6 +93,7 @@ def test_chunks_weights_gaps_and_checkpoints_leave_the_search_as_it_is(
 
 def test_what_all_rows_added_is_saved(rare, tmp_path):
     (result := fit(rare[1])).save(tmp_path / "model.zarr")
+    assert "All rows added 1 rare component" in result.summary()
     assert dgmm_dask.load(tmp_path / "model.zarr").summary() == result.summary()
 
 

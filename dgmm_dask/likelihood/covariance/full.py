@@ -188,9 +188,14 @@ class Full(Covariance):
         return np.array([np.sum(whitener @ scatter * whitener) for whitener, scatter in each])
 
     def split_directions(self, j: int, offsets: Array, weights: Array) -> Array:
-        """The longest direction, and that of least kurtosis, along which thin clusters stack."""
-        stack = least_kurtosis(self._z(j, offsets).T, weights)
-        return np.array([leading_axis(offsets, weights), stack @ self.whiteners[j]])
+        """The longest; that of least kurtosis; and the longest against the components' mean shape.
+
+        Thin clusters stack along the second, and clusters of a common shape along the third.
+        """
+        stack = least_kurtosis(self._z(j, offsets).T, weights) @ self.whiteners[j]
+        common = self.whiteners.mean(axis=0)
+        excess = leading_axis(offsets @ common.T, weights) @ common
+        return np.array([leading_axis(offsets, weights), stack, excess])
 
 
 def _shrink(covariances: list[Array], counts: Array, pooled: bool) -> Array:

@@ -211,7 +211,7 @@ class LowRank(Covariance):
         if count is None:
             return replace(self, axes=self.axes[:, :used], variances=self.variances[:, :used])
         variances = np.pad(self.variances[:, :used], [(0, 0), (0, count - used)], constant_values=1)
-        axes = np.random.default_rng(0).normal(size=(k, count, d))
+        axes = np.tile(np.random.default_rng(0).normal(size=(count, d)), (k, 1, 1))
         np.copyto(axes[:, :used], self.axes[:, :used], where=variances[:, :used, None] > 1)
         return replace(self, axes=orthonormal(axes), variances=variances)
 

@@ -31,7 +31,7 @@ COARSE, UNLIKE = 0.01, 100.0
 def with_best_structure(data: Data, start: Start, raw: Block) -> Start:
     """By the scatter matrices of complete `raw` rows."""
     plan, model = start.plan, start.model
-    if len(plan.structures) + len(plan.isotropic) == 1:
+    if len(plan.structures) + len(plan.later) == 1:
         return start
     rows = start.space.block(raw)
     members = posterior(model, rows.rows, tuning.CUTOFF).responsibilities(len(model), rows.weights)
@@ -69,7 +69,7 @@ def _suit_one_noise(space: Space) -> bool:
 
 def _isotropic(data: Data, start: Start, scatters: Scatters, rival: Option) -> tuple[Start, Option]:
     """The best isotropic start, and its option in the terms of the `rival`."""
-    plan = replace(start.plan, structures=start.plan.isotropic, isotropic=())
+    plan = replace(start.plan, structures=start.plan.later)
     space = Space.of(data, plan, start.raw)
     old, new = start.standardiser, space.standardiser
     ratios, shift = np.asarray(old.scale / new.scale), (old.centre - new.centre) / new.scale
@@ -77,7 +77,9 @@ def _isotropic(data: Data, start: Start, scatters: Scatters, rival: Option) -> t
     option = moved.ranked(plan.structures, plan.most_axes)[0]
     jacobian = scatters.counts.sum() * np.log(ratios).sum()
     floor = scatters.counts @ rival.model.covariance.floor_penalties / 2  # which only the rival paid
-    plan = replace(plan, structures=(option.model.covariance.structure,))
+    chosen = option.model.covariance.structure
+    later = tuple(each for each in start.plan.structures if each.tied == chosen.tied)
+    plan = replace(plan, structures=(chosen,), later=later)  # all rows may yet call for those
     model = option.model.with_axes(min(plan.most_axes, len(ratios)))
     simpler = replace(start, plan=plan, space=space, sample=space.block(start.raw)).at(model)
     return simpler, option._replace(expected=option.expected + jacobian - floor)

@@ -168,7 +168,7 @@ def _without_true_model(moves: Moves, best: Point) -> tuple[Point, Model]:
 def _if_sample_will_do(data: Data, start: Start) -> Start | None:
     """With its last choice of structure, if the sample passes for the paper's model."""
     plan = start.plan
-    possible = plan.papers_model or plan.isotropic
+    possible = plan.papers_model or plan.later
     if data.complete or not (possible and start.gaussian and start.comparison):
         return None
     if plan.settings.n_components and plan.own_start and not data.survey.gaps:

@@ -1,5 +1,6 @@
 """The M-step on the scatter matrices of all rows, which sees axes too faint for any sample."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 from math import sqrt
 from typing import NamedTuple, cast
@@ -12,8 +13,8 @@ from dgmm_dask.likelihood.covariance.low_rank import LowRank, orthonormal
 from dgmm_dask.likelihood.families import Family
 from dgmm_dask.likelihood.model import Model
 from dgmm_dask.likelihood.structures import Scatters
-from dgmm_dask.mixture import with_columns
-from dgmm_dask.solvers.plan import PAPERS, Plan
+from dgmm_dask.mixture import Structure, with_columns
+from dgmm_dask.solvers.plan import PAPERS
 
 # Scatter matrices have at most this many rows, and this many numbers in all. Wider data are seen
 # through the model's own directions and random ones, and show only stronger axes.
@@ -39,7 +40,12 @@ class Restructured(NamedTuple):
 
 
 def restructured(
-    plan: Plan, model: Model, matrices: Array, counts: Array, directions: Array | None
+    model: Model,
+    structures: Sequence[Structure],
+    most_axes: int,
+    matrices: Array,
+    counts: Array,
+    directions: Array | None,
 ) -> Restructured:
     """The best structure and ranks, with the weights and means of `model`.
 
@@ -49,9 +55,9 @@ def restructured(
     counts : (K,) the rows of evidence that each stands on.
     """
     if directions is not None:
-        return _with_more_axes(model, _isotropic(matrices, counts, plan.most_axes), directions)
+        return _with_more_axes(model, _isotropic(matrices, counts, most_axes), directions)
     scatters = Scatters(counts, model.means, matrices, model.family, model.covariance.regularisation)
-    best = scatters.ranked(plan.structures, plan.most_axes)[0]
+    best = scatters.ranked(structures, most_axes)[0]
     present = scatters.expected(model.covariance) - model.reweighted(counts).penalty(counts.sum())
     return Restructured(best.model.reweighted(model.weights), max(best.merit - present, 0))
 

@@ -14,7 +14,7 @@ from dgmm_dask.solvers.findings import Finding, some
 from dgmm_dask.solvers.initialise.searched import with_spare_components
 from dgmm_dask.solvers.initialise.start import Start
 from dgmm_dask.solvers.outliers import Tail
-from dgmm_dask.solvers.plan import Plan
+from dgmm_dask.solvers.plan import PAPERS, Plan
 from dgmm_dask.solvers.proposals.evidence import Evidence
 from dgmm_dask.solvers.proposals.screen import Screen
 from dgmm_dask.solvers.proposals.sketches import Sketches, Unmixed
@@ -92,7 +92,7 @@ def concluded(
 
 
 def _unmixed(now: Standing) -> Unmixed:
-    if now.sketches and now.rounds > 1:
+    if now.sketches and now.rounds > 1 and now.model.covariance.structure == PAPERS and not now.refused:
         return now.sketches.unmixed(now.model)
     return Unmixed(now.model, np.zeros(len(now.model), bool), [], [], 0.0)
 
@@ -106,7 +106,10 @@ def _moved(start: Start, now: Standing, model: Model) -> Start:
 
 def _plan(moved: Start, start: Start, rare: Array, matched: Array) -> Plan:
     """With the likelihood, if all rows have added what moments cannot resolve."""
-    plan = start.plan
+    plan, structure = start.plan, moved.model.covariance.structure
+    if structure not in plan.structures:
+        plan = replace(plan, structures=plan.later, later=())
+        return plan.by_likelihood("all rows show that the noise is not isotropic")
     if not plan.by_moments or matched.any():
         return plan
     if len(moved.model) > 1 and _n_faint_axes(start, moved.model):

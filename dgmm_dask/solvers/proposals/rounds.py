@@ -17,6 +17,7 @@ from dgmm_dask.solvers.data import Data
 from dgmm_dask.solvers.dgmm.estimator import Moments
 from dgmm_dask.solvers.initialise.start import Start
 from dgmm_dask.solvers.likelihood import Likelihood
+from dgmm_dask.solvers.plan import PAPERS
 from dgmm_dask.solvers.proposals import axes
 from dgmm_dask.solvers.proposals.evidence import Evidence, EvidencePass, Shapes
 from dgmm_dask.solvers.proposals.groups import Overlap
@@ -93,11 +94,16 @@ def _reshaped(
     # Fourth powers, as a few heavy rows make an eigenvalue long before they show in a variance.
     counts = counts * np.cbrt(counts / np.maximum(sums["fourths"], np.finfo(float).tiny))
     telling = _telling_rows(start, sketches.overlap, now.model, counts)
-    model, gain = axes.restructured(plan, now.model, matrices, telling, shapes.directions)
+    sketches, structures = sketches.read(tested, sums, counts), plan.structures
+    if not (plan.covariance.equivariant or sketches.unsettled) and tested.covariance.noisy.all():
+        structures += plan.later  # only the sample has passed for isotropic so far
+    model, gain = axes.restructured(
+        now.model, structures, plan.most_axes, matrices, telling, shapes.directions
+    )
     needed = 0
-    if plan.papers_model and model.covariance.ranks.max() == plan.most_axes:
+    if plan.papers_model and model.covariance.structure == PAPERS and model.covariance.ranks.max() == plan.most_axes:
         needed = int(axes.count_axes(matrices, telling, 2 * plan.most_axes + 1).max())
-    sketches = sketches.read(tested, sums, counts).aimed(model, matrices, shapes.directions, counts)
+    sketches = sketches.aimed(model, matrices, shapes.directions, counts)
 
     squares = 2 * counts * now.model.divergences(tested) / model.sizes
     moving = np.any(squares[model.weights < tuning.RARE_WEIGHT] > SETTLED**2)

@@ -25,7 +25,7 @@ def search(moves: Moves, best: Point, spent: float = 0) -> Point:
                 continue
         t=time.process_time()
         rival = move(best)
-        if os.environ.get("V"): print(move.__name__, rival and (len(rival.model), tuple(rival.model.covariance.structure), int(rival.model.covariance.ranks.max()), round(rival.criterion-best.criterion,1)), f"{time.process_time()-t:.2f}s {best.kurtosis.deviate:.1f}")
+        if os.environ.get("V"): print(move.__name__, rival and (len(rival.model), tuple(rival.model.covariance.structure), int(rival.model.covariance.ranks.max()), round(rival.criterion-best.criterion,1)), f"{time.process_time()-t:.2f}s {best.kurtosis.overall:.1f}")
         if rival is None:
             continue
         if move in gambles:

@@ -21,7 +21,8 @@ class Merges(NamedTuple):
     seen: Seen
     pairs: Array  # (m, 2)
     merged: Model  # one component for each, with a weight that means nothing
-    gains: Array  # (m,): in the criterion of the batch, while all other components stand still
+    losses: Array  # (m,): in the batch's log-likelihood, while all other components stand still
+    savings: Array  # (m,): in penalty
 
     @classmethod
     def tried(cls, seen: Seen, rough: bool) -> Self:
@@ -43,9 +44,9 @@ class Merges(NamedTuple):
         n_rows = batch.counts.sum()
         saved = model.penalties(n_rows)[pairs].sum(axis=1)
         saved -= merged.penalties(n_rows, n_rows * weights.sum(axis=1))
-        gains = np.bincount(which, changes, len(pairs)) + saved
-        chosen = _disjoint(pairs, np.argsort(-gains, kind="stable"))
-        return cls(seen, pairs[chosen], merged.take(chosen), gains[chosen])
+        losses = -np.bincount(which, changes, len(pairs))
+        chosen = _disjoint(pairs, np.argsort(losses - saved, kind="stable"))
+        return cls(seen, pairs[chosen], merged.take(chosen), losses[chosen], saved[chosen])
 
     def made(self, count: int) -> State:
         """With the first `count` pairs made one."""

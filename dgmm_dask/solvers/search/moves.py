@@ -91,13 +91,21 @@ class Moves:
         return self.fitted(splits.made(chosen)) if len(chosen) else None
 
     def merge(self, best: Point) -> Point | None:
-        """All pairs that promise a gain, or else the likeliest one: the rest may fill in for it."""
+        """The pairs that promise a gain, or else the likeliest one.
+
+        Other components may fill in for them, so those that nearly promise one are tried first.
+        """
         if (k := len(best.model)) <= self.least:
             return None
         merges = Merges.tried(best.seen, rough=self.least == self.most)
-        count = max(1, int(np.sum(merges.gains > 0)), min(k - self.most, ceil(k / 4)))
-        fewer = self._stepped(merges.made(min(count, k - self.least)))
-        return replace(self.reached(fewer), other_tie=None)
+        needed = max(1, min(k - self.most, ceil(k * tuning.EXCHANGED)))
+        hopes = merges.savings > merges.losses / 2, merges.savings > merges.losses
+        counts = {min(max(int(hope.sum()), needed), k - self.least) for hope in hopes}
+        for count in sorted(counts, reverse=True):
+            rival = self.reached(self._stepped(merges.made(count)))
+            if k > self.most or rival.criterion > best.criterion:
+                break
+        return rival
 
     def exchange(self, best: Point) -> Point:
         """Split many components whatever they gain, and merge back.
@@ -105,7 +113,8 @@ class Moves:
         A split may pay only beside others, or in another structure.
         """
         share = tuning.EXCHANGED if self.batch_size else tuning.GROWTH
-        return self._merged_back(self._splits(best.seen).best(ceil(share * len(best.model))))
+        k = len(best.model)
+        return self._merged_back(self._splits(best.seen).best(ceil(share * k)), k)
 
     def exchange_with_other_tie(self, best: Point) -> Point | None:
         """The same from the runner-up: with too few components, the wrong one may lead."""
@@ -121,7 +130,7 @@ class Moves:
         """
         size = len(best.model)
         if best.kurtosis.overall < -tuning.LIGHT_TAILS:
-            room = int(self.n_rows / tuning.FEW_ROWS)
+            room = int(self.n_rows / max(tuning.FEW_ROWS, tuning.GROWING_ROWS * best.model.n_features))
             size = max(size, min(tuning.OVERGROWTH * size, 2 * self.most, room))
         if size < 2:
             return None
@@ -133,7 +142,7 @@ class Moves:
         if len(self.structures) > 1:
             members = assignment(labels, len(model), rows.counts)
             model = self._options(Scatters.of(model, rows.rows, members))[0].model
-        return self._merged_back(State(model, labels))
+        return self._merged_back(State(model, labels), len(best.model))
 
     def trimmed(self, point: Point) -> Point:
         """After merges down to the most components, and on for as long as they gain."""
@@ -168,15 +177,16 @@ class Moves:
         return point
 
     def _splits(self, seen: Seen) -> Splits:
-        """On a batch, a few rows that are peeled off and overfitted would gain most."""
-        if not self.batch_size:
-            return Splits.tried(seen)
-        fewest = min(2 * seen.model.n_features, len(seen.batch) / len(seen.model) / 4)
-        return Splits.tried(seen, max(fewest, tuning.LEAST_ROWS))
+        return Splits.tried(seen, on_batch=self.batch_size is not None)
 
-    def _merged_back(self, state: State) -> Point:
+    def _merged_back(self, state: State, size: int) -> Point:
+        """If that ends at more than the former `size`, the new ground may have splits of its own."""
         overgrown = self.fitted(state)
         point = self.trimmed(overgrown)
+        while len(point.model) > size and (more := self.split(point)):
+            if more.criterion <= point.criterion:
+                break
+            point = self.trimmed(more)
         if point is overgrown or len(self.structures) == 1:
             return point
         return self.fitted(point.state)
@@ -203,10 +213,10 @@ class Moves:
         return next(others, None)
 
     def _stepped(self, state: State, exactly: bool = True) -> State:
-        """Without any component that has lost its rows, as far as K may fall."""
+        """Without any component that has too few rows, as far as K may fall."""
         size = self.batch_size or len(self.batches.rows)
         state = self.batches.stepped(state, size, tuning.STEPS, exactly)
-        kept = state.model.weights * self.comparison.n_rows >= tuning.EMPTY_ROWS
+        kept = state.model.weights * self.comparison.n_rows >= tuning.LEAST_ROWS
         if kept.all() or kept.sum() < self.least:
             return state
         heirs = np.maximum(kept.cumsum() - 1, 0)

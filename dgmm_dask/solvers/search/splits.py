@@ -25,18 +25,22 @@ class Splits(NamedTuple):
     seen: Seen
     children: Model  # of component j: 2 j and 2 j + 1
     gains: Array  # (K,): in the batch's log-likelihood, estimated
-    costs: Array  # (K,): in penalty
+    costs: Array  # (K,): in penalty; or if that is less, twice what chance would gain
 
     @classmethod
-    def tried(cls, seen: Seen, fewest: float = tuning.LEAST_ROWS) -> Self:
-        """Each child must have the `fewest` rows."""
+    def tried(cls, seen: Seen, on_batch: bool = False) -> Self:
+        """`on_batch`, fewer cuts are tried, and none may peel off a few rows to overfit them."""
         model, batch, found = seen
         counted = found.values >= tuning.MEMBERSHIP
         counted |= found.components == found.labels[found.rows]
         pairs = found.only(counted).responsibilities(len(model), batch.weights)
         counts, parents = estep.totals(pairs, pairs.data), Sets.of_matrix(pairs).labels()
-        places = np.arange(pairs.nnz) - pairs.indptr[parents]
-        pairs = entries(pairs, places < tuning.TRIAL_ROWS)  # the rows are in a random order
+        so_far = pairs.data.cumsum() - (counts.cumsum() - counts)[parents]
+        pairs = entries(pairs, so_far <= tuning.TRIAL_ROWS)  # the rows are in a random order
+        fewest, n_directions = float(tuning.LEAST_ROWS), None
+        if on_batch:
+            fewest = max(fewest, min(2 * model.n_features, len(batch) / len(model) / 4))
+            n_directions = 2
 
         # Dealt out by weight, in lots that are the same on any number of threads.
         n_lots = ceil(len(model) / tuning.LOT_COMPONENTS)
@@ -45,7 +49,7 @@ class Splits(NamedTuple):
         def of_lot(which: Array) -> tuple[Model, Array]:
             own = pairs[which]
             members = Block(own.indices, batch.rows[own.indices], own.data)
-            trial = _Trial(members, Sets.of_matrix(own).labels(), len(which), fewest)
+            trial = _Trial(members, Sets.of_matrix(own).labels(), len(which), fewest, n_directions)
             return trial.best(model.take(which), each if n_lots == 1 else map)
 
         children, gains = zip(*each(of_lot, lots), strict=True)
@@ -60,7 +64,7 @@ class Splits(NamedTuple):
         # What chance gains on a trial's rows does not grow with the rest of them.
         chance = model.sizes / 2
         gains = np.maximum(scales, 1) * (np.concatenate(gains)[order] - chance) + chance
-        return cls(seen, every, gains, costs)
+        return cls(seen, every, gains, np.maximum(costs, 2 * chance))
 
     def promising(self, least_gain: float) -> Array:
         """The components whose split gains more than it costs, and at least so much; best first."""
@@ -95,6 +99,7 @@ class _Trial:
     parents: Array  # (n,)
     k: int
     fewest: float  # rows that a cut must leave each child
+    n_directions: int | None  # to cut across, at most
 
     def best(self, model: Model, each: Map) -> tuple[Model, Array]:
         """The children of each component's best cut, and what they gain on these rows."""
@@ -150,7 +155,7 @@ class _Trial:
             offsets = own.rows - parents.means[j].astype(own.rows.dtype)
             some = slice(tuning.DIRECTION_ROWS)
             directions = parents.covariance.split_directions(j, offsets[some], own.counts[some])
-            along = directions.astype(offsets.dtype) @ offsets.T
+            along = directions[: self.n_directions].astype(offsets.dtype) @ offsets.T
             sides.append(np.vstack([along > 0, _largest(distances[start:stop])]))
         return np.hstack(sides)
 
