@@ -13,6 +13,9 @@ import numpy as np
 
 from dgmm_dask.blocks import Array
 
+# A mean may lie anywhere in the data, whose variance is taken to be this many times a component's.
+WIDER = 10.0
+
 
 def parameter_penalty(n_rows: Array | float) -> Array:
     """For one parameter that so many rows inform."""
@@ -24,7 +27,7 @@ def location_penalties(counts: Array, d: int, n_rows: float) -> Array:
 
     Each could also have been put at any of the rows, which costs log(n_rows).
     """
-    return (1 + d) * parameter_penalty(counts) + np.log1p(n_rows)
+    return parameter_penalty(counts) + d * parameter_penalty(WIDER * counts) + np.log1p(n_rows)
 
 
 def label_symmetry(n_components: int) -> float:

@@ -171,6 +171,8 @@ def _structures(settings: Settings, d: int) -> tuple[tuple[Structure, ...], tupl
         return (Structure("isotropic", tied),), ()
     if settings.noise == "none":
         return (Structure("full"),), (PAPERS,)
+    if settings.clustering:  # its components must follow shapes, wherever those turn
+        return (Structure("full"),), (PAPERS,)
     if tied:
         return tuple(each for each in EQUIVARIANT if each.tied), (Structure("isotropic", True),)
     return EQUIVARIANT, (PAPERS, Structure("isotropic", True))

@@ -50,7 +50,7 @@ def refine(data: Data, proposal: Proposal, matcher: Matcher | None = None) -> Fi
         if not fitted.outcome.converged:
             plan = plan.by_likelihood(f"moments did not settle in {passes} passes")
         elif data.complete and plan.later and _trails(proposal.start, fitted.outcome.model):
-            plan = plan.by_likelihood("on these few rows, moments have twice the likelihood's error")
+            plan = plan.by_likelihood("on these few rows, moments are far less precise than the likelihood")
         else:
             return fitted
         proposal = replace(proposal, start=replace(proposal.start, plan=plan))
@@ -60,12 +60,13 @@ def refine(data: Data, proposal: Proposal, matcher: Matcher | None = None) -> Fi
 def _trails(start: Start, model: Mixture) -> bool:
     """Whether `model` trails the start, which is the likeliest on these rows, by a telling amount.
 
-    Sampling error costs any estimate half a nat for each parameter. Flats have no likelihood.
+    Sampling error costs any estimate half a nat for each parameter, and moments may add half as
+    much again. Flats have no likelihood.
     """
     if not start.model.covariance.noisy.all():
         return False
     unavoidable = start.model.sizes.sum() / (2 * start.n_fitted)
-    return start.lead_over(model) > max(unavoidable * 0.7, NEGLIGIBLE_GAP)
+    return start.lead_over(model) > unavoidable / 2 + NEGLIGIBLE_GAP
 
 
 def _by_moments(data: Data, proposal: Proposal, passes: int, matcher: Matcher | None) -> Fitted:

@@ -138,7 +138,7 @@ def _continued(start: Start, raw: Block, rng: np.random.Generator) -> Start:
         if start.comparison and not start.plan.settings.n_components:
             moves.comparison.carry(start.comparison, len(best.model), best.criterion)
         if best.kurtosis.mostly_fit:
-            best = search(moves, best, spent=tuning.SMALL_BUDGET)
+            best = search(moves, best, spent=tuning.SMALL_BUDGET if start.comparison else 0)
             model = best.model
         else:
             best, model = _without_true_model(moves, best)

@@ -41,6 +41,7 @@ class Batches:
 
     def __init__(self, rows: Block, rng: np.random.Generator) -> None:
         self.rows, self._cursor = rows[rng.permutation(len(rows))], 0
+        self.work = 0  # the values in all the steps so far
 
     def seen(self, state: State, n_rows: int) -> Seen:
         """On the first `n_rows` rows, so that two models are judged on the same."""
@@ -88,6 +89,7 @@ class Batches:
     def _next(self, n_rows: int, near: Sets | None) -> Block:
         n_rows = min(n_rows, len(self.rows))
         start = 0 if near else min(self._cursor, len(self.rows) - n_rows)
+        self.work += n_rows * self.rows.rows.shape[1]
         self._cursor = (start + n_rows) % len(self.rows)
         return self.rows[start : start + n_rows]
 

@@ -23,13 +23,12 @@ def search(moves: Moves, best: Point, spent: float = 0) -> Point:
             budget = tuning.BUDGET if best.kurtosis.misfit else tuning.SMALL_BUDGET
             if spent >= budget and not lucky:
                 continue
-        t=time.process_time()
+        work = moves.batches.work
         rival = move(best)
-        if os.environ.get("V"): print(move.__name__, rival and (len(rival.model), tuple(rival.model.covariance.structure), int(rival.model.covariance.ranks.max()), round(rival.criterion-best.criterion,1)), f"{time.process_time()-t:.2f}s {best.kurtosis.overall:.1f}")
         if rival is None:
             continue
         if move in gambles:
-            spent, lucky = spent + best.seen.batch.rows.size, False
+            spent, lucky = spent + moves.batches.work - work, False
         if rival.criterion > best.criterion:
             lucky = lucky or rival.criterion > best.criterion + tuning.LARGE_GAIN * moves.n_rows
             if moves.differ(best, rival):

@@ -83,24 +83,33 @@ class Moves:
         return replace(self.reached(state), other_tie=self._other_tie(state.model, options))
 
     def split(self, best: Point) -> Point | None:
-        """All components whose children promise to earn their penalty."""
+        """The components whose children promise to earn their penalty.
+
+        They gain more once all components can move, so those that nearly do are tried first.
+        """
         if (room := self.most - len(best.model)) < 1:
             return None
-        splits = self._splits(best.seen)
-        chosen = splits.promising(self.least_gain * self.n_rows)[:room]
-        return self.fitted(splits.made(chosen)) if len(chosen) else None
+        splits, rival, tried = self._splits(best.seen), None, 0
+        for share in (tuning.HOPE, 1):
+            chosen = splits.promising(share, self.least_gain * self.n_rows)[:room]
+            if len(chosen) in (0, tried):
+                break
+            rival, tried = self.fitted(splits.made(chosen)), len(chosen)
+            if rival.criterion > best.criterion:
+                break
+        return rival
 
     def merge(self, best: Point) -> Point | None:
         """The pairs that promise a gain, or else the likeliest one.
 
-        Other components may fill in for them, so those that nearly promise one are tried first.
+        Other components may fill in for them, so here too those that nearly do are tried first.
         """
         if (k := len(best.model)) <= self.least:
             return None
         merges = Merges.tried(best.seen, rough=self.least == self.most)
         needed = max(1, min(k - self.most, ceil(k * tuning.EXCHANGED)))
-        hopes = merges.savings > merges.losses / 2, merges.savings > merges.losses
-        counts = {min(max(int(hope.sum()), needed), k - self.least) for hope in hopes}
+        promising = (np.sum(merges.savings > share * merges.losses) for share in (tuning.HOPE, 1))
+        counts = {min(max(int(count), needed), k - self.least) for count in promising}
         for count in sorted(counts, reverse=True):
             rival = self.reached(self._stepped(merges.made(count)))
             if k > self.most or rival.criterion > best.criterion:
@@ -180,16 +189,20 @@ class Moves:
         return Splits.tried(seen, on_batch=self.batch_size is not None)
 
     def _merged_back(self, state: State, size: int) -> Point:
-        """If that ends at more than the former `size`, the new ground may have splits of its own."""
-        overgrown = self.fitted(state)
-        point = self.trimmed(overgrown)
-        while len(point.model) > size and (more := self.split(point)):
-            if more.criterion <= point.criterion:
-                break
+        """With too many components, further splits may pay that did not at the former `size`."""
+        overgrown = point = self.fitted(state)
+        if not self.batch_size:
+            point = replace(self, most=2 * len(point.model))._split_if_better(point)
+        point = self.trimmed(point)
+        while len(point.model) > size and (more := self._split_if_better(point)) is not point:
             point = self.trimmed(more)
         if point is overgrown or len(self.structures) == 1:
             return point
         return self.fitted(point.state)
+
+    def _split_if_better(self, point: Point) -> Point:
+        rival = self.split(point)
+        return rival if rival and rival.criterion > point.criterion else point
 
     def _restructured(self, state: State) -> tuple[State, list[Option]]:
         if len(self.structures) == 1:

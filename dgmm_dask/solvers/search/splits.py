@@ -25,11 +25,11 @@ class Splits(NamedTuple):
     seen: Seen
     children: Model  # of component j: 2 j and 2 j + 1
     gains: Array  # (K,): in the batch's log-likelihood, estimated
-    costs: Array  # (K,): in penalty; or if that is less, twice what chance would gain
+    costs: Array  # (K,): in penalty
 
     @classmethod
     def tried(cls, seen: Seen, on_batch: bool = False) -> Self:
-        """`on_batch`, fewer cuts are tried, and none may peel off a few rows to overfit them."""
+        """`on_batch`, the trials are quicker, and no cut may peel off a few rows to overfit them."""
         model, batch, found = seen
         counted = found.values >= tuning.MEMBERSHIP
         counted |= found.components == found.labels[found.rows]
@@ -37,10 +37,10 @@ class Splits(NamedTuple):
         counts, parents = estep.totals(pairs, pairs.data), Sets.of_matrix(pairs).labels()
         so_far = pairs.data.cumsum() - (counts.cumsum() - counts)[parents]
         pairs = entries(pairs, so_far <= tuning.TRIAL_ROWS)  # the rows are in a random order
-        fewest, n_directions = float(tuning.LEAST_ROWS), None
+        fewest, effort = float(tuning.LEAST_ROWS), tuning.CAREFUL
         if on_batch:
             fewest = max(fewest, min(2 * model.n_features, len(batch) / len(model) / 4))
-            n_directions = 2
+            effort = tuning.QUICK
 
         # Dealt out by weight, in lots that are the same on any number of threads.
         n_lots = ceil(len(model) / tuning.LOT_COMPONENTS)
@@ -49,7 +49,7 @@ class Splits(NamedTuple):
         def of_lot(which: Array) -> tuple[Model, Array]:
             own = pairs[which]
             members = Block(own.indices, batch.rows[own.indices], own.data)
-            trial = _Trial(members, Sets.of_matrix(own).labels(), len(which), fewest, n_directions)
+            trial = _Trial(members, Sets.of_matrix(own).labels(), len(which), fewest, effort)
             return trial.best(model.take(which), each if n_lots == 1 else map)
 
         children, gains = zip(*each(of_lot, lots), strict=True)
@@ -64,12 +64,16 @@ class Splits(NamedTuple):
         # What chance gains on a trial's rows does not grow with the rest of them.
         chance = model.sizes / 2
         gains = np.maximum(scales, 1) * (np.concatenate(gains)[order] - chance) + chance
-        return cls(seen, every, gains, np.maximum(costs, 2 * chance))
+        return cls(seen, every, gains, costs)
 
-    def promising(self, least_gain: float) -> Array:
-        """The components whose split gains more than it costs, and at least so much; best first."""
+    def promising(self, share: float, least_gain: float) -> Array:
+        """The components whose split gains this `share` of its cost, and so much; the best first.
+
+        Chance alone gains up to a nat for each of a component's parameters.
+        """
+        bars = np.maximum(share * self.costs, np.maximum(self.seen.model.sizes, least_gain))
         order = np.argsort(self.costs - self.gains, kind="stable")
-        return order[self.gains[order] > np.maximum(self.costs[order], least_gain)]
+        return order[self.gains[order] > bars[order]]
 
     def best(self, count: int) -> State:
         """With the `count` splits that gain most, whatever they cost."""
@@ -99,7 +103,7 @@ class _Trial:
     parents: Array  # (n,)
     k: int
     fewest: float  # rows that a cut must leave each child
-    n_directions: int | None  # to cut across, at most
+    effort: tuning.Effort
 
     def best(self, model: Model, each: Map) -> tuple[Model, Array]:
         """The children of each component's best cut, and what they gain on these rows."""
@@ -112,12 +116,12 @@ class _Trial:
 
         def cut(side: Array) -> tuple[Model, Array]:
             halves = assignment(2 * self.parents + side, 2 * k, counts)
-            return self._settled(refitted(twins, rows, halves, rough=True), tuning.RANKING_STEPS)
+            return self._settled(refitted(twins, rows, halves, rough=True), self.effort.ranking_steps)
 
         models, scores = zip(*each(cut, self._cuts(parents, alone.distances)), strict=True)
         best = np.argmax(scores, axis=0).repeat(2)
         children = Model.joined(models).take(best * 2 * k + np.arange(2 * k))
-        children, likelihoods = self._settled(children, tuning.TRIAL_STEPS)
+        children, likelihoods = self._settled(children, self.effort.settling_steps)
         return children, likelihoods - self._likelihoods(alone, parents.weights)
 
     def _settled(self, children: Model, steps: int) -> tuple[Model, Array]:
@@ -155,7 +159,7 @@ class _Trial:
             offsets = own.rows - parents.means[j].astype(own.rows.dtype)
             some = slice(tuning.DIRECTION_ROWS)
             directions = parents.covariance.split_directions(j, offsets[some], own.counts[some])
-            along = directions[: self.n_directions].astype(offsets.dtype) @ offsets.T
+            along = directions[: self.effort.directions].astype(offsets.dtype) @ offsets.T
             sides.append(np.vstack([along > 0, _largest(distances[start:stop])]))
         return np.hstack(sides)
 
