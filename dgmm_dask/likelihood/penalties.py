@@ -25,9 +25,9 @@ def parameter_penalty(n_rows: Array | float) -> Array:
 def location_penalties(counts: Array, d: int, n_rows: float) -> Array:
     """For the weights and means of components with `counts` (K,) of the `n_rows` rows.
 
-    Each could also have been put at any of the rows, which costs log(n_rows).
+    Each could have been put at any of the rows, so its weight costs log(n_rows).
     """
-    return parameter_penalty(counts) + d * parameter_penalty(WIDER * counts) + np.log1p(n_rows)
+    return d * parameter_penalty(WIDER * counts) + np.log1p(n_rows)
 
 
 def label_symmetry(n_components: int) -> float:

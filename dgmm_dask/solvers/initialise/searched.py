@@ -28,6 +28,7 @@ from dgmm_dask.solvers.initialise.start import Space, Start
 from dgmm_dask.solvers.plan import Plan, planned
 from dgmm_dask.solvers.search import tuning
 from dgmm_dask.solvers.search.batches import Batches, State, batch_rows
+from dgmm_dask.solvers.search.compact import most_compact
 from dgmm_dask.solvers.search.criterion import Comparison
 from dgmm_dask.solvers.search.loop import search
 from dgmm_dask.solvers.search.moves import Moves, Point
@@ -119,7 +120,7 @@ def _from_one_component(data: Data, plan: Plan, raw: Block) -> Start:
         best = moves.first(space.unit(plan))
         if _is_put_off(data, plan, best.model, best.kurtosis):
             return Start(plan, space, raw, space.block(raw), best.model, best.kurtosis, moves.n_rows)
-        best = search(moves, best)
+        best = most_compact(moves, search(moves, best))
     return Start.of(plan, space, raw, best.model, comparison=_closed(moves, best))
 
 

@@ -1,7 +1,5 @@
 """The loop: make a move, and keep it if the criterion rises."""
 
-import os
-import time
 
 from dgmm_dask.solvers.search import tuning
 from dgmm_dask.solvers.search.moves import Moves, Point

@@ -18,6 +18,7 @@ class Effort(NamedTuple):
     ranking_steps: int
     settling_steps: int
 CAREFUL, QUICK = Effort(3, 2, 8), Effort(2, 1, 3)
+TIE = 0.05
 HOPE = 0.5
 LOT_COMPONENTS = 16
 PARTNERS = 2
