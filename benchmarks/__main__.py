@@ -18,6 +18,7 @@ from benchmarks import (
     real,
     release,
     scale,
+    scorecard,
     speed,
     structure,
     tables,
@@ -27,6 +28,7 @@ from benchmarks.tools import Run, hardware
 GROUPS = {
     module.__name__.split(".")[1]: module.BENCHMARKS
     for module in (
+        scorecard,
         peers,
         real,
         structure,

@@ -1,4 +1,4 @@
-"""Ordinary Gaussian mixtures of random size, shape, overlap and units, and a fit's marks on them."""
+"""Ordinary Gaussian mixtures of random size, shape, overlap and units, and a fit's marks."""
 
 from typing import NamedTuple, Self
 
@@ -43,13 +43,23 @@ class Problem(NamedTuple):
 
     @classmethod
     def of(
-        cls, seed: int, shape: str, n: int, d: int, k: int, rank: int, overlap: float, mixed_units: bool
+        cls,
+        seed: int,
+        shape: str,
+        n: int,
+        d: int,
+        k: int,
+        rank: int,
+        overlap: float,
+        mixed_units: bool,
     ) -> Self:
         """`overlap` is the most that the truth may mislabel of its own rows."""
         rng = np.random.default_rng([seed, 1])
         least = _fewest_rows(d) / n
         weights = least + (1 - k * least) * rng.dirichlet(np.full(k, rng.choice([0.7, 10])))
-        truth = Mixture(weights, 0.3 * rng.normal(size=(k, d)), *_covariances(rng, shape, k, d, rank))
+        truth = Mixture(
+            weights, 0.3 * rng.normal(size=(k, d)), *_covariances(rng, shape, k, d, rank)
+        )
         while _mislabelled(truth) > overlap:
             truth = Mixture(weights, 1.3 * truth.means, truth.factors, truth.noise)
         size = n_parameters(truth, STRUCTURES[shape])

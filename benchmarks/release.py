@@ -60,7 +60,7 @@ def _stored(folder: Path, run: Run) -> dict[str, list[int]]:
             zarr.create_array(folder / name / part, data=rows.astype(np.float32), chunks=chunks)
 
     sizes = {}
-    for name in run.size(("speech", "patches", "Indian Pines"), ()):
+    for name in run.size(("speech", "patches", "words", "Indian Pines"), ()):
         store(name, *SETS[name].split())
         sizes[name] = [SETS[name].n_components]
     for name, case in list(CASES.items())[: run.size(4, 1)]:

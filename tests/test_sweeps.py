@@ -20,7 +20,7 @@ from dgmm_dask.moments.beta import MeanBeta, row_moments, row_slopes
 from dgmm_dask.moments.parameters import Parameters
 from dgmm_dask.solvers.proposals.evidence import EvidencePass, Shapes
 from dgmm_dask.solvers.proposals.groups import Group
-from dgmm_dask.solvers.search.strays import Keeper
+from dgmm_dask.solvers.proposals.strays import Keeper
 from dgmm_dask.solvers.standardiser import Standardiser
 
 pytestmark = pytest.mark.usefixtures("lanes")

@@ -1,10 +1,10 @@
 """What parameters cost, in nats: Laplace's approximation to the evidence, block by block.
 
 A parameter that n rows inform is pinned to about 1 / sqrt(n) of its range, and so costs log(n) / 2.
-BIC takes all the rows for n. Here each block is charged by its own: a light component's mean by that
-component's rows, and a tied covariance once, by all. Axes and full covariances have priors whose
-widths are fitted too, so a faint axis or a covariance near the common shape costs far less. The
-latter's cost is in `covariance/shrinkage.py`.
+BIC takes all the rows for n. Here each block is charged by its own: a light component's mean by
+that component's rows, and a tied covariance once, by all. Axes and full covariances have priors
+whose widths are fitted too, so a faint axis or a covariance near the common shape costs far less.
+The latter's cost is in `covariance/shrinkage.py`.
 """
 
 from math import lgamma
@@ -14,6 +14,7 @@ import numpy as np
 from dgmm_dask.blocks import Array
 
 # A mean may lie anywhere in the data, whose variance is taken to be this many times a component's.
+# At one, real tables get several times the components, for no better held-out likelihood.
 WIDER = 10.0
 
 

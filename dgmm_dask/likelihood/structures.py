@@ -27,6 +27,7 @@ from dgmm_dask.likelihood.model import Model
 from dgmm_dask.mixture import Structure
 
 SPARE_AXES = 2  # are carried past the largest rank, so that EM can raise it
+CLEAR_VARIANCE = 2.0  # times the noise: no error of the noise makes so long an axis
 KINDS: dict[str, type[Covariance]] = {
     each.kind: each for each in (PPCA, Proportional, FactorAnalyser, Full)
 }
@@ -140,14 +141,32 @@ class Scatters:
         """Without axes; and with as many as earn their penalties, if any do."""
         yield self._stepped(start.with_axes(None))
         found = self._stepped(start)
+        if found.kind != "isotropic":
+            found = self._over_settled_noise(found, most_axes)
         if not (rank := found.ranks.max()):
             return
-        room = rank + SPARE_AXES
-        found = replace(found, axes=found.axes[:, :room], variances=found.variances[:, :room])
+        found = _with_room(found, rank + SPARE_AXES)
         # A rank at the bound shows that the structure is too lean, whatever its noise.
         for _ in range(found.m_steps if rank < most_axes else 0):
             found = self._stepped(found)
         yield found
 
-    def _stepped(self, covariance: LowRank) -> LowRank:
-        return covariance.fitted(covariance.of_scatters(self.matrices), self.counts, None, True)
+    def _over_settled_noise(self, found: LowRank, most_axes: int) -> LowRank:
+        """The first noise's errors pass for faint axes, so it is settled under the clear ones."""
+        clear = np.sum(found.variances > CLEAR_VARIANCE, axis=1)
+        if np.array_equal(clear, found.ranks) or 2 * clear.max() > most_axes:
+            return found
+        settled = _with_room(found, clear.max())
+        for _ in range(found.m_steps**2):
+            settled = self._stepped(settled, clear)
+        return self._stepped(self._principal(type(found), settled.noise, found.axes.shape[1]))
+
+    def _stepped(self, covariance: LowRank, ranks: Array | None = None) -> LowRank:
+        second = covariance.of_scatters(self.matrices)
+        return covariance.fitted(second, self.counts, ranks, rough=True)
+
+
+def _with_room(covariance: LowRank, count: int) -> LowRank:
+    """With only its first `count` axes."""
+    axes, variances = covariance.axes[:, :count], covariance.variances[:, :count]
+    return replace(covariance, axes=axes, variances=variances)

@@ -38,7 +38,9 @@ class Structure(NamedTuple):
         name = with_axes if rank else bare
         return f"tied {name}" if self.tied else name
 
-    def sizes(self, ranks: NDArray[np.int64], noisy: NDArray[np.bool_], d: int) -> NDArray[np.float64]:
+    def sizes(
+        self, ranks: NDArray[np.int64], noisy: NDArray[np.bool_], d: int
+    ) -> NDArray[np.float64]:
         """The free parameters of each covariance in `d` features, with a share of the common ones.
 
         Rotations of a factor do not count. `noisy` (K,) says which components have any noise.
@@ -58,9 +60,9 @@ def n_parameters(
     structure: Structure | None = None,
     fixed: Mapping[str, Sequence[int]] | None = None,
 ) -> int:
-    """The free parameters. `fixed` lists the components whose weights, means or covariances are not."""
+    """The free parameters. `fixed` lists the components that hold each part as given."""
     (k, d), fixed = model.means.shape, fixed or {}
-    noisy = model.noise.reshape(k, -1).any(axis=1)
+    noisy = np.count_nonzero(model.noise.reshape(k, -1), axis=1) > 0
     sizes = (structure or Structure.of(model)).sizes(model.ranks, noisy, d) + np.isfinite(model.dof)
     weights = max(k - 1 - len(fixed.get("weights", ())), 0)
     means = d * (k - len(fixed.get("means", ())))

@@ -106,7 +106,12 @@ class Clustering:
             counts, unknown = (members @ own.counts).astype(int).tolist(), [0.0] * len(weights)
             portrait = own._replace(n_rows=0, counts=counts, probabilities=unknown)
         return replace(
-            self.result, model=whole, scoring_noise=variances, _structured=None, _portrait=portrait, _unit="cluster"
+            self.result,
+            model=whole,
+            scoring_noise=variances,
+            _structured=None,
+            _portrait=portrait,
+            _unit="cluster",
         )
 
 

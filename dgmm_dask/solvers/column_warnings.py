@@ -9,7 +9,7 @@ from dgmm_dask.blocks import Array, Block
 from dgmm_dask.likelihood.covariance.ppca import PPCA
 from dgmm_dask.likelihood.goodness import residuals
 from dgmm_dask.likelihood.model import Model
-from dgmm_dask.solvers.search.tuning import OUTLIER_SHARE
+from dgmm_dask.solvers.tuning import OUTLIER_SHARE
 
 CHECKED_VALUES = 2_000_000  # of the sample: bounds the cost of a check
 NAMES_SHOWN = 8

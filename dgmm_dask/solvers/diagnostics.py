@@ -33,10 +33,10 @@ from dgmm_dask.solvers.plan import Plan, remedy_for_units
 from dgmm_dask.solvers.proposals.proposal import Proposal
 from dgmm_dask.solvers.refine import Fitted
 from dgmm_dask.solvers.search.criterion import Candidate
-from dgmm_dask.solvers.search.tuning import RARE_WEIGHT, SAMPLE_COMPONENTS
+from dgmm_dask.solvers.search.tuning import SAMPLE_COMPONENTS
 from dgmm_dask.solvers.standardiser import Standardiser
 from dgmm_dask.solvers.stopping import Outcome, collapse
-from dgmm_dask.solvers.tuning import HARMLESS_GAP
+from dgmm_dask.solvers.tuning import HARMLESS_GAP, RARE_WEIGHT
 
 FEW_SAMPLED_ROWS = 20  # in one component: too few to trust its basin and rank
 TAIL_ROWS, WORTH_TELLING = 5000, 0.005  # enough to judge a tail by; and a gain in nats per row
@@ -105,7 +105,8 @@ def _candidates(data: Data, proposal: Proposal, mixture: Mixture) -> tuple[Candi
     final = Candidate.of(start.model, n_rows * mean - start.model.penalty(n_rows), n_rows)
     size = n_parameters(mixture, start.model.covariance.structure, data.settings.fixed)
     final = final._replace(n_parameters=size)
-    return comparison.listed(final, proposal.gain) if comparison else (final,)
+    sizes = range(start.plan.least_components, start.plan.most_components + 1)
+    return comparison.listed(final, proposal.gain, sizes) if comparison else (final,)
 
 
 def _fault(data: Data, start: Start, outcome: Outcome[Mixture]) -> str | None:
@@ -169,6 +170,11 @@ def _of_start(data: Data, start: Start) -> Iterator[Finding]:
         yield Finding(f"Most rows have about {copies:.0f} copies or near copies, which count once")
     if data.settings.clustering:  # its components need not mean anything by themselves
         return
+    if start.forgone > 1:
+        yield Finding(
+            f"A fit with a criterion higher by {start.forgone:,.0f} was set aside, since its "
+            "components lie closer together, and so small a table has many such optima"
+        )
     yield from bounds_hit(plan, model)
     raw = some_of(start.raw)
     found = posterior(model, (some := start.space.block(raw)).rows, "labels")
@@ -189,10 +195,13 @@ def _of_start(data: Data, start: Start) -> Iterator[Finding]:
         )
     if not ppca:
         return
-    if plan.too_large_to_choose(model.n_features) and (gain := diagonal_gain(start)) > WORTH_TELLING:
+    if (
+        plan.too_large_to_choose(model.n_features)
+        and (gain := diagonal_gain(start)) > WORTH_TELLING
+    ):
         yield Finding(
-            f"noise='diagonal' would gain {gain:.2g} or more in the criterion per row. A model this "
-            "large gets it only if you ask"
+            f"noise='diagonal' would gain {gain:.2g} or more in the criterion per row. A "
+            "model this large gets it only if you ask"
         )
     remedy = remedy_for_units(plan, raw.rows.shape[1])
     yield Finding(drowned_columns(some, model, names, remedy), DataWarning)

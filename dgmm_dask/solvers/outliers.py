@@ -13,8 +13,9 @@ from dgmm_dask.blocks import Array, Block, Result, Run, Sums, Wrapper, screened,
 from dgmm_dask.likelihood.estep import posterior
 from dgmm_dask.likelihood.model import Model
 from dgmm_dask.solvers.column_warnings import FEW_VALUES, n_values
-from dgmm_dask.solvers.search.tuning import GAUSSIAN_GAP, HEAVY_GAPS, LEAST_ROWS, OUTLIER_SHARE
+from dgmm_dask.solvers.search.tuning import LEAST_ROWS
 from dgmm_dask.solvers.standardiser import Standardiser
+from dgmm_dask.solvers.tuning import GAUSSIAN_GAP, HEAVY_GAPS, OUTLIER_SHARE
 
 TESTED_ROWS = 1000  # fewer pass for Gaussian even if their tails are heavy
 SCALE_ROWS = 2000

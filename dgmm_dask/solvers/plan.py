@@ -100,7 +100,7 @@ class Plan:
         return self.structures == (PAPERS,) and self.family is Family and not self.constraints
 
     def too_large_to_choose(self, d: int) -> bool:
-        """Whether the noise is isotropic only since `d` features are past the limit on full ones."""
+        """Whether the structure was left to us, but `d` features are too many to choose it."""
         left_to_us = self.settings.noise == "auto" and not _moments_only(self.settings)
         return left_to_us and not _affords_full(self.settings, d)
 
@@ -159,7 +159,7 @@ def planned(settings: Settings, d: int, n_gappy: int = 0, past: Past | None = No
 
 
 def _structures(settings: Settings, d: int) -> tuple[tuple[Structure, ...], tuple[Structure, ...]]:
-    """See `Plan`. A rank or a noise that is given names one structure, tied only if that is asked."""
+    """See `Plan`. A given rank or noise names one structure, which is tied only if asked."""
     tied = settings.tied
     if settings.noise == "diagonal":
         return (Structure("diagonal", tied),), ()

@@ -17,13 +17,13 @@ from dgmm_dask.solvers.outliers import RowFilter
 from dgmm_dask.solvers.proposals.groups import NEAR, Overlap
 from dgmm_dask.solvers.proposals.proposal import Proposal
 from dgmm_dask.solvers.scoring import Scorer, Scores
-from dgmm_dask.solvers.search.tuning import EMPTY_ROWS
 from dgmm_dask.solvers.standardiser import Standardiser
 from dgmm_dask.solvers.stopping import Outcome
 from dgmm_dask.solvers.tuning import ENTANGLED_SLACK
 
 # Moments that were chosen get this many passes. They need two or three where they suit the rows.
 MOMENT_PASSES, ENTANGLED_PASSES = 8, 5
+EMPTY_ROWS = 0.9  # a component with less will never win any back
 NEGLIGIBLE_GAP = 0.01  # nats per row
 UNDER_THE_NOISE = "the components overlap so much that only the moments of all rows part them"
 MATCHED = "the moments of all rows are matched as closely as chance allows"
@@ -50,7 +50,10 @@ def refine(data: Data, proposal: Proposal, matcher: Matcher | None = None) -> Fi
         if not fitted.outcome.converged:
             plan = plan.by_likelihood(f"moments did not settle in {passes} passes")
         elif data.complete and plan.later and _trails(proposal.start, fitted.outcome.model):
-            plan = plan.by_likelihood("on these few rows, moments are far less precise than the likelihood")
+            # The criterion chose this model, and so judges the moments' fit of it too.
+            plan = plan.by_likelihood(
+                "on these few rows, moments are far less precise than the likelihood"
+            )
         else:
             return fitted
         proposal = replace(proposal, start=replace(proposal.start, plan=plan))

@@ -83,6 +83,7 @@ def result_of(fitted):
     def make(model, **fields):
         units, noise = Standardiser(np.zeros(model.means.shape[1]), 1.0), model.noise + 1e-3
         fields = {"feature_names": None, "scoring_noise": noise, "_standardiser": units} | fields
+        fields = {"_structured": None} | fields
         features = Features.named(model.means.shape[1], fields["feature_names"])
         return replace(
             fitted, model=model, _features=features, _portrait=None, _outlier_score=None, **fields

@@ -136,6 +136,15 @@ def test_selection_marks_the_final_size_even_off_the_peak(fitted, chosen, word):
     assert ax.get_xlim()[1] > 2
 
 
+def test_selection_has_a_line_for_each_structure_through_its_candidates(fitted):
+    table, ax = fitted.candidates, drawn(plot_selection, fitted)
+    lines = {line.get_label(): line for line in ax.lines}
+    assert table.structure.nunique() > 2
+    for name, own in table.sort_values("n_components").groupby("structure"):
+        np.testing.assert_array_equal(lines[name].get_xdata(), own.n_components)
+        np.testing.assert_allclose(lines[name].get_ydata(), own.criterion - table.criterion[0])
+
+
 def test_without_axes_a_pyplot_figure_is_made(fitted):
     from matplotlib import pyplot
 

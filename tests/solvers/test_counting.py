@@ -3,9 +3,8 @@
 import numpy as np
 import pytest
 from sklearn.metrics import adjusted_rand_score
-from sklearn.mixture import GaussianMixture
 
-from dgmm_dask import fit
+from dgmm_dask import Options, fit
 
 
 def blobs(centres, each, spread, seed=0):
@@ -65,9 +64,22 @@ def test_a_heap_of_zeros_does_not_widen_the_rest():
     assert deviations[1] == pytest.approx(column[column > 0].std(), rel=0.01)
 
 
-def test_overlapping_blobs_get_the_groups_that_k_means_leads_to():
+def test_overlapping_blobs_get_the_truths_groups():
     rng = np.random.default_rng(0)
-    rows, _ = blobs(np.argwhere(np.ones((3, 5))) + 0.15 * rng.normal(size=(15, 2)), 200, 0.22)
-    theirs = GaussianMixture(15, n_init=3, random_state=0).fit(rows)
-    result = fit(rows, 15)
-    assert adjusted_rand_score(theirs.predict(rows), result.predict(rows)) > 0.85
+    centres = np.argwhere(np.ones((3, 5))) + 0.15 * rng.normal(size=(15, 2))
+    rows, _ = blobs(centres, 200, 0.22)
+    nearest = np.linalg.norm(rows[:, None] - centres, axis=2).argmin(axis=1)
+    assert adjusted_rand_score(nearest, fit(rows, 15).predict(rows)) > 0.9
+
+
+@pytest.mark.parametrize("gaussian", [True, False])
+def test_components_that_crowd_the_sample_are_found_and_judged_on_more_rows(gaussian):
+    """A sample with a few rows for each component would pass any test."""
+    rng, shape = np.random.default_rng(0), (12_000, 3)
+    offsets = rng.normal(size=shape) if gaussian else rng.uniform(-2, 2, shape)
+    labels = rng.integers(40, size=len(offsets))
+    rows = 60 * rng.normal(size=(40, 3))[labels] + offsets
+    result = fit(rows, 40, options=Options(sample_rows=300))
+    assert result.converged
+    assert adjusted_rand_score(labels, result.predict(rows)) > 0.95
+    assert ("kurtosis" not in result.summary()) == gaussian

@@ -145,7 +145,8 @@ def test_under_the_noise_the_basin_is_right_or_there_is_a_warning(seed):
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         result = dgmm_dask.fit(truth.sample(300_000, seed), 3, 2, seed=seed)
-    assert caught or mean_errors(result.model.means, truth).max() < 0.15
+    warned = any("may be in a wrong optimum" in str(each.message) for each in caught)
+    assert warned or mean_errors(result.model.means, truth).max() < 0.15
 
 
 @pytest.mark.parametrize("seed", range(5))

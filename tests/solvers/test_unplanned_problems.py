@@ -92,7 +92,9 @@ def test_a_histogram_of_shares_gives_the_fit_of_its_counts(assert_same_model):
     truth = Mixture([0.5, 0.3, 0.2], [[0], [4], [9]], np.zeros((3, 1, 0)), 1)
     counts, edges = np.histogram(truth.sample(5000, 0), 40)
     bins = (edges[1:, None] + edges[:-1, None]) / 2
-    shares, whole = (fit(open_samples(bins, sample_weight=w)).model for w in (counts / 5000, counts))
+    shares, whole = (
+        fit(open_samples(bins, sample_weight=w)).model for w in (counts / 5000, counts)
+    )
     assert len(shares.weights) == 3
     assert_same_model(shares, whole, 0.01)
 

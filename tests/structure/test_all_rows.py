@@ -69,7 +69,7 @@ def test_a_rare_component_is_found_in_any_units(rare, how):
 
 
 def test_a_rare_component_with_more_rows_than_are_kept_has_its_weight(monkeypatch):
-    monkeypatch.setattr("dgmm_dask.solvers.search.strays.MOST_KEPT", 200)
+    monkeypatch.setattr("dgmm_dask.solvers.proposals.strays.MOST_KEPT", 200)
     _, rows, labels = drawn(with_rare(1e-3), 300_000)
     assert fit(rows).model.weights[3] == pytest.approx(np.mean(labels == 3), rel=0.03)
 

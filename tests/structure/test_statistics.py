@@ -13,7 +13,7 @@ from dgmm_dask.blocks import Block
 from dgmm_dask.moments.hermite import Sketch, power_sums
 from dgmm_dask.solvers.proposals.axes import count_axes
 from dgmm_dask.solvers.proposals.hidden import departs
-from dgmm_dask.solvers.search.strays import Keeper
+from dgmm_dask.solvers.proposals.strays import Keeper
 
 TRUTH = Mixture([0.3, 0.7], [[1, 0, 0], [0, 0.5, 0]], [[[0], [0], [1]], [[1], [1], [0]]], [1, 0.8])
 

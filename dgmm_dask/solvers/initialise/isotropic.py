@@ -76,7 +76,9 @@ def _isotropic(data: Data, start: Start, scatters: Scatters, rival: Option) -> t
     moved = scatters.rescaled(ratios, shift, space.regularisation)
     option = moved.ranked(plan.structures, plan.most_axes)[0]
     jacobian = scatters.counts.sum() * np.log(ratios).sum()
-    floor = scatters.counts @ rival.model.covariance.floor_penalties / 2  # which only the rival paid
+    floor = (
+        scatters.counts @ rival.model.covariance.floor_penalties / 2
+    )  # which only the rival paid
     chosen = option.model.covariance.structure
     later = tuple(each for each in start.plan.structures if each.tied == chosen.tied)
     plan = replace(plan, structures=(chosen,), later=later)  # all rows may yet call for those

@@ -49,7 +49,7 @@ def with_pruning(data: Data, start: Start, raw: Block) -> Start:
 
 
 def _ranks(start: Start, n_rows: float) -> Array | None:
-    """Those of the caller's own start; all that it may have for a model without noise; else free."""
+    """Those of the caller's own start; the most allowed for a model without noise; else free."""
     plan, model = start.plan, start.model
     if not (plan.own_start or plan.by_moments):
         return model.covariance.ranks

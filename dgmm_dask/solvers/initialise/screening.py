@@ -9,7 +9,7 @@ from dgmm_dask.blocks import Array, Block
 from dgmm_dask.likelihood.estep import posterior
 from dgmm_dask.solvers.initialise.start import Start
 from dgmm_dask.solvers.outliers import Tail, are_faulty, most_outliers
-from dgmm_dask.solvers.search.tuning import OUTLIER_SHARE
+from dgmm_dask.solvers.tuning import OUTLIER_SHARE
 
 
 def without_outliers(fit: Callable[[Block], Start], sample: Block) -> Start:

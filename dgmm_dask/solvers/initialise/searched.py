@@ -26,12 +26,12 @@ from dgmm_dask.solvers.initialise.polish import polished, with_pruning
 from dgmm_dask.solvers.initialise.screening import outlying, without_outliers
 from dgmm_dask.solvers.initialise.start import Space, Start
 from dgmm_dask.solvers.plan import Plan, planned
-from dgmm_dask.solvers.search import tuning
+from dgmm_dask.solvers.search import moves, tuning
 from dgmm_dask.solvers.search.batches import Batches, State, batch_rows
-from dgmm_dask.solvers.search.compact import most_compact
+from dgmm_dask.solvers.search.compact import more_compact
 from dgmm_dask.solvers.search.criterion import Comparison
-from dgmm_dask.solvers.search.loop import search
-from dgmm_dask.solvers.search.moves import Moves, Point
+from dgmm_dask.solvers.search.fitting import Point, Search
+from dgmm_dask.solvers.search.loop import improved
 from dgmm_dask.solvers.search.partitions import grouped
 from dgmm_dask.solvers.search.splits import Splits
 from dgmm_dask.solvers.threads import in_place_of_blas
@@ -65,6 +65,8 @@ def from_search(data: Data) -> Start:
     was_wide = searched.space.basis is not None
     if was_wide:
         start = start.at(wide.stochastic(start, held.complete, rng))
+    if len(start.model) > tuning.SAMPLE_COMPONENTS and not searched.gaussian:
+        start = replace(start, kurtosis=searched.kurtosis)  # the pool's verdict stands
     return _ready(data, with_method(start), held, was_wide)
 
 
@@ -91,37 +93,45 @@ def on_sample(data: Data, plan: Plan, sample: Block) -> Start:
 def with_one_less(start: Start, model: Model) -> tuple[Model, float]:
     """After the best merge on the start's sample, and how far the criterion falls for each row."""
     size = len(model) - 1
-    moves = replace(_on_own_sample(start), least=size, most=size)
-    present = moves.reached(State(model))
-    fewer = moves.trimmed(present)
-    return fewer.model, (present.criterion - fewer.criterion) / moves.n_rows
+    search = _on_own_sample(start).of_size(size)
+    present = search.judged(State(model))
+    fewer = moves.trimmed(search, present)
+    return fewer.model, (present.criterion - fewer.criterion) / search.n_rows
 
 
 def with_spare_components(start: Start) -> Model:
     """With the K that was given, by the best splits on the sample. The other components stay."""
-    moves, model = _on_own_sample(start), start.model
-    while (missing := moves.least - len(model)) > 0:
-        model = Splits.tried(moves.reached(State(model)).seen).best(missing).model
+    search, model = _on_own_sample(start), start.model
+    while (missing := search.least - len(model)) > 0:
+        model = Splits.tried(search.judged(State(model)).seen).best(missing).model
     return model
 
 
-def _on_own_sample(start: Start) -> Moves:
-    return _moves(start.plan, start.sample, np.random.default_rng(start.plan.settings.seed))
+def _on_own_sample(start: Start) -> Search:
+    return _search(start.plan, start.sample, np.random.default_rng(start.plan.settings.seed))
 
 
 def _from_one_component(data: Data, plan: Plan, raw: Block) -> Start:
     """Of a given K, it finds only the first components if the rest are better found later."""
     rng = np.random.default_rng(plan.settings.seed)
     space = wide.search_space(data, plan, raw, rng)
-    moves = _moves(plan, space.block(raw), rng)
-    if moves.least > tuning.SAMPLE_COMPONENTS:
-        moves = replace(moves, least=tuning.SAMPLE_COMPONENTS, most=tuning.SAMPLE_COMPONENTS)
+    search = _search(plan, space.block(raw), rng)
+    if search.least > tuning.SAMPLE_COMPONENTS:
+        search = search.of_size(tuning.SAMPLE_COMPONENTS)
     with in_place_of_blas():
-        best = moves.first(space.unit(plan))
+        best = moves.first(search, space.unit(plan))
         if _is_put_off(data, plan, best.model, best.kurtosis):
-            return Start(plan, space, raw, space.block(raw), best.model, best.kurtosis, moves.n_rows)
-        best = most_compact(moves, search(moves, best))
-    return Start.of(plan, space, raw, best.model, comparison=_closed(moves, best))
+            return Start(
+                plan, space, raw, space.block(raw), best.model, best.kurtosis, search.n_rows
+            )
+        best = improved(search, best)
+        compact = more_compact(search, best, space.unit(plan))
+    if compact:  # the criterion would lead away from it, and so has no more say
+        plan = replace(plan, structures=plan.structures[:1], later=())
+        forgone = best.criterion - compact.criterion
+        comparison = _closed(search, compact)
+        return Start.of(plan, space, raw, compact.model, comparison=comparison, forgone=forgone)
+    return Start.of(plan, space, raw, best.model, comparison=_closed(search, best))
 
 
 def _is_put_off(data: Data, plan: Plan, model: Model, kurtosis: Kurtosis) -> bool:
@@ -134,35 +144,35 @@ def _is_put_off(data: Data, plan: Plan, model: Model, kurtosis: Kurtosis) -> boo
 def _continued(start: Start, raw: Block, rng: np.random.Generator) -> Start:
     """The search goes on from `start`."""
     with in_place_of_blas():
-        moves = _moves(start.plan, start.space.block(raw), rng)
-        best = moves.grown(start.model)
+        search = _search(start.plan, start.space.block(raw), rng)
+        best = moves.grown(search, start.model)
         if start.comparison and not start.plan.settings.n_components:
-            moves.comparison.carry(start.comparison, len(best.model), best.criterion)
+            search.comparison.carry(start.comparison, len(best.model), best.criterion)
         if best.kurtosis.mostly_fit:
-            best = search(moves, best, spent=tuning.SMALL_BUDGET if start.comparison else 0)
+            best = improved(search, best, spent=tuning.SMALL_BUDGET if start.comparison else 0)
             model = best.model
         else:
-            best, model = _without_true_model(moves, best)
-    start = replace(start, comparison=_closed(moves, best)).at(model)
+            best, model = _without_true_model(search, best)
+    start = replace(start, comparison=_closed(search, best)).at(model)
     if len(model) > tuning.SAMPLE_COMPONENTS:  # the sample has too few rows of each to judge by
         return replace(start, kurtosis=best.kurtosis)
     return start
 
 
-def _without_true_model(moves: Moves, best: Point) -> tuple[Point, Model]:
+def _without_true_model(search: Search, best: Point) -> tuple[Point, Model]:
     """For rows that most components misfit: the point that settles K, and the best of that size.
 
     Such rows repay ever more components, so a further one must bring a least gain. And since no
     light component is the true one, batches will do to find a good optimum.
     """
-    moves = replace(moves, least_gain=tuning.LEAST_GAIN)
-    while (rival := moves.split(best)) and rival.criterion > best.criterion:
+    search = replace(search, least_gain=tuning.LEAST_GAIN)
+    while rival := moves.split_if_better(search, best):
         best = rival
     k, structures = len(best.model), (best.model.covariance.structure,)
     size = batch_rows(best.model, k, tuning.EXCHANGE_ROWS)
-    moves = replace(moves, structures=structures, least=k, most=k, batch_size=size)
-    found = search(moves, moves.reached(best.state), spent=tuning.SMALL_BUDGET)
-    last = moves.batches.stepped(found.state, len(moves.batches.rows), tuning.LAST_STEPS)
+    search = replace(search.of_size(k), structures=structures, batch_size=size)
+    found = improved(search, search.judged(best.state), spent=tuning.SMALL_BUDGET)
+    last = search.batches.stepped(found.state, len(search.batches.rows), tuning.LONG_STEPS)
     return best, last.model
 
 
@@ -174,8 +184,8 @@ def _if_sample_will_do(data: Data, start: Start) -> Start | None:
         return None
     if plan.settings.n_components and plan.own_start and not data.survey.gaps:
         # Components that the sample has no use for are left for all rows to place.
-        moves = replace(_on_own_sample(start), least=1)
-        start = start.at(moves.trimmed(moves.reached(State(start.model))).model)
+        search = replace(_on_own_sample(start), least=1)
+        start = start.at(moves.trimmed(search, search.judged(State(start.model))).model)
     start = with_best_structure(data, wide.in_all_features(start, start.raw), start.raw)
     return start if start.plan.papers_model else None
 
@@ -209,11 +219,11 @@ def _ready(data: Data, start: Start, held: Held, was_wide: bool) -> Start:
     return with_pruning(data, start, held.raw)
 
 
-def _moves(plan: Plan, rows: Block, rng: np.random.Generator) -> Moves:
+def _search(plan: Plan, rows: Block, rng: np.random.Generator) -> Search:
     least, most = plan.least_components, plan.settings.n_components or plan.most_components
     comparison = Comparison(float(rows.counts.sum()))
-    return Moves(Batches(rows, rng), plan.structures, plan.most_axes, least, most, comparison, rng)
+    return Search(Batches(rows, rng), plan.structures, plan.most_axes, least, most, comparison, rng)
 
 
-def _closed(moves: Moves, best: Point) -> Comparison:
-    return replace(moves.comparison, chosen=best.criterion)
+def _closed(search: Search, best: Point) -> Comparison:
+    return replace(search.comparison, chosen=best.criterion)

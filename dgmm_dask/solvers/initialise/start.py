@@ -84,6 +84,7 @@ class Start:
     n_fitted: float  # the rows that the model was fitted to
     left_out: Array = field(default_factory=lambda: np.zeros(0, int))  # of `Data.sample`, by index
     comparison: Comparison | None = None  # of the models that the search met
+    forgone: float = 0.0  # of the criterion, for components that lie farther apart
     pruning: Pruning | None = None
     reference: Block | None = None  # like `raw`, if the pool had more such rows
 

@@ -32,7 +32,7 @@ def search_space(data: Data, plan: Plan, sample: Block, rng: np.random.Generator
 
 
 def in_all_features(start: Start, raw: Block) -> Start:
-    """By the responsibilities of some `raw` rows, and with as much of the sample as a test needs."""
+    """By the responsibilities of some `raw` rows, with as much of the sample as a test needs."""
     model, plan, basis = start.model, start.plan, start.space.basis
     if basis is None:
         return start
@@ -42,7 +42,9 @@ def in_all_features(start: Start, raw: Block) -> Start:
     noise = np.vdot(rows, rows) / rows.size
     means, factors = narrow.means @ basis, basis.T @ narrow.factors
     wide = whole.model(Mixture(narrow.weights, means, factors, noise, narrow.dof), plan)
-    model = refitted(wide.with_tie(plan.tied), rows, found.responsibilities(len(model), some.weights))
+    model = refitted(
+        wide.with_tie(plan.tied), rows, found.responsibilities(len(model), some.weights)
+    )
     tested = some_of(start.raw)
     return replace(start, space=whole, model=model, raw=tested, sample=whole.block(tested))
 
@@ -59,7 +61,7 @@ def stochastic(start: Start, raw: Block, rng: np.random.Generator) -> Model:
         half = raw[np.sort(rng.permutation(len(raw))[:size])]
         return start.standardiser.over(run_on(half, each))(EStep(model, tuning.CUTOFF))
 
-    return EM(expect).run(start.model, 2 * tuning.STEPS)
+    return EM(expect).run(start.model, tuning.LONG_STEPS)
 
 
 def _leading_directions(rows: Array, count: int, rng: np.random.Generator) -> Array:

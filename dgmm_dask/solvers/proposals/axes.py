@@ -56,7 +56,9 @@ def restructured(
     """
     if directions is not None:
         return _with_more_axes(model, _isotropic(matrices, counts, most_axes), directions)
-    scatters = Scatters(counts, model.means, matrices, model.family, model.covariance.regularisation)
+    scatters = Scatters(
+        counts, model.means, matrices, model.family, model.covariance.regularisation
+    )
     best = scatters.ranked(structures, most_axes)[0]
     present = scatters.expected(model.covariance) - model.reweighted(counts).penalty(counts.sum())
     return Restructured(best.model.reweighted(model.weights), max(best.merit - present, 0))

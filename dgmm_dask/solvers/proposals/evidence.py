@@ -15,7 +15,7 @@ from dgmm_dask.likelihood.estep import PAIR_BYTES, EStep
 from dgmm_dask.likelihood.model import Model
 from dgmm_dask.moments.hermite import power_sums
 from dgmm_dask.solvers.proposals.groups import Group
-from dgmm_dask.solvers.search.strays import Keeper, Strays
+from dgmm_dask.solvers.proposals.strays import Keeper, Strays
 
 
 @dataclass(frozen=True)

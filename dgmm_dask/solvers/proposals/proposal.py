@@ -7,7 +7,7 @@ import numpy as np
 from dgmm_dask.blocks import Array, Block, Sums
 from dgmm_dask.likelihood.model import Model
 from dgmm_dask.likelihood.observation import has_gaps
-from dgmm_dask.solvers import findings
+from dgmm_dask.solvers import findings, tuning
 from dgmm_dask.solvers.data import Data
 from dgmm_dask.solvers.dgmm.estimator import Moments
 from dgmm_dask.solvers.findings import Finding, some
@@ -18,8 +18,8 @@ from dgmm_dask.solvers.plan import PAPERS, Plan
 from dgmm_dask.solvers.proposals.evidence import Evidence
 from dgmm_dask.solvers.proposals.screen import Screen
 from dgmm_dask.solvers.proposals.sketches import Sketches, Unmixed
-from dgmm_dask.solvers.search import tuning
 from dgmm_dask.solvers.search.births import Birth
+from dgmm_dask.solvers.search.tuning import LEAST_ROWS
 
 FARTHEST_ROWS = 200  # are kept, to find the oddest among
 UNLIKE_SHARE = 0.05  # of an update's rows may lie farther out than any before, without a warning
@@ -78,7 +78,9 @@ def concluded(
     model, matched = unmixed.model, unmixed.matched
     rare = (model.weights < tuning.RARE_WEIGHT) & ~matched & (now.sketches is not None)
     moved = _moved(start, now, model)
-    moved = replace(moved.at(model) if matched.any() else moved, plan=_plan(moved, start, rare, matched))
+    moved = replace(
+        moved.at(model) if matched.any() else moved, plan=_plan(moved, start, rare, matched)
+    )
     proposal = replace(proposal, start=moved, rare=rare, matched=matched)
     if len(model) < start.plan.least_components:
         return _at_full_size(proposal)
@@ -92,7 +94,12 @@ def concluded(
 
 
 def _unmixed(now: Standing) -> Unmixed:
-    if now.sketches and now.rounds > 1 and now.model.covariance.structure == PAPERS and not now.refused:
+    if (
+        now.sketches
+        and now.rounds > 1
+        and now.model.covariance.structure == PAPERS
+        and not now.refused
+    ):
         return now.sketches.unmixed(now.model)
     return Unmixed(now.model, np.zeros(len(now.model), bool), [], [], 0.0)
 
@@ -176,12 +183,17 @@ def _with_outliers(data: Data, start: Start, now: Standing, evidence: Evidence) 
     if count:
         note, warning = findings.outliers(count, strays.rows.index[outlying], past is not None)
         # The warning of a component that was refused names its rows already.
-        named = now.refused and np.isin(strays.rows.index[outlying], now.refused[0].rows.index).all()
+        named = (
+            now.refused and np.isin(strays.rows.index[outlying], now.refused[0].rows.index).all()
+        )
         remarks += [note] if start.gaussian and named else [note, warning]
     beyond = strays.multiples @ (strays.distances > max(screen.known.farthest, screen.known.bound))
-    if past and beyond - count > UNLIKE_SHARE * data.survey.n_rows + tuning.LEAST_ROWS:
+    if past and beyond - count > UNLIKE_SHARE * data.survey.n_rows + LEAST_ROWS:
         remarks.append(findings.unlike_the_past((beyond - count) / data.survey.n_rows))
-    far, units = strays.rows[np.sort(np.argsort(-strays.distances)[:FARTHEST_ROWS])], start.standardiser
+    far, units = (
+        strays.rows[np.sort(np.argsort(-strays.distances)[:FARTHEST_ROWS])],
+        start.standardiser,
+    )
     return Proposal(
         start,
         screen.tail,

@@ -9,9 +9,9 @@ from dgmm_dask.likelihood.model import Model
 from dgmm_dask.solvers.data import Data
 from dgmm_dask.solvers.initialise.searched import with_one_less
 from dgmm_dask.solvers.initialise.start import Start
+from dgmm_dask.solvers.proposals.strays import Strays
 from dgmm_dask.solvers.search import tuning
 from dgmm_dask.solvers.search.births import Birth, Births
-from dgmm_dask.solvers.search.strays import Strays
 
 
 class Rare(NamedTuple):

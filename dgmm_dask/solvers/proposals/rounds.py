@@ -13,6 +13,7 @@ from dgmm_dask.blocks import Array, Fused, Sums, run_on
 from dgmm_dask.likelihood.covariance.full import symmetric
 from dgmm_dask.likelihood.estep import posterior
 from dgmm_dask.likelihood.model import Model
+from dgmm_dask.solvers import tuning
 from dgmm_dask.solvers.data import Data
 from dgmm_dask.solvers.dgmm.estimator import Moments
 from dgmm_dask.solvers.initialise.start import Start
@@ -25,8 +26,8 @@ from dgmm_dask.solvers.proposals.proposal import Proposal, Standing, concluded
 from dgmm_dask.solvers.proposals.rare import with_rare
 from dgmm_dask.solvers.proposals.screen import Screen
 from dgmm_dask.solvers.proposals.sketches import Sketches
-from dgmm_dask.solvers.search import tuning
-from dgmm_dask.solvers.search.strays import Keeper
+from dgmm_dask.solvers.proposals.strays import Keeper
+from dgmm_dask.solvers.search.tuning import SAMPLE_COMPONENTS
 from dgmm_dask.solvers.standardiser import Standardised
 
 MOST_ROUNDS = 10
@@ -57,7 +58,9 @@ def propose(data: Data, start: Start) -> Proposal | None:
     return concluded(data, start, now, moments, out_of_passes=now.rounds < MOST_ROUNDS)
 
 
-def _after(data: Data, start: Start, now: Standing, asked: EvidencePass, evidence: Evidence) -> Standing:
+def _after(
+    data: Data, start: Start, now: Standing, asked: EvidencePass, evidence: Evidence
+) -> Standing:
     """Take in a round's evidence. The rounds end when another would show nothing new."""
     tested, screen = asked.step.model, now.screen.after(evidence.strays)
     same_rows, rough = screen.agrees(now.screen, evidence.strays), _is_rough(data, start, now)
@@ -101,7 +104,11 @@ def _reshaped(
         now.model, structures, plan.most_axes, matrices, telling, shapes.directions
     )
     needed = 0
-    if plan.papers_model and model.covariance.structure == PAPERS and model.covariance.ranks.max() == plan.most_axes:
+    if (
+        plan.papers_model
+        and model.covariance.structure == PAPERS
+        and model.covariance.ranks.max() == plan.most_axes
+    ):
         needed = int(axes.count_axes(matrices, telling, 2 * plan.most_axes + 1).max())
     sketches = sketches.aimed(model, matrices, shapes.directions, counts)
 
@@ -144,7 +151,7 @@ def _sketches(data: Data, start: Start) -> Sketches | None:
     """None unless the start is of Gaussians of low rank, and has seen only some of the rows."""
     plan, covariance = start.plan, start.model.covariance
     unseen = not data.complete and start.n_fitted + len(start.left_out) < data.size
-    few = len(start.model) <= tuning.SAMPLE_COMPONENTS
+    few = len(start.model) <= SAMPLE_COMPONENTS
     if not (unseen and few and plan.own_start and start.light_tailed) or data.survey.gaps:
         return None
     if covariance.kind == "full" or (plan.noiseless and covariance.noisy.any()):

@@ -9,7 +9,7 @@ from dgmm_dask.likelihood.estep import posterior
 from dgmm_dask.solvers.data import Data
 from dgmm_dask.solvers.initialise.start import Start
 from dgmm_dask.solvers.outliers import Tail, most_outliers
-from dgmm_dask.solvers.search.strays import Strays
+from dgmm_dask.solvers.proposals.strays import Strays
 
 
 @dataclass(frozen=True)

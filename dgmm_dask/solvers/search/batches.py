@@ -50,7 +50,9 @@ class Batches:
 
         def part(at: slice) -> Posterior:
             rows = batch.rows[at]
-            return posterior(model, rows, tuning.CUTOFF, _candidates(model, rows, state.labels[at], near))
+            return posterior(
+                model, rows, tuning.CUTOFF, _candidates(model, rows, state.labels[at], near)
+            )
 
         pieces, places = _pieces(batch, model), np.arange(len(batch))
         found = Posterior.assembled([places[at] for at in pieces], list(each(part, pieces)))
@@ -83,7 +85,7 @@ class Batches:
         if n_rows >= max(tuning.ROUGH_ROWS * state.model.means.size, tuning.LEAST_BATCH):
             em = EM(expect, acceleration=Momentum, rough_steps=steps - exactly)
             return State(em.run(state.model, steps), labels)
-        model = EM(expect, acceleration=Squarem).run(state.model, 2 * steps, settled)
+        model = EM(expect, acceleration=Squarem).run(state.model, tuning.LONG_STEPS, settled)
         return State(model, labels)
 
     def _next(self, n_rows: int, near: Sets | None) -> Block:

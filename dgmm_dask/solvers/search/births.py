@@ -14,8 +14,9 @@ from dgmm_dask.likelihood.constraints import FREE, Constraints
 from dgmm_dask.likelihood.model import Model
 from dgmm_dask.solvers.em import refitted
 from dgmm_dask.solvers.outliers import are_faulty, are_sentinels, gaussian_bound
+from dgmm_dask.solvers.proposals.strays import Strays
 from dgmm_dask.solvers.search import tuning
-from dgmm_dask.solvers.search.strays import Strays
+from dgmm_dask.solvers.tuning import HEAVY_GAPS
 from dgmm_dask.solvers.weighting import as_evidence
 
 
@@ -66,9 +67,9 @@ class Births:
         new = replace(host, means=_centre(block.rows[seed], host.means))
         new = new.with_axes(min(self.most_axes, d))
         held = Constraints(covariances=(0,)) if model.covariance.tied else FREE
-        reach = tuning.HEAVY_GAPS[0] * gaussian_bound(d, self.n_rows)
+        reach = HEAVY_GAPS[0] * gaussian_bound(d, self.n_rows)
         shares = seed.astype(float)
-        for _ in range(tuning.LAST_STEPS):
+        for _ in range(tuning.LONG_STEPS):
             own = estep.posterior(new, block.rows)
             weight = shares @ block.counts / self.n_rows
             odds = own.log_densities - present.log_densities + np.log(weight)

@@ -65,10 +65,19 @@ class Comparison:
                 gap = (each.criterion - earlier.chosen) * self.n_rows / earlier.n_rows
                 self._keep(each.raised(value + gap - each.criterion))
 
-    def listed(self, final: Candidate, gain: float = 0.0) -> tuple[Candidate, ...]:
-        """The `final` model first, which has this `gain` over the one in hand, and then the rest."""
+    def listed(self, final: Candidate, gain: float, sizes: range) -> tuple[Candidate, ...]:
+        """The `final` model, which has this `gain` over the one in hand; then those it has beaten.
+
+        Only those of the `sizes` that were allowed count.
+        """
         shift = final.criterion - gain - self.chosen
-        others = [each.raised(shift) for key, each in self.best.items() if key != final[:2]]
+        others = [
+            each.raised(shift)
+            for key, each in self.best.items()
+            if key != final[:2]
+            and each.n_components in sizes
+            and each.criterion <= self.chosen + gain
+        ]
         return final, *sorted(others, key=lambda each: -each.criterion)
 
     def _keep(self, candidate: Candidate) -> None:

@@ -61,7 +61,7 @@ class Merges(NamedTuple):
 
 def _partners(responsibilities: csr_array, model: Model) -> Array:
     """Pairs of components that share rows; or whose means are nearest, if they lie apart."""
-    roots = responsibilities.power(0.25)
+    roots = responsibilities.power(tuning.OVERLAP_POWER)
     overlaps = (roots @ roots.T).toarray().astype(float)
     own = np.sqrt(np.maximum(overlaps.diagonal(), 1))
     overlaps /= np.outer(own, own)

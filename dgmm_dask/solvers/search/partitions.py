@@ -15,7 +15,7 @@ def k_means(block: Block, size: int, rng: np.random.Generator) -> Array:
     """Labels (n,) for up to `size` groups, by Lloyd's steps from greedy k-means++ seeds."""
     rows = block.rows.astype(float)
     centres = _seeds(rows, block.counts, size, rng)
-    for _ in range(2 * tuning.STEPS):
+    for _ in range(tuning.LONG_STEPS):
         nearest = np.argmin(np.vecdot(centres, centres) / 2 - rows @ centres.T, axis=1)
         labels = np.unique(nearest, return_inverse=True)[1]
         centres = _means(block, labels)
@@ -37,7 +37,7 @@ def _means(block: Block, labels: Array) -> Array:
 def _seeds(rows: Array, counts: Array, size: int, rng: np.random.Generator) -> Array:
     """Each is the best of a few rows drawn by their squared distance (Arthur and Vassilvitskii)."""
     squares, draws = np.vecdot(rows, rows), 2 + int(np.log(size))
-    gaps, seeds = np.full(len(rows), 4 * squares.max()), []
+    gaps, seeds = np.full(len(rows), 4 * squares.max()), list[int]()  # no two rows are farther
     while len(seeds) < size and (odds := counts * gaps).any():
         tried = rng.choice(len(rows), draws, p=odds / odds.sum())
         left = np.clip(squares[tried, None] + squares - 2 * rows[tried] @ rows.T, 0, gaps)

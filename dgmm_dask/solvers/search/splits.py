@@ -29,7 +29,7 @@ class Splits(NamedTuple):
 
     @classmethod
     def tried(cls, seen: Seen, on_batch: bool = False) -> Self:
-        """`on_batch`, the trials are quicker, and no cut may peel off a few rows to overfit them."""
+        """On a batch, the trials are quicker, and no cut may peel off a few rows to overfit."""
         model, batch, found = seen
         counted = found.values >= tuning.MEMBERSHIP
         counted |= found.components == found.labels[found.rows]
@@ -39,7 +39,8 @@ class Splits(NamedTuple):
         pairs = entries(pairs, so_far <= tuning.TRIAL_ROWS)  # the rows are in a random order
         fewest, effort = float(tuning.LEAST_ROWS), tuning.CAREFUL
         if on_batch:
-            fewest = max(fewest, min(2 * model.n_features, len(batch) / len(model) / 4))
+            by_share = tuning.CHILD_SHARE * len(batch) / len(model)
+            fewest = max(fewest, min(tuning.CHILD_ROWS * model.n_features, by_share))
             effort = tuning.QUICK
 
         # Dealt out by weight, in lots that are the same on any number of threads.
@@ -116,7 +117,9 @@ class _Trial:
 
         def cut(side: Array) -> tuple[Model, Array]:
             halves = assignment(2 * self.parents + side, 2 * k, counts)
-            return self._settled(refitted(twins, rows, halves, rough=True), self.effort.ranking_steps)
+            return self._settled(
+                refitted(twins, rows, halves, rough=True), self.effort.ranking_steps
+            )
 
         models, scores = zip(*each(cut, self._cuts(parents, alone.distances)), strict=True)
         best = np.argmax(scores, axis=0).repeat(2)
