@@ -70,9 +70,8 @@ def fit(
         `MisfitWarning` says so.
     rank
         The largest rank that a component may have, from 0; it gets a lower one if the rows show
-        no more. "full": every component has its own full covariance. None: what the rows support.
-        That is a low rank if they support one, and else full covariances, each shrunk towards
-        the others as far as its rows call for. Those do not depend on the columns' units.
+        no more. "full": every component has its own full covariance. None: the structure that the
+        rows support, from spherical to full, tied or not; see `FitResult.structure`.
     method
         "dgmm": moments, each order with its own weight. "mm": moments with equal weights.
         "em": maximum likelihood. "auto": DGMM if a sample supports low-rank Gaussians, and else
@@ -81,9 +80,9 @@ def fit(
     order
         The highest order of moment, L, up to 8. None: 4.
     noise
-        "isotropic" adds s_j I to each covariance; "none" is the paper's model; "auto" adds it
-        unless a component's rows lie on a flat, or its rank is full. "diagonal" adds a variance
-        for each feature: factor analysers, or with ``rank=0`` diagonal covariances.
+        "isotropic" adds s_j I to each covariance; "none" is the paper's model; "diagonal" adds a
+        variance for each feature: factor analysers, or with ``rank=0`` diagonal covariances.
+        "auto": with a `rank`, isotropic unless a component's rows lie on a flat; else chosen.
     init
         "auto": a likelihood fit to a sample. "random": the paper's start. Or a `Mixture`.
     solver
@@ -92,7 +91,7 @@ def fit(
         Match moments of the rows centred and divided by one common scale, as with None. False: of
         the raw rows.
     tied
-        One covariance for all components.
+        One covariance for all components. Without a rank or a noise, the rows may choose that too.
     keep_order
         With a `Mixture` as `init`: component j stays j. Otherwise components are sorted by
         decreasing weight.

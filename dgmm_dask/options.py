@@ -25,7 +25,8 @@ class Options:
     temperature : of the softmax that gives the mixing weights. It affects only L-BFGS.
     tolerance : stop this close to the optimum, in standard errors.
     max_components, max_rank : how far to search when `n_components` or `rank` is not given.
-        None: 20 and 16 with isotropic noise; otherwise 256 (fewer for wide rows) and 32.
+        None: 256 components (fewer for wide rows), or 20 if the noise must be isotropic; and
+        rank 16, or 32 for diagonal noise that was asked for.
     cache : keep the rows in memory between passes. "auto": if they take under 30% of it.
     worker_timeout : seconds to wait while a Dask cluster has no worker.
     """
