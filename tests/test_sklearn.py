@@ -31,6 +31,7 @@ def estimator(**parameters):
 
 
 # The checks fit a handful of uniform rows, of which a fit rightly complains.
+@pytest.mark.filterwarnings("ignore:these rows are unlike the fitted ones")
 @pytest.mark.filterwarnings("ignore::dgmm_dask.ConvergenceWarning")
 @pytest.mark.filterwarnings("ignore::dgmm_dask.MisfitWarning")
 @pytest.mark.parametrize("n_components", [None, 2])

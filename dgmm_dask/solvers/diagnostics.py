@@ -168,6 +168,12 @@ def _of_start(data: Data, start: Start) -> Iterator[Finding]:
     if data.survey.sample.weights is None and data.size < data.survey.n_rows:
         copies = data.survey.n_rows / data.size
         yield Finding(f"Most rows have about {copies:.0f} copies or near copies, which count once")
+    weights = data.survey.sample.weights
+    if weights is not None and np.any(weights % 1) and data.size != data.survey.n_rows:
+        yield Finding(
+            "The rows lie on a grid, so their weights are taken for a histogram of "
+            f"{data.size:,.0f} rows. If you know the counts, give those"
+        )
     if data.settings.clustering:  # its components need not mean anything by themselves
         return
     if start.forgone > 1:

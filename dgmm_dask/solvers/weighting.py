@@ -38,7 +38,7 @@ def as_counts(table: Block) -> Block | None:
     weights = table.weights
     if weights is None or np.all(weights % 1 == 0):
         return table
-    if not are_bins(table.rows):
+    if len(np.unique(table.rows, axis=0)) < len(table) or not are_bins(table.rows):
         return None
     return replace(table, weights=weights / max(weights.min(), weights.sum() / MOST_COUNTED))
 

@@ -92,13 +92,22 @@ def test_saving_and_updating_keep_the_structure(case, tmp_path):
         ({"noise": "diagonal"}, {"diagonal", "factors"}),
         ({"tied": True}, {"tied diagonal", "tied factors", "tied full"}),
     ],
-    ids=str,
+    ids=["full", "diagonal", "tied"],
 )
 def test_what_is_given_only_removes_choices(how, names):
     rows = Mixture([0.5, 0.3, 0.2], MEANS, AXES[[0] * K], OWN[[0] * K]).sample(1000, 0)
     table = dgmm_dask.fit(rows, K, **how).candidates
     assert set(table.n_components) == {K}
     assert set(table.structure) <= names
+
+
+@pytest.mark.parametrize("how", [{}, {"noise": "isotropic"}], ids=str)
+def test_an_update_keeps_the_structure_of_a_single_column(how):
+    rows = np.random.default_rng(0).normal(size=(600, 1)) + 8 * (np.arange(600)[:, None] % 2)
+    result = dgmm_dask.fit(rows[:400], **how)
+    updated = result.update(rows[400:])
+    assert updated.structure == result.structure != "full"
+    assert updated.model.factors.shape == result.model.factors.shape
 
 
 def test_all_rows_overrule_a_sample_that_passed_for_isotropic():

@@ -147,20 +147,22 @@ def test_wide_rows_give_the_same_labels_in_any_units():
 
 
 def heavy_tails():
+    """Most rows are held out, since a few of the farthest would decide a small test."""
     rng = np.random.default_rng(0)
-    return np.exp(rng.normal(size=(12_000, 5)) @ rng.normal(size=(5, 5)) / 3), 6
+    rows = np.exp(rng.normal(size=(200_000, 5)) @ rng.normal(size=(5, 5)) / 3)
+    return rows[:9000], rows[9000:], 6
 
 
 def digits():
     rows = load_digits().data
-    return rows + np.random.default_rng(0).uniform(-0.5, 0.5, rows.shape), 5
+    rows = rows + np.random.default_rng(0).uniform(-0.5, 0.5, rows.shape)
+    return np.delete(rows, np.s_[::4], axis=0), rows[::4], 5
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize("make", [heavy_tails, digits])
 def test_held_out_rows_are_likelier_than_under_scikit_learn(make):
-    rows, k = make()
-    train, test = np.delete(rows, np.s_[::4], axis=0), rows[::4]
+    train, test, k = make()
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "a few outliers")
         result = dgmm_dask.fit(train, k)

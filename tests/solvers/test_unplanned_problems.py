@@ -99,6 +99,22 @@ def test_a_histogram_of_shares_gives_the_fit_of_its_counts(assert_same_model):
     assert_same_model(shares, whole, 0.01)
 
 
+def test_rounded_values_with_relative_weights_are_no_histogram():
+    rng = np.random.default_rng(0)
+    rows, weights = rng.normal(50, 15, (150, 1)).round(), rng.uniform(0, 2, 150)
+    assert len(fit(open_samples(rows, sample_weight=weights)).model.weights) == 1
+
+
+@pytest.mark.filterwarnings("ignore::dgmm_dask.MisfitWarning", "ignore::dgmm_dask.DataWarning")
+def test_one_birth_may_fill_a_free_place_while_another_needs_a_merge():
+    rng, centres = np.random.default_rng(0), np.diag([0, 6, 200, 200, 0, 0])[:4]
+    rows = rng.permutation(
+        centres.repeat([1472, 1472, 28, 28], axis=0) + rng.normal(size=(3000, 6))
+    )
+    model = fit(rows, 3, 0, options=Options(sample_rows=150)).model
+    np.testing.assert_allclose(model.weights, np.array([2944, 28, 28]) / 3000, atol=1e-3)
+
+
 @pytest.mark.filterwarnings("ignore::dgmm_dask.ConvergenceWarning")
 def test_clusters_of_heavy_tailed_rows_can_have_a_bound_on_the_rank():
     rows = np.random.default_rng(1).standard_t(3, (600, 16))

@@ -11,7 +11,7 @@ from dgmm_dask.likelihood.constraints import Constraints
 from dgmm_dask.likelihood.estep import posterior
 from dgmm_dask.likelihood.goodness import with_scoring_noise
 from dgmm_dask.likelihood.model import NEARLY_GAUSSIAN, Model
-from dgmm_dask.mixture import Mixture, random_mixture
+from dgmm_dask.mixture import Mixture, random_mixture, with_columns
 from dgmm_dask.solvers.data import Data
 from dgmm_dask.solvers.em import refitted
 from dgmm_dask.solvers.initialise.gaps import filled
@@ -41,6 +41,8 @@ def random_start(start: Start) -> Mixture:
 
 def from_past(data: Data, plan: Plan, init: Mixture, past: Past) -> Start:
     """In the model's own units, as a few new rows could not show any."""
+    if past.structure.kind != "full":  # d columns would pass for that, even if some are zero
+        init = with_columns(init, len(np.trim_zeros(init.factors.any(axis=(0, 1)), "b")))
     scorer, raw = Scorer.of(init), filled(data.sample, init, np.random.default_rng(0))
     near = scorer.posterior(raw.rows, "labels").distances <= past.tail.provisional
     new = data.survey.n_rows / (data.survey.n_rows + past.n_rows)  # the others have their floor

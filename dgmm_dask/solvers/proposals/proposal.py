@@ -114,7 +114,7 @@ def _moved(start: Start, now: Standing, model: Model) -> Start:
 def _plan(moved: Start, start: Start, rare: Array, matched: Array) -> Plan:
     """With the likelihood, if all rows have added what moments cannot resolve."""
     plan, structure = start.plan, moved.model.covariance.structure
-    if structure not in plan.structures:
+    if structure in plan.later:
         plan = replace(plan, structures=plan.later, later=())
         return plan.by_likelihood("all rows show that the noise is not isotropic")
     if not plan.by_moments or matched.any():

@@ -69,7 +69,7 @@ def _after(
         return replace(now, ended=same_rows)
 
     stepped = _likelihood(data, start, now).stepped(tested, evidence.sums)
-    now, settled = replace(now, model=stepped), same_rows and not rough
+    now, settled, gain = replace(now, model=stepped), same_rows and not rough, now.gain
     if asked.shapes and now.sketches:
         now, unchanged = _reshaped(start, now, now.sketches, asked.shapes, tested, evidence.sums)
         settled = settled and unchanged
@@ -81,9 +81,10 @@ def _after(
     # Their rows have passed for axes of other components, so this round's ranks are not taken.
     sketches = now.sketches
     if sketches and rare.merged:
-        sketches = Sketches.of(start, Overlap.of(rare.model, start.sample), 0)
+        sketches = Sketches(start, Overlap.of(rare.model, start.sample), groups=())
     births = (*now.births, *rare.added)
-    return replace(now, model=rare.model, sketches=sketches, births=births, refused=(), needed=0)
+    now = replace(now, refused=(), needed=0, gain=gain)
+    return replace(now, model=rare.model, sketches=sketches, births=births)
 
 
 def _reshaped(

@@ -27,6 +27,7 @@ def more_compact(search: Search, best: Point, unit: Model) -> Point | None:
     if not (scant and search.least == search.most and best.kurtosis.overall > SIGNIFICANT):
         return None
     plain = replace(search, structures=(unit.covariance.structure,))
+    unit = unit.regularised(pooled=False)  # or EM would slide back to the tails
     rival = plain.fitted(State(grouped(unit, rows, k_means(rows, k, search.rng))))
     if len(rival.model) < k or rival.criterion < best.criterion - tuning.TIE * d * n_rows:
         return None
