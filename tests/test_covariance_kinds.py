@@ -21,7 +21,7 @@ from dgmm_dask.write.simulate import read_truth
 D = 6
 # The arguments; the shapes of a factor and of the noise; and the parameters in a covariance.
 KINDS = {
-    "default": ({}, D, (2,), 21),
+    "default": ({}, D, (2,), 17),  # factors, handed over as full covariances
     "full": ({"rank": "full"}, D, (2,), 21),
     "spherical": ({"rank": 0}, 0, (2,), 1),
     "diagonal": ({"rank": 0, "noise": "diagonal"}, 0, (2, D), 6),

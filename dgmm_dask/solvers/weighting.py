@@ -13,7 +13,7 @@ from dgmm_dask.blocks import Array, Block
 from dgmm_dask.likelihood.observation import has_gaps
 from dgmm_dask.solvers.search.tuning import FEW_ROWS, LEAST_ROWS
 
-HEAVIEST_ROW = 3.0  # in rows: a heavier one could pass for a component by itself
+HEAVIEST_ROW = 2.0  # in rows: a few heavier ones could pass for a component with an axis for each
 EVEN_STEPS = 0.2  # on a grid, most steps are within this share of the one before
 FILLED_GRID = 0.3  # of a histogram's bins have the next one filled too
 MOST_COUNTED = 1e7  # rows that a histogram of shares stands for, however small its least one

@@ -104,7 +104,7 @@ def test_the_loop_ends_at_the_best_model_on_record(four):
     best = improved(search, one)
     assert mean_errors(best.model.means, FOUR).max() < 0.2
     assert best.criterion == max(each.criterion for each in search.comparison.best.values())
-    assert {size for size, _ in search.comparison.best} >= {1, 3, 4}
+    assert {size for size, _ in search.comparison.best} >= {1, 3, 4, 5}
 
 
 def test_without_a_budget_the_loop_makes_no_gamble(four):

@@ -31,13 +31,17 @@ COARSE, UNLIKE = 0.01, 100.0
 def with_best_structure(data: Data, start: Start, raw: Block) -> Start:
     """By the scatter matrices of complete `raw` rows."""
     plan, model = start.plan, start.model
-    if len(plan.structures) + len(plan.later) == 1:
+    only_one = len(plan.structures) + len(plan.later) == 1
+    if only_one and not _may_hold_spurious_axes(start):
         return start
     rows = start.space.block(raw)
     members = posterior(model, rows.rows, tuning.CUTOFF).responsibilities(len(model), rows.weights)
     scatters = Scatters.of(model, rows.rows, members)
     del rows
     options = scatters.ranked(plan.structures, plan.most_axes)
+    if only_one:
+        present = scatters.expected(model.covariance) - model.penalty(scatters.counts.sum())
+        return start.at(options[0].model) if options[0].merit > present else start
     best = start.at(options[0].model)
     if not start.kurtosis.throughout and _suit_one_noise(start.space):
         simpler, option = _isotropic(data, start, scatters, options[0])
@@ -60,6 +64,12 @@ def diagonal_gain(start: Start) -> float:
     rival = refitted(rival, some.rows, found.responsibilities(len(model), some.weights))
     theirs = criterion(Seen(rival, some, posterior(rival, some.rows)))
     return (theirs - criterion(Seen(model, some, found))) / some.counts.sum()
+
+
+def _may_hold_spurious_axes(start: Start) -> bool:
+    """A factor analyser's axis can stand in for a feature's noise, and EM then never drops it."""
+    free = start.plan.covariance.kind == "diagonal" and start.plan.settings.rank is None
+    return free and start.gaussian and start.model.n_features <= tuning.WIDEST_SEARCH
 
 
 def _suit_one_noise(space: Space) -> bool:

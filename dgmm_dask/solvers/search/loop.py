@@ -4,7 +4,7 @@ from dgmm_dask.solvers.search import moves, tuning
 from dgmm_dask.solvers.search.fitting import Point, Search
 
 GAMBLES = (moves.exchange, moves.exchange_with_other_tie, moves.restart)
-MOVES = (moves.split, moves.merge, *GAMBLES)
+MOVES = (moves.split, moves.merge, *GAMBLES, moves.split_one)
 
 
 def improved(search: Search, best: Point, spent: float = 0) -> Point:

@@ -35,6 +35,15 @@ def split(search: Search, best: Point) -> Point | None:
     return rival
 
 
+def split_one(search: Search, best: Point) -> Point | None:
+    """The likeliest split, whatever it promises. If it loses, it is the nearest rival on record."""
+    if len(best.model) >= search.most:
+        return None
+    splits = Splits.tried(best.seen, search.on_batches)
+    nearest = np.argmax(splits.gains - splits.costs, keepdims=True)
+    return search.fitted(splits.made(nearest)) if np.isfinite(splits.gains[nearest]).all() else None
+
+
 def merge(search: Search, best: Point) -> Point | None:
     """The pairs that promise a gain, or else the likeliest one; and more if there are too many.
 
