@@ -46,7 +46,7 @@ def test_killed_in_a_pass(cluster, processes, store, calm, tmp_path, stage):
 @pytest.mark.parametrize(
     ("function", "call", "n_partial"),
     [
-        pytest.param("dgmm_dask.solvers.pipeline.choose", 1, 0, id="start"),
+        pytest.param("dgmm_dask.solvers.pipeline.from_search", 1, 0, id="start"),
         pytest.param("os.fsync", 3, 1, id="checkpoint write"),  # the header, the survey, this one
         pytest.param("dgmm_dask.write.swap.swap", 1, 0, id="model write"),
     ],
