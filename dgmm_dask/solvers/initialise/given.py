@@ -42,7 +42,8 @@ def random_start(start: Start) -> Mixture:
 def from_past(data: Data, plan: Plan, init: Mixture, past: Past) -> Start:
     """In the model's own units, as a few new rows could not show any."""
     if past.structure.kind != "full":  # d columns would pass for that, even if some are zero
-        init = with_columns(init, len(np.trim_zeros(init.factors.any(axis=(0, 1)), "b")))
+        in_use = np.flatnonzero(init.factors.any(axis=(0, 1)))
+        init = with_columns(init, int(in_use.max(initial=-1)) + 1)
     scorer, raw = Scorer.of(init), filled(data.sample, init, np.random.default_rng(0))
     near = scorer.posterior(raw.rows, "labels").distances <= past.tail.provisional
     new = data.survey.n_rows / (data.survey.n_rows + past.n_rows)  # the others have their floor
