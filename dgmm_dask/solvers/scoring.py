@@ -21,6 +21,13 @@ from dgmm_dask.solvers.standardiser import Standardiser
 FILLING_CUTOFF = 1e-12  # a component with a smaller responsibility has no say in a gap
 
 
+def _cheapest_kind(mixture: Mixture) -> type[Covariance]:
+    """That holds its covariances exactly. A user's own mixture has no structure on record."""
+    if mixture.factors.shape[2] >= mixture.factors.shape[1]:
+        return Full
+    return PPCA if mixture.noise.ndim == 1 else FactorAnalyser
+
+
 @dataclass(frozen=True)
 class Scorer:
     """A model, and its units. The methods take rows (n, d), and marginalise NaN."""
@@ -31,10 +38,7 @@ class Scorer:
     @classmethod
     def of(cls, mixture: Mixture) -> Self:
         """In whichever form suits it. A singular covariance gets a trace of noise."""
-        k, d, rank = mixture.factors.shape
-        kind: type[Covariance] = (
-            Full if rank >= d else (PPCA, FactorAnalyser)[mixture.noise.ndim - 1]
-        )
+        (k, d), kind = mixture.means.shape, _cheapest_kind(mixture)
         units = (Standardiser.of_features if kind.equivariant else Standardiser.of_model)(mixture)
         bare = ~np.all(mixture.noise.reshape(k, -1) > 0, axis=1)
         singular = np.any(bare & (mixture.factors.any(axis=1).sum(axis=1) < d))

@@ -1,6 +1,7 @@
 """What EM needs of a kind of covariance."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Iterator
 from dataclasses import dataclass, field
 from typing import ClassVar, Self
 
@@ -185,5 +186,5 @@ class Covariance(Stacked, ABC):
         """tr(Sigma^-1 S) for each of the `scatters` (K, d, d): the mean distance of its rows."""
 
     @abstractmethod
-    def split_directions(self, j: int, offsets: Array, weights: Array) -> Array:
-        """Directions (m, d) along which component j, with rows at `offsets` (n, d), may be two."""
+    def split_directions(self, j: int, offsets: Array, weights: Array) -> Iterator[Array]:
+        """Directions (d,) along which component j, with rows at `offsets` (n, d), may be two."""

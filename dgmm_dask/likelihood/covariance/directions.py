@@ -40,5 +40,20 @@ def least_kurtosis(whitened: Array, counts: Array) -> Array:
     return sphere @ direction * np.copysign(1, weights @ (z @ direction) ** 3)
 
 
+def most_skewness(whitened: Array, counts: Array) -> Array:
+    """The direction (d,) in which nearly white rows (n, d) are most skewed.
+
+    Clusters of unequal weight show in it on far fewer rows than in the kurtosis. It is the power
+    method on the third moments, from the vector of Mori, Rohatgi and Szekely (1993).
+    """
+    squares = np.vecdot(whitened, whitened)
+    weights = (counts / counts.sum()).astype(whitened.dtype)
+    centred = whitened - weights @ whitened
+    for _ in range(ITERATIONS):
+        direction = _unit((weights * squares) @ centred)
+        squares = (centred @ direction) ** 2
+    return direction
+
+
 def _unit(vector: Array) -> Array:
     return vector / (np.linalg.norm(vector) or 1)

@@ -17,7 +17,7 @@ from scipy.linalg.lapack import dtrtri
 from dgmm_dask.blocks import Array
 from dgmm_dask.likelihood.backends.kernel import Maps
 from dgmm_dask.likelihood.covariance.base import PRIOR_ROWS, Covariance, Regularisation
-from dgmm_dask.likelihood.covariance.directions import leading_axis, least_kurtosis
+from dgmm_dask.likelihood.covariance.directions import leading_axis, least_kurtosis, most_skewness
 from dgmm_dask.likelihood.covariance.shrinkage import shrinkage
 from dgmm_dask.likelihood.penalties import parameter_penalty
 from dgmm_dask.mixture import Mixture
@@ -187,15 +187,14 @@ class Full(Covariance):
         each = zip(self.whiteners, scatters, strict=True)
         return np.array([np.sum(whitener @ scatter * whitener) for whitener, scatter in each])
 
-    def split_directions(self, j: int, offsets: Array, weights: Array) -> Array:
-        """The longest; that of least kurtosis; and the longest against the components' mean shape.
-
-        Thin clusters stack along the second, and clusters of a common shape along the third.
-        """
-        stack = least_kurtosis(self._z(j, offsets).T, weights) @ self.whiteners[j]
+    def split_directions(self, j: int, offsets: Array, weights: Array) -> Iterator[Array]:
+        """Thin clusters stack along the second, and clusters of a common shape along the others."""
+        yield leading_axis(offsets, weights)
+        whitened = self._z(j, offsets).T
+        yield least_kurtosis(whitened, weights) @ self.whiteners[j]
         common = self.whiteners.mean(axis=0)
-        excess = leading_axis(offsets @ common.T, weights) @ common
-        return np.array([leading_axis(offsets, weights), stack, excess])
+        yield leading_axis(offsets @ common.T, weights) @ common
+        yield most_skewness(whitened, weights) @ self.whiteners[j]
 
 
 def _shrink(covariances: list[Array], counts: Array, pooled: bool) -> Array:

@@ -20,6 +20,7 @@ That step takes the noise's shape as known, and finds its size, the rank and the
 then has its own way to update the shape.
 """
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import ClassVar, Self
@@ -215,18 +216,18 @@ class LowRank(Covariance):
         np.copyto(axes[:, :used], self.axes[:, :used], where=variances[:, :used, None] > 1)
         return replace(self, axes=orthonormal(axes), variances=variances)
 
-    def split_directions(self, j: int, offsets: Array, weights: Array) -> Array:
+    def split_directions(self, j: int, offsets: Array, weights: Array) -> Iterator[Array]:
         """The longest direction, and that of least kurtosis among the axes and the next longest."""
         roots, axes = np.sqrt(self.noise[j]), self.axes[j, : self.ranks[j]]
         z = offsets / roots
         along = z @ axes.T
         across = leading_axis(z - along @ axes, weights)
         span = np.vstack([axes / np.sqrt(self.variances[j, : len(axes), None]), across])
-        stack = least_kurtosis(z @ span.T, weights) @ span
-        if not len(axes):  # rows without correlations may still stack along a feature
-            squares = z * z
-            stack = np.arange(len(roots)) == np.argmin(weights @ (squares - 3) ** 2)
-        return np.array([span[0], stack]) / roots
+        yield span[0] / roots
+        if len(axes):
+            yield least_kurtosis(z @ span.T, weights) @ span / roots
+        else:  # rows without correlations may still stack along a feature
+            yield np.eye(1, len(roots), np.argmin(weights @ (z * z - 3) ** 2))[0]
 
 
 def orthonormal(vectors: Array) -> Array:

@@ -4,12 +4,10 @@ Models are in the data's own units, and are held against the likelihood fit to t
 """
 
 from math import comb
-from typing import cast
 
 import numpy as np
 
 from dgmm_dask.blocks import run_on
-from dgmm_dask.likelihood.covariance.ppca import PPCA
 from dgmm_dask.mixture import Mixture, feature_variances, matched, n_parameters
 from dgmm_dask.moments.alpha import alpha
 from dgmm_dask.moments.beta import MeanBeta
@@ -67,8 +65,8 @@ def misfit(data: Data, start: Start, model: Mixture) -> str | None:
             f"moments suffers from this: on the sample, its log-likelihood is {gap:.3g} per row "
             "below that of a likelihood fit. Use method='em', best with the rank left out"
         )
-    ppca = cast(PPCA, start.ppca)
-    share = start.model.weights @ (ppca.noise.sum(axis=1) * ~ppca.flat)
+    _, noise = start.model.covariance.factors_and_noise()
+    share = start.model.n_features * start.model.weights @ noise
     if (
         not start.plan.noiseless
         or start.rank == len(model.means[0])

@@ -5,11 +5,9 @@ high moments are ruled by the tails, in which the model is most wrong.
 """
 
 from dataclasses import replace
-from typing import cast
 
 import numpy as np
 
-from dgmm_dask.likelihood.covariance.ppca import PPCA
 from dgmm_dask.likelihood.goodness import SIGNIFICANT, anisotropy
 from dgmm_dask.solvers.column_warnings import noise_shares, some_of
 from dgmm_dask.solvers.dgmm.checks import unidentified
@@ -53,7 +51,7 @@ def _misfit(start: Start) -> str | None:
             f"{start.kurtosis.deviate:.0f} standard errors from theirs"
         )
     model, sample = start.model, start.sample
-    if len(sample) < FEWEST_ROWS and not cast(PPCA, start.ppca).flat.all():
+    if len(sample) < FEWEST_ROWS and not start.flat.all():
         return f"{len(sample):,} rows are too few to show that moments would serve"
     deviate, cost = anisotropy(model, sample)
     if deviate > SIGNIFICANT and cost > HARMLESS_ANISOTROPY:
@@ -70,6 +68,6 @@ def _unidentified(start: Start) -> str | None:
         return "there are too few features for moments to determine the model"
     shares, variances = noise_shares(model, some), some.rows.var(axis=0)
     tiny = (model.weights @ shares > 1 / 2) & (variances < TINY_COLUMN * variances.max())
-    if tiny.any() or np.any(shares[cast(PPCA, start.ppca).flat] > TINY_COLUMN):
+    if tiny.any() or np.any(shares[start.flat] > TINY_COLUMN):
         return "some columns vary on too small a scale for moments to see"
     return None

@@ -1,7 +1,7 @@
 """A likelihood fit to rows on the driver, and the coordinates that it is in."""
 
 from dataclasses import dataclass, field, replace
-from typing import Any, Self, cast
+from typing import Any, Self
 
 import numpy as np
 
@@ -122,6 +122,11 @@ class Start:
         return self.model.covariance if isinstance(self.model.covariance, PPCA) else None
 
     @property
+    def flat(self) -> Array:
+        """Which components have no noise, shape (K,). Only a PPCA's can."""
+        return self.ppca.flat if self.ppca else np.zeros(len(self.model), bool)
+
+    @property
     def rank(self) -> int:
         """The one that was given, or the largest found."""
         given = self.plan.settings.rank
@@ -133,7 +138,7 @@ class Start:
         if (noise := self.plan.settings.noise) != "auto":
             return np.full(len(self.model), noise == "isotropic")
         # A factor of rank d needs none, and could not be told from it.
-        free = ~cast(PPCA, self.ppca).flat & (self.rank < self.model.n_features)
+        free = ~self.flat & (self.rank < self.model.n_features)
         # Another start's components are not the sample fit's, so they are all treated alike.
         return free if self.plan.own_start else np.full_like(free, free.any())
 
@@ -141,13 +146,11 @@ class Start:
         """In the data's own units."""
         if not self.ppca:
             return self.standardiser.out_of(self.model.mixture())
-        model, free = self.model.with_axes(self.rank), self.free_noise
-        factors, noise = model.covariance.factors_and_noise()
-        bare = cast(PPCA, model.covariance).noiseless_factors()
-        factors = np.where(free[:, None, None], factors, bare)
-        return self.standardiser.out_of(
-            replace(model.mixture(), factors=factors, noise=noise * free)
-        )
+        ppca, free = self.ppca.with_axes(self.rank), self.free_noise
+        factors, noise = ppca.factors_and_noise()
+        factors = np.where(free[:, None, None], factors, ppca.noiseless_factors())
+        mixture = replace(self.model.mixture(), factors=factors, noise=np.where(free, noise, 0.0))
+        return self.standardiser.out_of(mixture)
 
     def scored(self, mixture: Mixture) -> Model:
         """A `mixture` in the data's own units, in this form, with noise that suits the rows."""

@@ -114,7 +114,7 @@ def _densest(strays: Strays, among: Array) -> Array:
     from scipy.spatial.distance import cdist  # slow to import, and seldom needed
 
     places = np.flatnonzero(among)
-    places = places[:: len(places) // tuning.DIRECTION_ROWS + 1]
+    places = places[:: len(places) // tuning.TRIAL_ROWS + 1]
     rows = strays.rows.rows[places]
     rows = np.where(np.isnan(rows), _centre(rows, 0.0), rows)
     gaps = cdist(rows, rows, "sqeuclidean")

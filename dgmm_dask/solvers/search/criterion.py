@@ -34,6 +34,12 @@ class Candidate(NamedTuple):
         name, size = model.covariance.structure.name(rank), round(model.sizes.sum()) - 1
         return cls(len(model), name, rank, size, value + model.penalty(n_rows), value)
 
+    def is_same_model(self, other: Self) -> bool:
+        """With one component, several structures are one: there is nothing to tie or share."""
+        if self.n_components == other.n_components == 1 and self.n_parameters == other.n_parameters:
+            return True
+        return (self.n_components, self.structure) == (other.n_components, other.structure)
+
     def raised(self, by: float) -> Self:
         return self._replace(log_likelihood=self.log_likelihood + by, criterion=self.criterion + by)
 
@@ -73,8 +79,8 @@ class Comparison:
         shift = final.criterion - gain - self.chosen
         others = [
             each.raised(shift)
-            for key, each in self.best.items()
-            if key != final[:2]
+            for each in self.best.values()
+            if not each.is_same_model(final)
             and each.n_components in sizes
             and each.criterion <= self.chosen + gain
         ]

@@ -5,7 +5,7 @@ the cost is that of a few steps of EM, however many components there are.
 """
 
 from dataclasses import dataclass
-from itertools import pairwise
+from itertools import islice, pairwise
 from math import ceil
 from typing import NamedTuple, Self
 
@@ -36,12 +36,13 @@ class Splits(NamedTuple):
         pairs = found.only(counted).responsibilities(len(model), batch.weights)
         counts, parents = estep.totals(pairs, pairs.data), Sets.of_matrix(pairs).labels()
         so_far = pairs.data.cumsum() - (counts.cumsum() - counts)[parents]
-        pairs = entries(pairs, so_far <= tuning.TRIAL_ROWS)  # the rows are in a random order
         fewest, effort = float(tuning.LEAST_ROWS), tuning.CAREFUL
         if on_batch:
             by_share = tuning.CHILD_SHARE * len(batch) / len(model)
             fewest = max(fewest, min(tuning.CHILD_ROWS * model.n_features, by_share))
             effort = tuning.QUICK
+        enough = np.maximum(tuning.TRIAL_ROWS, effort.rows_per_parameter * model.sizes)
+        pairs = entries(pairs, so_far <= enough[parents])  # the rows are in a random order
 
         # Dealt out by weight, in lots that are the same on any number of threads.
         n_lots = ceil(len(model) / tuning.LOT_COMPONENTS)
@@ -160,9 +161,9 @@ class _Trial:
                 continue
             own = self.block[start:stop]
             offsets = own.rows - parents.means[j].astype(own.rows.dtype)
-            some = slice(tuning.DIRECTION_ROWS)
-            directions = parents.covariance.split_directions(j, offsets[some], own.counts[some])
-            along = directions[: self.effort.directions].astype(offsets.dtype) @ offsets.T
+            directions = parents.covariance.split_directions(j, offsets, own.counts)
+            tried = np.array(list(islice(directions, self.effort.directions)), offsets.dtype)
+            along = tried @ offsets.T
             sides.append(np.vstack([along > 0, _largest(distances[start:stop])]))
         return np.hstack(sides)
 

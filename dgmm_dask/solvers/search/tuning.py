@@ -33,12 +33,13 @@ class Effort(NamedTuple):
     directions: int  # to cut across
     ranking_steps: int  # of EM, for each cut
     settling_steps: int  # for the best one
+    rows_per_parameter: int  # with fewer, wide clusters of one shape show in no direction
 
 
 # The quick one alone misses components that differ only in shape. The careful one alone is too slow
 # for real rows.
-CAREFUL, QUICK = Effort(3, 2, 8), Effort(2, 1, 3)
-TRIAL_ROWS, DIRECTION_ROWS = 2000, 1000  # of a component's; without them, time grows with its rows
+CAREFUL, QUICK = Effort(4, 2, 8, 4), Effort(2, 1, 3, 0)
+TRIAL_ROWS = 2000  # of a component's are enough otherwise; without it, time grows with its rows
 MEMBERSHIP = 0.2  # without it, a trial spends its time on rows that belong to others
 TRIAL_CUTOFF = 0.05  # likewise, for a child's responsibilities
 OUTER_SHARE = 0.4  # of the rows, the farthest; without this cut, concentric components stay one
