@@ -3,13 +3,14 @@
 from typing import NamedTuple, Self
 
 import numpy as np
-from scipy.sparse import csr_array
+from scipy.sparse import csr_array, diags_array
 
 from dgmm_dask.blocks import Array
 from dgmm_dask.solvers.column_warnings import FEW_VALUES
 from dgmm_dask.solvers.columns import FEW_LEVELS
 
 NEIGHBOURS = 15  # the i-th nearest has the weight 1 / i
+SMOOTHING_STEPS = 8  # fewer leave rows across a gap, and more wear away thin shapes
 TREE_FEATURES = 10  # with more, comparing all pairs is quicker than a k-d tree
 WIDE = 16  # from this many features on, columns may be readings of one kind, such as pixels
 ALIKE_SPREADS = 10.0  # as they are taken to be if nine in ten are within this of the median spread
@@ -74,14 +75,26 @@ class Graph(NamedTuple):
         table = np.bincount(pairs, weights, size * size).reshape(size, size)
         return table + table.T
 
+    def smoothed(self, labels: Array) -> Array:
+        """For each row, the label (n,) at which a short random walk from it most often ends.
+
+        That moves borders to where the links are fewest. A group with too few rows to fill its own
+        neighbourhoods would be outvoted however far off it lay, and so keeps its label.
+        """
+        links, n = self._symmetric(), len(labels)
+        step = diags_array(1 / links.sum(axis=1)) @ links
+        shares = csr_array((np.ones(n), (np.arange(n), labels)))
+        for _ in range(SMOOTHING_STEPS):
+            shares = step @ shares
+        too_few = np.bincount(labels) <= NEIGHBOURS
+        return np.where(too_few[labels], labels, shares.argmax(axis=1))
+
     def groups(self, size: int) -> Array:
         """Labels (n,) for about `size` groups, by average linkage (Bonald and others, 2018).
 
         Two groups that are each other's nearest can join at once, whatever the others do.
         """
-        labels = np.arange(n := len(self.radii))
-        links = csr_array((self.weights, (self.starts, self.ends)), shape=(n, n))
-        links = links + links.T
+        labels, links = np.arange(len(self.radii)), self._symmetric()
         while (n := links.shape[0]) > size:
             volumes, listed = links.sum(axis=1), links.tocoo()
             a, b, values = (
@@ -103,6 +116,11 @@ class Graph(NamedTuple):
             joining = csr_array((np.ones(n), (heirs, np.arange(n))))
             links, labels = joining @ links @ joining.T, heirs[labels]
         return labels
+
+    def _symmetric(self) -> csr_array:
+        n = len(self.radii)
+        links = csr_array((self.weights, (self.starts, self.ends)), shape=(n, n))
+        return links + links.T
 
 
 def _nearest(points: Array, k: int) -> tuple[Array, Array]:

@@ -70,6 +70,7 @@ class _Borders(NamedTuple):
     def of(cls, points: Array, labels: Array, centres: Array) -> Self:
         graph, k, along = Graph.of(points), len(centres), np.zeros(len(points))
         starts, ends, weights, radii = graph
+        labels = graph.smoothed(labels)  # or a few rows across a gap would pass for a contact
         for own in (np.flatnonzero(labels == j) for j in np.unique(labels)):
             offsets = points[own] - points[own].mean(axis=0)
             along[own] = offsets @ leading_axis(offsets, np.ones(len(own)))

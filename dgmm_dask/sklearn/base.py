@@ -76,6 +76,11 @@ class Estimator(BaseEstimator):
         return int(check_random_state(self.random_state).randint(np.iinfo(np.int32).max))
 
 
+def like_input(X: Any, output: Any) -> Any:
+    """An array gives an array, as scikit-learn expects, even if it is a map of a file."""
+    return np.asarray(output) if isinstance(X, np.ndarray) else output
+
+
 def _is_source(X: Any) -> bool:
     """Whether scikit-learn's validation would load `X`, refuse it, or lose its labels or mask."""
     return isinstance(X, Samples) or not (is_plain(X) or issparse(X))

@@ -8,7 +8,7 @@ from sklearn.base import ClusterMixin
 from dgmm_dask import api
 from dgmm_dask.options import Options
 from dgmm_dask.result.clustering import Clustering
-from dgmm_dask.sklearn.base import Estimator
+from dgmm_dask.sklearn.base import Estimator, like_input
 
 
 class MixtureClustering(ClusterMixin, Estimator):
@@ -48,16 +48,15 @@ class MixtureClustering(ClusterMixin, Estimator):
         rows = self._to_fit(X, None)
         found = api.find_clusters(rows, self.n_clusters, seed=self._seed(), options=self.options)
         self.clustering_, self.result_, self.n_clusters_ = found, found.result, found.n_clusters
-        labels = self.predict(X)  # lazy for a memory map, which scikit-learn takes for any array
-        self.labels_ = np.asarray(labels) if isinstance(X, np.ndarray) else labels
+        self.labels_ = self.predict(X)
         return self
 
     def predict(self, X: Any) -> Any:
         """The most probable cluster of each row, shape (N,)."""
-        X = self._checked(X)
-        return self.clustering_.predict(X)
+        rows = self._checked(X)
+        return like_input(X, self.clustering_.predict(rows))
 
     def predict_proba(self, X: Any) -> Any:
         """The probability of each cluster for each row, shape (N, n_clusters_)."""
-        X = self._checked(X)
-        return self.clustering_.predict_proba(X)
+        rows = self._checked(X)
+        return like_input(X, self.clustering_.predict_proba(rows))

@@ -10,7 +10,7 @@ from sklearn.base import OutlierMixin
 from dgmm_dask import api
 from dgmm_dask.options import Options
 from dgmm_dask.result.fit_result import FitResult
-from dgmm_dask.sklearn.base import Estimator
+from dgmm_dask.sklearn.base import Estimator, like_input
 
 AUTO_CONTAMINATION = 0.01
 
@@ -67,8 +67,8 @@ class MixtureOutlierDetector(OutlierMixin, Estimator):
 
     def score_samples(self, X: Any) -> Any:
         """Minus the outlier score, shape (N,): the lower, the odder."""
-        X = self._checked(X)
-        return -self.result_.outlier_score(X)
+        rows = self._checked(X)
+        return like_input(X, -self.result_.outlier_score(rows))
 
     def decision_function(self, X: Any) -> Any:
         """Shape (N,), and negative for outliers."""

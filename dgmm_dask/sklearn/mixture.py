@@ -16,7 +16,7 @@ from dgmm_dask.errors import check_choice, check_count, warn
 from dgmm_dask.mixture import Mixture, draw
 from dgmm_dask.options import Options
 from dgmm_dask.result.fit_result import FitResult
-from dgmm_dask.sklearn.base import Estimator
+from dgmm_dask.sklearn.base import Estimator, like_input
 from dgmm_dask.solvers.tuning import MISFIT_GAIN
 
 COVARIANCE_TYPES: dict[str | None, dict[str, Any]] = {
@@ -150,18 +150,18 @@ class LowRankGaussianMixture(DensityMixin, Estimator):
 
     def predict(self, X: Any) -> Any:
         """The most probable component of each row, shape (N,)."""
-        X = self._checked(X)
-        return self.result_.predict(X)
+        rows = self._checked(X)
+        return like_input(X, self.result_.predict(rows))
 
     def predict_proba(self, X: Any) -> Any:
         """The probability of each component for each row, shape (N, K)."""
-        X = self._checked(X)
-        return self.result_.predict_proba(X)
+        rows = self._checked(X)
+        return like_input(X, self.result_.predict_proba(rows))
 
     def score_samples(self, X: Any) -> Any:
         """The log-density of each row, shape (N,)."""
-        X = self._checked(X)
-        return self.result_.score_samples(X)
+        rows = self._checked(X)
+        return like_input(X, self.result_.score_samples(rows))
 
     def score(self, X: Any, y: object = None) -> float:
         """The mean log-density of the rows. Higher is better."""

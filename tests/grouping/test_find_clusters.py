@@ -12,6 +12,7 @@ from sklearn.utils.estimator_checks import check_estimator
 import dgmm_dask
 from benchmarks.clusters import rings
 from dgmm_dask import DataError, DataWarning, Options, find_clusters, fit, open_samples
+from dgmm_dask.grouping.graph import Graph
 from dgmm_dask.sklearn import MixtureClustering
 
 
@@ -188,3 +189,13 @@ def test_too_many_sentinels_to_leave_out_are_named(grouped):
     rows[:50, 1] = -9999
     with pytest.warns(DataWarning, match="single values of column 1.*'missing' to NaN"):
         grouped(rows, 3)
+
+
+def test_smoothing_moves_a_border_into_the_gap_and_spares_a_tiny_group():
+    rng = np.random.default_rng(0)
+    sides = np.repeat([0, 1, 2], [400, 400, 8])
+    points = rng.random((808, 2)) * np.array([1, 1, 0.01])[sides, None]
+    points[:, 0] += np.array([0, 1.2, 3])[sides]
+    labels = np.where((sides == 1) & (points[:, 0] < 1.22), 0, sides)
+    assert (labels != sides).sum() > 3
+    np.testing.assert_array_equal(Graph.of(points).smoothed(labels), sides)

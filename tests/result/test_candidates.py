@@ -139,3 +139,10 @@ def test_a_model_of_format_4_opens():
     assert (result.structure, result.candidates.n_parameters[0]) == ("ppca", 60)
     np.testing.assert_allclose(result.score_samples(rows), result.model.score_samples(rows))
     assert result.update(rows).structure == "ppca"
+
+
+def test_one_component_is_not_its_own_runner_up():
+    rng = np.random.default_rng(0)
+    result = dgmm_dask.fit(rng.normal(size=(2000, 4)) @ rng.normal(size=(4, 4)))
+    assert len(result.model.weights) == 1
+    assert "cannot tell them apart" not in result.summary()

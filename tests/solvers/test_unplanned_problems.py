@@ -121,3 +121,10 @@ def test_clusters_of_heavy_tailed_rows_can_have_a_bound_on_the_rank():
     found = find_clusters(rows, options=Options(max_rank=4))
     assert found.result.model.ranks.max() <= 4
     assert found.n_clusters == 1
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("seed", "n", "d", "k"), [(0, 12_000, 60, 3), (1, 2500, 70, 5)])
+def test_wide_clusters_of_one_shape_are_not_taken_for_one(seed, n, d, k):
+    problem = Problem.of(seed, "tied", n=n, d=d, k=k, rank=1, overlap=0.002, mixed_units=False)
+    assert marks(problem, fit(problem.rows).model).right

@@ -23,10 +23,6 @@ from dgmm_dask.solvers.search import tuning
 from dgmm_dask.solvers.search.batches import Seen
 from dgmm_dask.solvers.search.criterion import criterion
 
-# Isotropic noise has no covariance floor, and one least variance for all columns. So it is not for
-# columns whose own floor is this share of their variance, or whose spreads differ by this ratio.
-COARSE, UNLIKE = 0.01, 100.0
-
 
 def with_best_structure(data: Data, start: Start, raw: Block) -> Start:
     """By the scatter matrices of complete `raw` rows."""
@@ -74,7 +70,8 @@ def _may_hold_spurious_axes(start: Start) -> bool:
 
 def _suit_one_noise(space: Space) -> bool:
     scales = np.asarray(space.standardiser.scale)
-    return bool(space.regularisation.floor.max() < COARSE and scales.max() < UNLIKE * scales.min())
+    fine = space.regularisation.floor.max() < tuning.COARSE
+    return bool(fine and scales.max() < tuning.UNLIKE * scales.min())
 
 
 def _isotropic(data: Data, start: Start, scatters: Scatters, rival: Option) -> tuple[Start, Option]:
@@ -86,9 +83,8 @@ def _isotropic(data: Data, start: Start, scatters: Scatters, rival: Option) -> t
     moved = scatters.rescaled(ratios, shift, space.regularisation)
     option = moved.ranked(plan.structures, plan.most_axes)[0]
     jacobian = scatters.counts.sum() * np.log(ratios).sum()
-    floor = (
-        scatters.counts @ rival.model.covariance.floor_penalties / 2
-    )  # which only the rival paid
+    # Only the rival has paid for a covariance floor.
+    floor = scatters.counts @ rival.model.covariance.floor_penalties / 2
     chosen = option.model.covariance.structure
     later = tuple(each for each in start.plan.structures if each.tied == chosen.tied)
     plan = replace(plan, structures=(chosen,), later=later)  # all rows may yet call for those
@@ -116,7 +112,7 @@ def _highest_flat(model: Model, ppca: PPCA) -> int:
     if len(model) == 1:
         return (model.n_features - 1) // 2
     spanning = np.vstack([ppca.axes[ppca.variances > 1], model.means])
-    return int(np.linalg.matrix_rank(spanning, tol=1e-3)) - 1
+    return int(np.linalg.matrix_rank(spanning, tol=tuning.FLAT_TOLERANCE)) - 1
 
 
 def _compared(start: Start, options: list[Option]) -> Start:

@@ -56,7 +56,7 @@ def from_search(data: Data) -> Start:
     start = _if_sample_will_do(data, searched)
     if start is None:
         pool = _pool(data, searched, rng)
-        if pool or searched.comparison is None:
+        if pool or searched.put_off:
             held = pool or held
             searched = _continued(searched, held.complete, rng)
         start = wide.in_all_features(searched, held.complete)
@@ -121,8 +121,9 @@ def _from_one_component(data: Data, plan: Plan, raw: Block) -> Start:
     with in_place_of_blas():
         best = moves.first(search, space.unit(plan))
         if _is_put_off(data, plan, best.model, best.kurtosis):
+            sample, kurtosis = space.block(raw), best.kurtosis
             return Start(
-                plan, space, raw, space.block(raw), best.model, best.kurtosis, search.n_rows
+                plan, space, raw, sample, best.model, kurtosis, search.n_rows, put_off=True
             )
         best = improved(search, best)
         compact = more_compact(search, best, space.unit(plan))
@@ -149,11 +150,11 @@ def _continued(start: Start, raw: Block, rng: np.random.Generator) -> Start:
         if start.comparison and not start.plan.settings.n_components:
             search.comparison.carry(start.comparison, len(best.model), best.criterion)
         if best.kurtosis.mostly_fit:
-            best = improved(search, best, spent=tuning.SMALL_BUDGET if start.comparison else 0)
+            best = improved(search, best, spent=0 if start.put_off else tuning.SMALL_BUDGET)
             model = best.model
         else:
             best, model = _without_true_model(search, best)
-    start = replace(start, comparison=_closed(search, best)).at(model)
+    start = replace(start, comparison=_closed(search, best), put_off=False).at(model)
     if len(model) > tuning.SAMPLE_COMPONENTS:  # the sample has too few rows of each to judge by
         return replace(start, kurtosis=best.kurtosis)
     return start
@@ -180,7 +181,7 @@ def _if_sample_will_do(data: Data, start: Start) -> Start | None:
     """With its last choice of structure, if the sample passes for the paper's model."""
     plan = start.plan
     possible = plan.papers_model or plan.later
-    if data.complete or not (possible and start.gaussian and start.comparison):
+    if data.complete or start.put_off or not (possible and start.gaussian):
         return None
     if plan.settings.n_components and plan.own_start and not data.survey.gaps:
         # Components that the sample has no use for are left for all rows to place.

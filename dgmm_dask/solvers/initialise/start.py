@@ -15,6 +15,7 @@ from dgmm_dask.mixture import Mixture
 from dgmm_dask.solvers.data import Data
 from dgmm_dask.solvers.plan import Plan
 from dgmm_dask.solvers.search.criterion import Comparison
+from dgmm_dask.solvers.search.tuning import CUTOFF
 from dgmm_dask.solvers.standardiser import Standardiser
 from dgmm_dask.solvers.tuning import SINGLE_VALUES
 
@@ -84,6 +85,7 @@ class Start:
     n_fitted: float  # the rows that the model was fitted to
     left_out: Array = field(default_factory=lambda: np.zeros(0, int))  # of `Data.sample`, by index
     comparison: Comparison | None = None  # of the models that the search met
+    put_off: bool = False  # whether the search's loop has yet to run, on the pool
     forgone: float = 0.0  # of the criterion, for components that lie farther apart
     pruning: Pruning | None = None
     reference: Block | None = None  # like `raw`, if the pool had more such rows
@@ -114,7 +116,7 @@ class Start:
     @property
     def distinct(self) -> bool:
         """Whether the components overlap so little that EM is quick."""
-        found = posterior(self.model, self.sample.rows, 0.01)
+        found = posterior(self.model, self.sample.rows, CUTOFF)
         return bool(found.values[found.components == found.labels[found.rows]].mean() >= OVERLAP)
 
     @property

@@ -16,8 +16,6 @@ from dgmm_dask.solvers.plan import Plan
 from dgmm_dask.solvers.search import tuning
 from dgmm_dask.solvers.threads import each
 
-LIFTED_VALUES = 4_000_000  # of the rows that first take components to all features
-
 
 def search_space(data: Data, plan: Plan, sample: Block, rng: np.random.Generator) -> Space:
     """Diagonal noise that was asked for has no meaning in other directions, and is cheap anyway."""
@@ -36,7 +34,10 @@ def in_all_features(start: Start, raw: Block) -> Start:
     model, plan, basis = start.model, start.plan, start.space.basis
     if basis is None:
         return start
-    some, whole = raw[:: raw.rows.size // LIFTED_VALUES + 1], replace(start.space, basis=None)
+    some, whole = (
+        raw[:: raw.rows.size // tuning.LIFTED_VALUES + 1],
+        replace(start.space, basis=None),
+    )
     found, narrow = posterior(model, start.space.block(some).rows, tuning.CUTOFF), model.mixture()
     rows = whole.block(some).rows
     noise = np.vdot(rows, rows) / rows.size

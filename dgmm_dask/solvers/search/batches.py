@@ -107,7 +107,8 @@ def batch_rows(model: Model, size: int, rows_each: float) -> int:
     Features count as far as they have covariances, but within bounds: many of them also set the
     components farther apart.
     """
-    width = np.clip(2 * model.covariance.sizes.max() / model.n_features, *tuning.WIDTHS)
+    width = 2 * model.covariance.sizes.max() / model.n_features
+    width = np.clip(width, tuning.LEAST_WIDTH, tuning.SEARCH_FEATURES)
     return max(tuning.LEAST_BATCH, int(rows_each * size * width))
 
 

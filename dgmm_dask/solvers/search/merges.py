@@ -60,8 +60,8 @@ class Merges(NamedTuple):
 
 
 def _partners(responsibilities: csr_array, model: Model) -> Array:
-    """Pairs of components that share rows; or whose means are nearest, if they lie apart."""
-    roots = responsibilities.power(tuning.OVERLAP_POWER)
+    """Pairs with the largest Bhattacharyya coefficient; or if they lie apart, the nearest means."""
+    roots = responsibilities.sqrt()
     overlaps = (roots @ roots.T).toarray().astype(float)
     own = np.sqrt(np.maximum(overlaps.diagonal(), 1))
     overlaps /= np.outer(own, own)

@@ -132,7 +132,7 @@ class _Trial:
         """After `steps` of EM in each family, with their log-likelihoods (k,)."""
         candidates = self._candidates(2)
         em = EM(
-            lambda model: estep.EStep(model, tuning.TRIAL_CUTOFF).expect(self.block, candidates)[0],
+            lambda model: estep.EStep(model, tuning.CUTOFF).expect(self.block, candidates)[0],
             rough_steps=steps,
         )
         children = em.run(children, steps, settled)
@@ -164,10 +164,6 @@ class _Trial:
             directions = parents.covariance.split_directions(j, offsets, own.counts)
             tried = np.array(list(islice(directions, self.effort.directions)), offsets.dtype)
             along = tried @ offsets.T
-            sides.append(np.vstack([along > 0, _largest(distances[start:stop])]))
+            outer = distances[start:stop] > np.median(distances[start:stop])  # for concentric ones
+            sides.append(np.vstack([along > 0, outer]))
         return np.hstack(sides)
-
-
-def _largest(values: Array) -> Array:
-    place = int((1 - tuning.OUTER_SHARE) * len(values))
-    return values >= np.partition(values, place)[place]

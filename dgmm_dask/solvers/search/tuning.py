@@ -1,7 +1,8 @@
 """The search's empirical constants, each with what is lost without it.
 
-Three more belong to the criterion and the M-step: `WIDER` in likelihood/penalties.py, and
-`SPARE_AXES` and `CLEAR_VARIANCE` in likelihood/structures.py.
+Seven more stand in the layer below, with their reasons: `WIDER` in likelihood/penalties.py,
+`SPARE_AXES` and `CLEAR_VARIANCE` in likelihood/structures.py, and in likelihood/covariance/,
+`LowRank.m_steps` and the three of directions.py.
 After a change, run the benchmarks `scorecard`, `against_a_release`, `shapes` and `structure`.
 """
 
@@ -24,13 +25,13 @@ ROUGH_ROWS = 8  # for each component and feature; with fewer, rough M-steps over
 
 LEAST_BATCH = 10_000  # fewer rows do not show heavy tails
 GROWING_ROWS, EXCHANGE_ROWS = 12, 32  # for each component and feature; with fewer, moves overfit
-WIDTHS = (8, 40)  # the least and most features that count for that; past those, time is wasted
+LEAST_WIDTH = 8  # features that count for that; with fewer, diagonal components get too few rows
 
 # Splits
 
 
 class Effort(NamedTuple):
-    directions: int  # to cut across
+    directions: int | None  # to cut across; None for all
     ranking_steps: int  # of EM, for each cut
     settling_steps: int  # for the best one
     rows_per_parameter: int  # with fewer, wide clusters of one shape show in no direction
@@ -38,11 +39,9 @@ class Effort(NamedTuple):
 
 # The quick one alone misses components that differ only in shape. The careful one alone is too slow
 # for real rows.
-CAREFUL, QUICK = Effort(4, 2, 8, 4), Effort(2, 1, 3, 0)
+CAREFUL, QUICK = Effort(None, 2, LONG_STEPS, 4), Effort(2, 1, 3, 0)
 TRIAL_ROWS = 2000  # of a component's are enough otherwise; without it, time grows with its rows
 MEMBERSHIP = 0.2  # without it, a trial spends its time on rows that belong to others
-TRIAL_CUTOFF = 0.05  # likewise, for a child's responsibilities
-OUTER_SHARE = 0.4  # of the rows, the farthest; without this cut, concentric components stay one
 # On a batch, a child needs the first number of rows for each feature, or the second as a share of a
 # mean component's. Without that, word vectors get tiny components, and lose 0.9 nats a row.
 CHILD_ROWS, CHILD_SHARE = 2, 0.25
@@ -51,7 +50,6 @@ LOT_COMPONENTS = 16  # are tried together; without lots, threads have nothing to
 # Merges
 
 PARTNERS = 2  # for each component; without a bound, the work grows with K squared
-OVERLAP_POWER = 0.25  # of the responsibilities; at one, components that barely touch look alike
 
 # The loop
 
@@ -75,7 +73,15 @@ TIE = 0.05  # nats per row and feature; without it, the breast cancer table is s
 # Past the first number of features, in the second number of principal directions. In all features,
 # wide rows take many times as long; in fewer than the first, diagonal structures are lost.
 WIDEST_SEARCH, SEARCH_FEATURES = 100, 40
+LIFTED_VALUES = 4_000_000  # take components from there to all features; more only take time
 SAMPLE_COMPONENTS = 32  # more have too few sampled rows each to be placed, or tested
+
+# Isotropic noise
+
+# It has no covariance floor, and one least variance for all columns. Without these bounds it would
+# be fitted to columns whose floor is this share of their variance, or with spreads in this ratio.
+COARSE, UNLIKE = 0.01, 100.0
+FLAT_TOLERANCE = 1e-3  # in the rank of all flats together; without it, rounding adds dimensions
 
 # Births
 
