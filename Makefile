@@ -60,6 +60,6 @@ $(BIN)/pip:
 	@$(PYTHON) -c 'import sys; sys.version_info < (3, 11) and sys.exit("Python 3.11 or later is needed; try: make PYTHON=python3.12 ...")'
 	$(PYTHON) -m venv .venv
 
-.venv/has-%: pyproject.toml $(wildcard dgmm_dask/compiled/*.[ch]) | $(BIN)/pip
+.venv/has-%: pyproject.toml dgmm_dask/_version.py $(wildcard dgmm_dask/compiled/*.[ch]) | $(BIN)/pip
 	$(BIN)/pip install --quiet --disable-pip-version-check --no-compile --editable ".[$*]"
 	@touch $@

@@ -1,43 +1,39 @@
-"""Compile the kernel, for each precision and width of vector. It is optional."""
+"""Put the kernel in the wheel. It is optional, and is built outside the source tree."""
 
 import os
 import platform
-import shlex
+import runpy
 import subprocess
+import sys
 import sysconfig
-from itertools import product
 from pathlib import Path
+from tempfile import TemporaryDirectory
 
 from hatchling.builders.hooks.plugin.interface import BuildHookInterface
-
-SOURCE = Path("dgmm_dask/compiled/kernel.c")
-FLAGS = ["-O3", "-std=gnu11", "-ffp-contract=fast", "-fno-math-errno"]
-X86 = {256: ["-mavx2", "-mfma"], 512: ["-mavx512f", "-mfma"]}
 
 
 class KernelHook(BuildHookInterface):
     def initialize(self, version: str, build_data: dict) -> None:
-        widths = {128: []} | (X86 if platform.machine().lower() in ("x86_64", "amd64") else {})
-        compiler = shlex.split(os.environ.get("CC", "cc"))
-        for bits, width in product((32, 64), widths):
-            target = SOURCE.with_name(f"libkernel-{bits}-{width}.so")
-            flags = [*FLAGS, *widths[width], f"-DBITS={bits}", f"-DVECTOR_BITS={width}"]
-            try:
-                command = [
-                    *compiler,
-                    *flags,
-                    "-fPIC",
-                    "-shared",
-                    "-o",
-                    str(target),
-                    str(SOURCE),
-                    "-lm",
-                ]
-                subprocess.run(command, cwd=self.root, check=True)
-            except (OSError, subprocess.CalledProcessError) as error:
-                self.app.display_warning(f"{target.name} was not built; fits are slower: {error}")
-                continue
-            build_data["artifacts"].append(f"/{target.as_posix()}")
-            # It is loaded by ctypes, and so suits any Python on this platform.
-            system = sysconfig.get_platform().replace("-", "_").replace(".", "_")
-            build_data.update(pure_python=False, tag=f"py3-none-{system}")
+        build = runpy.run_path(str(Path(self.root, "dgmm_dask/compiled/build.py")))
+        self.scratch = TemporaryDirectory()
+        try:
+            libraries = build["compile_all"](Path(self.scratch.name))
+        except (OSError, subprocess.CalledProcessError) as error:
+            self.app.display_warning(f"the kernel was not built, so fits are slower: {error}")
+            return
+        for path in libraries:
+            build_data["force_include"][str(path)] = f"{path.parent.name}/{path.name}"
+        # It is loaded by ctypes, and so suits any Python on this platform.
+        build_data.update(pure_python=False, tag=f"py3-none-{platform_tag(build['processor']())}")
+
+    def finalize(self, version: str, build_data: dict, artifact_path: str) -> None:
+        self.scratch.cleanup()
+
+
+def platform_tag(processor: str) -> str:
+    """On macOS, Python may be built for both processors and older systems; the kernel is not."""
+    if sys.platform != "darwin":
+        return sysconfig.get_platform().replace("-", "_").replace(".", "_")
+    system = os.environ.get("MACOSX_DEPLOYMENT_TARGET") or platform.mac_ver()[0]
+    major, minor, *_ = [*system.split("."), "0"]
+    return f"macosx_{major}_{minor if major == '10' else 0}_{processor.replace('aarch64', 'arm64')}"

@@ -1,14 +1,21 @@
 """A forked process has its parent's pools, locks and clients, but none of the threads behind them.
 
 Work that is handed to one of those is never done. Zarr, fsspec and Arrow start afresh after a fork
-by themselves. Dask does not, so this module resets whatever of Dask has been imported.
+by themselves. Dask does not, so this module resets whatever of Dask has been imported. The Rust
+runtime behind obstore and Icechunk cannot be reset, so their stores are refused.
 """
 
 import os
 import sys
 import threading
 from collections.abc import Callable
+from contextlib import suppress
+from pathlib import Path
 from typing import Any
+
+from dgmm_dask.errors import DataError
+
+RUST_LIBRARIES = {"obstore", "icechunk"}
 
 
 def after_fork(reset: Callable[[], None]) -> Callable[[], None]:
@@ -46,3 +53,38 @@ def _reset_dask() -> None:
         clients.clear()
         if (config := sys.modules["dask.config"]).get("scheduler", None) == "dask.distributed":
             config.set(scheduler=None)
+
+
+class _Runtime:
+    """Whether Rust's threads were running when this process, or one before it, was forked."""
+
+    running = lost = False
+
+    @classmethod
+    def look(cls) -> None:
+        cls.running = False
+        for name in (
+            Path("/proc/self/task").glob("*/comm") if RUST_LIBRARIES & {*sys.modules} else ()
+        ):
+            with suppress(OSError):  # a thread may end meanwhile
+                cls.running |= name.read_text().startswith("tokio")
+
+    @classmethod
+    def lose(cls) -> None:
+        cls.lost |= cls.running
+
+
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(before=_Runtime.look, after_in_child=_Runtime.lose)
+
+
+def check_runtime(store: object) -> None:
+    """Refuse a Zarr `store` whose requests would wait for ever on threads that are gone."""
+    libraries = {
+        type(part).__module__.split(".")[0] for part in (store, getattr(store, "store", 0))
+    }
+    if _Runtime.lost and libraries & RUST_LIBRARIES:
+        raise DataError(
+            "obstore and Icechunk cannot be used in a process that was forked after they had been "
+            "used; start processes with multiprocessing.get_context('spawn'), or give a URL"
+        )

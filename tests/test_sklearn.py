@@ -183,3 +183,15 @@ def test_partial_fits_keep_reg_covar():
     for batch in np.split(rows, 4):
         estimator.partial_fit(batch)
     np.testing.assert_allclose(estimator.covariances_[0], np.cov(rows.T) + 5 * np.eye(3), atol=0.05)
+
+
+@pytest.mark.parametrize(
+    "name", ["LowRankGaussianMixture", "MixtureClustering", "MixtureOutlierDetector"]
+)
+def test_a_memory_map_gives_numpy_arrays(name, tmp_path):
+    np.save(tmp_path / "x.npy", X)
+    mapped = np.load(tmp_path / "x.npy", mmap_mode="r")
+    fitted = getattr(dgmm_dask.sklearn, name)(random_state=0).fit(mapped)
+    for method in ("predict", "predict_proba", "score_samples", "decision_function"):
+        if hasattr(fitted, method):
+            assert type(getattr(fitted, method)(mapped)) is np.ndarray

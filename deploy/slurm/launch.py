@@ -77,6 +77,13 @@ def slurm_cluster(given: argparse.Namespace) -> SLURMCluster:
     )
 
 
+def run(command: list[str]) -> int:
+    """Its exit code. A SIGTERM is passed on, and the command has time to clean up."""
+    with subprocess.Popen(command) as process:
+        signal.signal(signal.SIGTERM, lambda *_: process.terminate())
+        return process.wait()
+
+
 def main() -> int:
     given = arguments()
     require_tls()
@@ -88,7 +95,7 @@ def main() -> int:
             f"--scheduler={cluster.scheduler_address}",
             f"--worker-timeout={given.patience}",
         ]
-        return subprocess.call([sys.executable, "-m", "dgmm_dask", *given.command, *connection])
+        return run([sys.executable, "-m", "dgmm_dask", *given.command, *connection])
 
 
 if __name__ == "__main__":

@@ -13,6 +13,7 @@ from dgmm_dask.cli import convert, fit, info, predict, report, simulate
 from dgmm_dask.cli.common import ExitCode
 from dgmm_dask.cli.wording import as_flags, printable
 from dgmm_dask.errors import ClusterError
+from dgmm_dask.interrupts import ending_in_order
 
 app = typer.Typer(
     no_args_is_help=True,
@@ -54,7 +55,8 @@ def options(
 
     \b
     Exit codes: 0 done; 1 a fault of the cluster, disk or network; 2 unusable
-    arguments or data; 3 a fit that was saved but did not converge; 130 interrupted.
+    arguments or data; 3 a fit that was saved but did not converge; 130 or 143
+    interrupted by Ctrl-C or SIGTERM.
     Set DGMM_DASK_TRACEBACK=1 to see where an error came from.
     """
 
@@ -67,7 +69,8 @@ def main() -> None:
     logger.setLevel(logging.INFO)
     warnings.showwarning = _show_warning
     try:
-        app(prog_name="dgmm-dask")
+        with ending_in_order():
+            app(prog_name="dgmm-dask")
     except Exception as error:
         code = _exit_code(error)
         if code is None or os.environ.get("DGMM_DASK_TRACEBACK"):

@@ -7,6 +7,8 @@ import time
 from collections.abc import Callable, Iterator
 from concurrent import futures
 from contextlib import ExitStack, contextmanager
+from functools import partial
+from itertools import count
 from typing import TYPE_CHECKING, Annotated
 
 import typer
@@ -17,8 +19,11 @@ from dgmm_dask.options import Options
 if TYPE_CHECKING:
     from distributed import Client
 
+logger = logging.getLogger("dgmm_dask")
+
 WAIT_SECONDS = Options.worker_timeout
-CONNECT_SECONDS = 60.0  # at most: unlike a queued worker, a scheduler that is there answers at once
+# For one attempt. A client keeps this timeout, and waits so long for a scheduler that has died.
+CONNECT_SECONDS = 20.0
 POLL_SECONDS = 0.2
 GRACE_SECONDS = 2.0  # for Dask to give its own reason for a failed connection
 
@@ -87,22 +92,25 @@ def _connect(address: str | None, file: str | None, timeout: float) -> "Client":
         if time.monotonic() > deadline:
             raise ClusterError(f"no scheduler wrote {file} within {timeout:g} s. {remedy}")
         time.sleep(POLL_SECONDS)
-    timeout = min(timeout, CONNECT_SECONDS)
     where = redacted(address) if address else f"the address in {file}"
-    try:
-        # Dask's timeout ends where its handshake begins, so a frozen scheduler would hold it up.
-        return _within(
-            timeout + GRACE_SECONDS, lambda: Client(address, scheduler_file=file, timeout=timeout)
-        )
-    except (TypeError, RuntimeError, FatalCommClosedError) as error:
-        raise ClusterError(
-            f"cannot connect to the scheduler at {where}: {error}. For tls://, set Dask's "
-            "distributed.comm.tls settings: the CA file, and the client's certificate and key"
-        ) from error
-    except OSError as error:
-        raise ClusterError(
-            f"no scheduler answered at {where} within {timeout:g} s. Check that it is running"
-        ) from error
+    patience = min(timeout, CONNECT_SECONDS)
+    connect = partial(Client, address, scheduler_file=file, timeout=patience)
+    for attempt in count():
+        try:
+            # Dask's timeout ends where its handshake begins, so a frozen scheduler would hold it.
+            return _within(patience + GRACE_SECONDS, connect)
+        except (TypeError, RuntimeError, FatalCommClosedError) as error:
+            raise ClusterError(
+                f"cannot connect to the scheduler at {where}: {error}. For tls://, set Dask's "
+                "distributed.comm.tls settings: the CA file, and the client's certificate and key"
+            ) from error
+        except OSError:
+            if time.monotonic() > deadline - POLL_SECONDS:
+                break
+        if attempt == 0:
+            logger.info("waiting up to %g s for the scheduler at %s", timeout, where)
+        time.sleep(POLL_SECONDS)
+    raise ClusterError(f"no scheduler answered at {where} within {timeout:g} s. {remedy}")
 
 
 def _within(seconds: float, connect: Callable[[], "Client"]) -> "Client":

@@ -5,19 +5,22 @@ An installation without a C compiler lacks it, and then takes the same steps in 
 
 import ctypes
 import logging
+from contextlib import suppress
 from ctypes import c_int64, c_void_p
 from functools import cache
+from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-FOLDER = Path(__file__).parent
+from dgmm_dask.compiled.build import PACKAGE, file_name
+
 OUTPUTS, BATCH = 6, 256  # as in vectors.h
 LINE_BYTES = 128  # at its widest; the work must be aligned to half of that
 NOT_BUILT = (
-    "the C kernel was not built, so fits take several times as long. Install GCC or Clang as `cc`, "
-    "and then install dgmm-dask again"
+    "the C kernel was not built for this version, so fits take several times as long. Install GCC "
+    "or Clang as `cc`, and then install dgmm-dask again"
 )
 
 
@@ -26,12 +29,13 @@ def library(dtype: np.dtype, widest: int = 512) -> ctypes.CDLL | None:
     """The build for the widest vectors, in bits, that this processor has."""
 
     def load(width: int) -> ctypes.CDLL | None:
-        try:
-            found = ctypes.CDLL(str(FOLDER / f"libkernel-{8 * dtype.itemsize}-{width}.so"))
-        except OSError:
-            return None
-        found.posterior.restype = c_int64
-        return found
+        spec = find_spec(PACKAGE)
+        for folder in (spec and spec.submodule_search_locations) or ():
+            with suppress(OSError):
+                found = ctypes.CDLL(str(Path(folder, file_name(8 * dtype.itemsize, width))))
+                found.posterior.restype = c_int64
+                return found
+        return None
 
     if not (plain := load(128)):
         return None

@@ -1,6 +1,6 @@
 /* The loops over rows that NumPy is too slow for. Each has a NumPy twin, and is tested against it.
  *
- * The callers describe the arrays and own all memory. hatch_build.py compiles this file once for
+ * The callers describe the arrays and own all memory. build.py compiles this file once for
  * each precision, BITS, and each width of vector, VECTOR_BITS.
  */
 #include "vectors.h"

@@ -26,10 +26,12 @@ import numpy as np
 import xxhash
 
 from dgmm_dask.blocks import Array, Statistic, Sums
+from dgmm_dask.data.address.faults import UnreachableError, refusal
 from dgmm_dask.data.address.locations import StorageOptions, described, redacted, safe_cause
 from dgmm_dask.data.address.places import Place
 from dgmm_dask.engine.tasks import Tally
 from dgmm_dask.errors import DataError
+from dgmm_dask.write import durable
 
 logger = logging.getLogger("dgmm_dask")
 
@@ -104,11 +106,7 @@ class Checkpoint:
         return None
 
     def _open(self) -> set[int]:
-        if (kind := self._place.kind()) == "file":
-            raise ValueError(self._refusal("is a file, not a checkpoint folder"))
-        names = {
-            name for name in (self._place.names() if kind else ()) if not name.endswith(PARTIAL)
-        }
+        names = {name for name in self._names() if not name.endswith(PARTIAL)}
         if names:
             self._check_header(_entry_name(1) in names)
         numbers = {int(found[1]) for found in map(ENTRY.fullmatch, names) if found}
@@ -117,6 +115,16 @@ class Checkpoint:
         header = {"kind": "dgmm-dask checkpoint", "format_version": FORMAT_VERSION}
         self._write(HEADER, json.dumps(header | {"settings": self._settings}).encode())
         return numbers
+
+    def _names(self) -> set[str]:
+        try:
+            if self._place.is_file():
+                raise ValueError(self._refusal("is a file, not a checkpoint folder"))
+            return self._place.names()
+        except Exception as error:  # Each file system has its own errors.
+            if not (reason := refusal(error)):
+                raise
+            raise PermissionError(f"cannot read the checkpoint {self._shown}: {reason}") from None
 
     def _check_header(self, with_settings: bool) -> None:
         try:
@@ -159,12 +167,17 @@ class Checkpoint:
             if target.is_local:
                 _replace(target.path, content)
             else:
-                target.fs.pipe_file(target.path, content)  # an object store's writes are atomic
+                target.ask("pipe_file", content)  # an object store's writes are atomic
         except OSError as error:
             cause = error.strerror or described(error, target.url, target.options)
+            remedy = "make room, or choose a place that you can write to"
+            if isinstance(error, UnreachableError):
+                remedy = "repeat the call to resume"
+            elif not target.is_local:
+                remedy = refusal(error) or remedy
             raise type(error)(
-                f"cannot write the checkpoint {self._shown}: {cause}. Passes "
-                "saved so far are kept; make room, or choose a place that you can write to"
+                f"cannot write the checkpoint {self._shown}: {cause}. Passes saved so far are "
+                f"kept; {remedy}"
             ) from safe_cause(error, target.url, target.options)
 
     def _refusal(self, cause: str) -> str:
@@ -218,9 +231,8 @@ def _replace(target: str, content: bytes) -> None:
     try:
         with open(target + PARTIAL, "wb") as file:
             file.write(content)
-            file.flush()
-            os.fsync(file.fileno())
-        os.replace(target + PARTIAL, target)
+        durable.sync(target + PARTIAL)
+        durable.rename(target + PARTIAL, target)
     finally:
         with suppress(OSError):
             os.unlink(target + PARTIAL)  # on a full disk, it holds the last free bytes

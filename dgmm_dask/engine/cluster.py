@@ -1,5 +1,6 @@
 """Graphs on a `distributed` cluster, whose workers may come and go."""
 
+import asyncio
 import queue
 from collections.abc import Callable
 from concurrent.futures import CancelledError
@@ -124,9 +125,10 @@ def check_workers(client: Client, probe: Callable[[], None] | None) -> None:
         _refuse(faults, "Put the store where every worker can read it, under the same path")
 
 
-def _sight(probe: Callable[[], None]) -> str | None:
+async def _sight(probe: Callable[[], None]) -> str | None:
+    """`Client.run` calls it on the worker's event loop, which must go on sending heartbeats."""
     try:
-        probe()
+        await asyncio.to_thread(probe)
     except (OSError, ValueError, ImportError) as error:
         return f"cannot see the data ({error})"
     return None

@@ -10,6 +10,7 @@ from dask.task_spec import Task
 from distributed import Client
 
 from dgmm_dask.blocks import Array, Block, Result, Statistic, Sums
+from dgmm_dask.data.fields.absent import warn_of
 from dgmm_dask.data.rows.source import Source
 from dgmm_dask.engine import plan
 from dgmm_dask.engine.checkpoint import Checkpoint
@@ -113,6 +114,8 @@ class Passes:
                 f"the data changed during the fit: pass {self.count} read other values than the "
                 "first. Fit a copy that nothing writes to; give a random Dask array a fixed seed"
             )
+        for absent in tally.absent if self._digest is None else ():
+            warn_of(absent)
         self._digest = tally.digest
         return tally
 

@@ -1,7 +1,7 @@
 """The task graph of one pass, and what runs inside its tasks."""
 
 from collections.abc import Iterable
-from itertools import count
+from itertools import chain, count
 from typing import Any, NamedTuple
 from uuid import uuid4
 
@@ -11,6 +11,7 @@ from dask.sizeof import sizeof
 from dask.task_spec import DataNode, Task, TaskRef
 
 from dgmm_dask.blocks import Block, Statistic, Sums
+from dgmm_dask.data.fields.absent import Absent, merged, noting
 from dgmm_dask.data.fields.base import Each
 from dgmm_dask.engine.tuning import tuned
 
@@ -23,11 +24,13 @@ class Tally(NamedTuple):
 
     sums: Sums
     digest: int
+    absent: tuple[Absent, ...] = ()  # chunks that those blocks lacked
 
 
 class Read(NamedTuple):
     block: Block
     digest: int
+    absent: tuple[Absent, ...] = ()  # of a whole part, if this is its first block in the cache
 
 
 @sizeof.register(Read)
@@ -50,21 +53,23 @@ def _digested(block: Block) -> Read:
 
 
 def load(part: Iterable[Block]) -> list[Read]:
-    return list(read(part))
+    with noting() as absent:
+        first, *others = read(part)
+    return [first._replace(absent=merged(absent)), *others]
 
 
 def tally(statistic: Statistic[Any], reads: Iterable[Read]) -> Tally:
     total = Tally({}, 0)
-    with tuned():
-        for block, digest in reads:
-            total = combine(statistic, total, Tally(statistic.block(block), digest))
+    with tuned(), noting() as absent:
+        for block, digest, cached in reads:
+            total = combine(statistic, total, Tally(statistic.block(block), digest, cached))
             del block  # or it would live on while the next is read
-    return total
+    return total._replace(absent=merged([*total.absent, *absent]))
 
 
 def combine(statistic: Statistic[Any], *tallies: Tally) -> Tally:
-    sums, digests = zip(*tallies, strict=True)
-    return Tally(statistic.merge(sums), sum(digests) % 2**64)
+    sums, digests, absent = zip(*tallies, strict=True)
+    return Tally(statistic.merge(sums), sum(digests) % 2**64, merged(chain(*absent)))
 
 
 def reading(part: Any) -> Task:

@@ -10,6 +10,7 @@ from dgmm_dask.data.address.locations import absolute, is_url, redacted
 from dgmm_dask.report.sections import sections
 from dgmm_dask.result.clustering import Clustering
 from dgmm_dask.result.fit_result import FitResult
+from dgmm_dask.write import durable
 
 # Every report starts so, which is how an earlier one is told from someone else's file.
 OPENING = "<!DOCTYPE html>\n<!-- dgmm-dask report -->\n"
@@ -68,7 +69,9 @@ def write_report(
     draft = target.with_name(f".report-{uuid4().hex}")
     try:
         draft.write_text(page, encoding="utf-8", errors="replace")
-        draft.replace(_target(path, overwrite))  # asked again, as the pass may have been long
+        durable.sync(str(draft))
+        # Asked again, as the pass may have been long.
+        durable.rename(str(draft), str(_target(path, overwrite)))
     finally:
         draft.unlink(missing_ok=True)
 

@@ -5,6 +5,7 @@ from typing import Any
 
 import xarray as xr
 
+from dgmm_dask.data.address.faults import UnreachableError
 from dgmm_dask.data.address.locations import StorageOptions
 from dgmm_dask.data.address.stores import Address
 from dgmm_dask.errors import DataError
@@ -43,13 +44,15 @@ def read_model(
 
     def read() -> tuple[dict[str, Any], xr.Dataset]:
         # A web server lists no arrays, but the consolidated metadata does.
-        listed = "weights" in (address.listing(deep=False) or ())
+        listed = "weights" in (address.listing() or ())
         where: dict[str, Any] = {"group": address.path or None, "consolidated": not listed}
         with xr.open_zarr(address.store(), chunks=None, zarr_format=3, **where) as dataset:
             return record.fields_of(dataset.load()), dataset
 
     try:
         return address.patiently(read)
+    except UnreachableError:
+        raise
     except Exception as error:  # Zarr, its codecs and each file system have their own errors.
         failure = address.failure(f"load {address}", error, "it is damaged: restore or refit it")
     raise failure

@@ -17,7 +17,9 @@ import numpy as np
 from dgmm_dask.data.address.files import PARQUET_NAMES
 from dgmm_dask.data.address.locations import StorageOptions, redacted
 from dgmm_dask.data.address.places import Place
+from dgmm_dask.data.address.retries import patiently
 from dgmm_dask.errors import require
+from dgmm_dask.write import durable
 from dgmm_dask.write.batches import Columns, as_numpy
 from dgmm_dask.write.storage import FILE_ENDING
 
@@ -82,9 +84,10 @@ class FileTarget:
                 _write_parquet(batches, draft)
             self.check()  # hours may have passed
             if place.is_local:
-                os.replace(draft, place.path)
+                durable.sync(draft)
+                durable.rename(draft, place.path)
             else:
-                place.fs.put_file(draft, place.path)
+                patiently(partial(place.fs.put_file, draft, place.path), place.url, place.options)
 
 
 def _write_text(batches: Iterable[Columns], file: Any, delimiter: str) -> None:

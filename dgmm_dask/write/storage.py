@@ -17,6 +17,7 @@ from typing import Any, Literal
 import zarr
 from dask.utils import format_bytes
 
+from dgmm_dask.data.address.faults import UnreachableError, refusal
 from dgmm_dask.data.address.locations import (
     StorageOptions,
     absolute,
@@ -24,9 +25,8 @@ from dgmm_dask.data.address.locations import (
     redacted,
     safe_cause,
 )
-from dgmm_dask.data.address.places import Place
-from dgmm_dask.data.address.retries import storage_fault
-from dgmm_dask.errors import check_choice
+from dgmm_dask.data.address.places import PROBE, ROOT_METADATA, Place
+from dgmm_dask.errors import DataError, check_choice
 from dgmm_dask.write import swap
 
 logger = logging.getLogger("dgmm_dask")
@@ -52,7 +52,8 @@ class Target:
     """Where a store of some `kind` is to go.
 
     `overwrite=False` replaces nothing, True any Zarr store, and "same kind" only a store that this
-    package wrote with the same `kind`. Other files and folders are never replaced.
+    package wrote with the same `kind`. Other files and folders are never replaced, and those that
+    were put inside a store of ours are kept.
     """
 
     path: StorePath = field(repr=False)
@@ -92,16 +93,17 @@ class Target:
         self.check()
         place, shown = Place.at(self.path, self.options), redacted(self.path)
         draft = place.workspace / uuid.uuid4().hex
-        claim = place.workspace / f"{uuid.uuid4().hex}.claim"
+        ticket = place.workspace / f"{uuid.uuid4().hex}.claim"
         with self._explained():
             swap.settle(place)
             swap.remove(place.workspace)  # what a killed writer left
             try:
-                swap.put(claim)
+                swap.put(ticket)
                 if in_place := root_last and not place.is_local and place.is_vacant():
-                    swap.clear(draft := place)
+                    swap.claim(place)
+                    draft = place
                 yield draft
-                if not claim.exists():
+                if not ticket.is_file():
                     raise FileExistsError(
                         f"another process began to write {shown} while this one was at it; give "
                         "each its own output path"
@@ -111,11 +113,12 @@ class Target:
                     swap.finish(place)
                 else:
                     _check_replaceable(place, shown, self.kind, self.overwrite)  # hours may be gone
+                    _keep_other_files(place, draft)
                     swap.swap(draft, place)
             finally:
                 # A failure to tidy changes neither outcome, and the next write tidies again.
                 with suppress(Exception):
-                    _tidy(place, draft, claim)
+                    _tidy(place, draft, ticket)
         if FILE_ENDING.search(shown):
             logger.warning("%s is a Zarr store, whatever its name says.", shown)
 
@@ -123,36 +126,51 @@ class Target:
     def _explained(self) -> Iterator[None]:
         try:
             yield
-        except PermissionError as error:
+        except Exception as error:  # Each file system has its own errors.
+            if isinstance(error, DataError) or not (reason := refusal(error)):
+                raise
             location = absolute(self.path)
             raise PermissionError(
                 f"cannot write {redacted(self.path)} ({described(error, location, self.options)}); "
-                f"{storage_fault(error)}. Any earlier store there is whole"
+                f"{reason}. Any earlier store there is whole"
             ) from safe_cause(error, location, self.options)
 
 
 def _check_room(place: Place, shown: str, n_bytes: int) -> None:
+    """By writing a file and deleting it, as every write does both."""
     if place.is_local:
         folder = next(parent for parent in Path(place.path).parents if parent.exists())
         probe = Place.at(folder) / f".{uuid.uuid4().hex}.probe"
     else:
-        probe = place.workspace / f"{uuid.uuid4().hex}.probe"
+        probe = place.workspace / PROBE
     try:
-        probe.fs.pipe_file(probe.path, b"probe")
+        probe.ask("pipe_file", b"probe")
     except OSError as error:
-        raise type(error)(
-            f"cannot write {shown} ({described(error, place.url, place.options)}); choose an "
-            "output path in a folder or bucket that you can write to"
-        ) from safe_cause(error, place.url, place.options)
-    finally:
         with suppress(OSError):
-            swap.unlink(probe)
-    if place.is_local and (free := shutil.disk_usage(folder).free) < n_bytes:
+            probe.fs.rm_file(probe.path)  # a full disk may have taken the name
+        raise _unwritable(error, place, f"cannot write {shown}", "write to") from None
+    try:
+        swap.unlink(probe)
+    except OSError as error:
+        doing = f"cannot write {shown}, as {redacted(probe.url)} cannot be deleted"
+        raise _unwritable(error, place, doing, "write to and delete from") from None
+    if not place.is_local:
+        swap.remove_if_empty(place.workspace)
+    elif (free := shutil.disk_usage(folder).free) < n_bytes:
         raise OSError(
             errno.ENOSPC,
             f"{shown} needs about {format_bytes(n_bytes)}, and its disk has {format_bytes(free)} "
             "free; make room, or choose another disk",
         )
+
+
+def _unwritable(error: OSError, place: Place, doing: str, needed: str) -> OSError:
+    if isinstance(error, UnreachableError):
+        return error
+    reason = None if place.is_local else refusal(error)
+    remedy = f"choose an output path in a folder or bucket that you can {needed}"
+    cause = described(error, place.url, place.options)
+    return type(error)(f"{doing} ({cause}); {f'{reason}, or ' if reason else ''}{remedy}")
 
 
 def _check_replaceable(place: Place, shown: str, kind: Kind, overwrite: Overwrite) -> None:
@@ -184,6 +202,20 @@ def _kind_of(place: Place) -> str | None:
         return None
 
 
+def _keep_other_files(place: Place, draft: Place) -> None:
+    """Copy into the `draft` what someone has put in a store of ours, beside its arrays."""
+    if not place.is_whole() or _kind_of(place) is None:
+        return
+    others = place.names() - draft.names() - set(ROOT_METADATA)
+    for name in sorted(others):
+        other = place / name
+        if other.is_file() or (other.is_local and os.path.islink(other.path)):
+            swap.copy(other, draft / name)
+        elif not (other / "zarr.json").is_file():
+            for inner in other.files():
+                swap.copy(other / inner, draft / name / inner)
+
+
 def _seal(draft: Place, kind: Kind) -> None:
     """Stamp the group, and consolidate its metadata, without which xarray warns on opening it."""
     group = zarr.open_group(draft.store, mode="a", zarr_format=3, use_consolidated=False)
@@ -202,13 +234,12 @@ def expected_warnings() -> Iterator[None]:
         yield
 
 
-def _tidy(place: Place, draft: Place, claim: Place) -> None:
+def _tidy(place: Place, draft: Place, ticket: Place) -> None:
     if draft != place:
         swap.remove(draft)
-    if claim.exists():  # otherwise the place is another writer's by now
+    if ticket.is_file():  # otherwise the place is another writer's by now
         if draft == place and place.is_unfinished():
-            swap.clear(place)  # the mark stays, for chunks that workers may still be sending
+            swap.claim(place)  # the mark stays, for chunks that workers may still be sending
         swap.settle(place)
-        swap.unlink(claim)
-    if place.is_local:
-        os.rmdir(place.workspace.path)
+        swap.unlink(ticket)
+    swap.remove_if_empty(place.workspace)

@@ -8,7 +8,7 @@ import dask
 import pytest
 
 import dgmm_dask
-from tests.clusters.harness import Cluster, Processes, need, write_samples
+from tests.clusters.harness import ROOT, Cluster, Processes, need, write_samples
 from tests.clusters.s3_server import S3Server
 
 
@@ -19,7 +19,8 @@ def _environment() -> Iterator[None]:
         for name in list(os.environ):
             if name.startswith(("AWS_", "DASK_", "DGMM_", "FSSPEC_", "SBATCH_", "SLURM_")):
                 patch.delenv(name)
-        patch.setenv("no_proxy", "127.0.0.1")
+        patch.setenv("no_proxy", "*")
+        patch.setenv("PATH", str(ROOT / ".venv/servers/bin"), prepend=os.pathsep)
         patch.setenv("OPENBLAS_NUM_THREADS", "1")
         patch.setenv("PATH", str(Path(sys.executable).parent), prepend=os.pathsep)
         dask.config.refresh()

@@ -5,6 +5,7 @@ under Slurm, in a network namespace, and with a driver in another process.
 """
 
 import os
+import socket
 import time
 from collections.abc import Callable
 from contextlib import suppress
@@ -23,6 +24,11 @@ def wait_until(condition: Callable[[], Any], what: str) -> Any:
     return value
 
 
+def worker_id() -> int:
+    """The process id; or in a pod, which numbers its own processes, the end of its address."""
+    return int(os.environ.get("POD_IP", str(os.getpid())).split(".")[-1])
+
+
 class Gate:
     def __init__(self, folder: Path) -> None:
         self._log, self._hold, self._held = folder / "tasks", folder / "hold", folder / "held"
@@ -31,14 +37,18 @@ class Gate:
             "DASK_DISTRIBUTED__WORKER__PRELOAD": repr([__file__]),
         }
 
-    def reset(self, hold_pass: int = 0) -> None:
-        """Forget all passes, and hold one task of the pass with this number, counting from 1."""
+    def reset(self, hold_pass: int = 0, host: str = "") -> None:
+        """Forget all passes, and hold one task of the pass with this number, counting from 1.
+
+        If a `host` is named, it is one of that host's tasks.
+        """
         self._log.write_text("")
+        self._log.chmod(0o666)  # a pod's worker is another user
         self._held.unlink(missing_ok=True)
-        self._hold.write_text(str(hold_pass))
+        self._hold.write_text(f"{hold_pass} {host}")
 
     def wait(self) -> int:
-        """The process id of the worker that is held. It has done another task of the same pass."""
+        """The `worker_id` of the worker that is held. It has done another task of the same pass."""
         wait_until(self._held.is_symlink, "a task to reach the gate")
         return int(os.readlink(self._held))
 
@@ -60,12 +70,13 @@ class Gate:
     def enter(self, name: str, task: int) -> None:
         """On a worker, as a task begins."""
         with self._log.open("a") as log:
-            log.write(f"{name} {task} {os.getpid()}\n")
+            log.write(f"{name} {task} {worker_id()}\n")
         passes = self.passes()
-        mine = sum(pid == os.getpid() for _, pid in passes[-1])
+        mine = sum(pid == worker_id() for _, pid in passes[-1])
+        here = (f"{len(passes)} ", f"{len(passes)} {socket.gethostname()}")
         with suppress(FileNotFoundError, FileExistsError):
-            if mine > 1 and self._hold.read_text() == str(len(passes)):
-                self._held.symlink_to(str(os.getpid()))  # atomic, so only one task is held
+            if mine > 1 and self._hold.read_text() in here:
+                self._held.symlink_to(str(worker_id()))  # atomic, so only one task is held
                 wait_until(lambda: not self._hold.exists(), "the gate to open")
 
 

@@ -71,9 +71,9 @@ class Process:
     def output(self) -> str:
         return self.log.read_text()
 
-    def expect(self, code: int) -> str:
+    def expect(self, code: int, patience: int = 1) -> str:
         """Wait for this exit code, and give all that was printed."""
-        assert self.popen.wait(PATIENCE) == code, self.output
+        assert self.popen.wait(patience * PATIENCE) == code, self.output
         return self.output
 
     def kill(self) -> None:

@@ -13,7 +13,7 @@ import pytest
 import dgmm_dask
 from dgmm_dask import FitResult, Options
 from tests.clusters.gate import Gate, wait_until
-from tests.clusters.harness import SIZES, Cluster, assert_same
+from tests.clusters.harness import DGMM_DASK, SIZES, Cluster, assert_same
 
 DOOMED = Path(__file__).with_name("doomed.py")
 
@@ -47,7 +47,8 @@ def test_killed_in_a_pass(cluster, processes, store, calm, tmp_path, stage):
     ("function", "call", "n_partial"),
     [
         pytest.param("dgmm_dask.solvers.pipeline.from_search", 1, 0, id="start"),
-        pytest.param("os.fsync", 3, 1, id="checkpoint write"),  # the header, the survey, this one
+        # The header, the survey, and this one.
+        pytest.param("dgmm_dask.write.durable.sync", 3, 1, id="checkpoint write"),
         pytest.param("dgmm_dask.write.swap.swap", 1, 0, id="model write"),
     ],
 )
@@ -105,14 +106,23 @@ def test_an_unwritable_path_is_found_before_any_pass(cluster, processes, store, 
     assert not cluster.gate.passes()
 
 
-def test_ctrl_c_ends_the_command_and_the_workers_it_started(processes, store, tmp_path):
+@pytest.mark.parametrize(
+    ("send", "number"),
+    [(os.killpg, signal.SIGINT), (os.kill, signal.SIGTERM)],
+    ids=["Ctrl-C", "SIGTERM"],
+)
+def test_a_signal_ends_the_command_and_the_workers_it_started(
+    processes, store, tmp_path, send, number
+):
     gate = Gate(tmp_path)
     gate.reset(2)
     driver = processes.fit(store, "--workers=2", "--checkpoint=saved", env=gate.environment)
     gate.wait()
     children = psutil.Process(driver.popen.pid).children(recursive=True)
-    os.killpg(driver.popen.pid, signal.SIGINT)
-    assert driver.popen.wait(30) == 130, driver.output  # long before the gate would give up
+    send(driver.popen.pid, number)
+    assert driver.popen.wait(30) == 128 + number, (
+        driver.output
+    )  # long before the gate would give up
     assert not psutil.wait_procs(children, timeout=30)[1]
     assert (tmp_path / "saved/pass-000001.npz").exists()
 
@@ -126,3 +136,20 @@ def test_a_lost_scheduler_is_named(processes, store, tmp_path_factory):
         cluster.client.close()
         cluster.scheduler.kill()
         assert "error: lost the scheduler" in driver.expect(1)
+
+
+def test_sigterm_ends_predict_and_leaves_no_draft(cluster, processes, store, calm):
+    calm.save(processes.folder / "model.zarr")
+    options = ("-o", "out/labels.csv", "--scheduler", cluster.address)
+    stopped = [psutil.Process(pid) for pid in cluster.workers]
+    for worker in stopped:
+        worker.suspend()  # so that the labels cannot be finished
+    try:
+        driver = processes.start(*DGMM_DASK, "predict", "model.zarr", store, *options)
+        wait_until(lambda: list(processes.folder.glob("out/.*/labels.csv")), "the draft")
+        driver.popen.terminate()
+        driver.expect(143)
+    finally:
+        for worker in stopped:
+            worker.resume()
+    assert not list((processes.folder / "out").iterdir())

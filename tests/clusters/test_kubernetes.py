@@ -1,140 +1,117 @@
-"""deploy/kubernetes without Kubernetes: strict validation, and the containers' commands."""
+"""deploy/kubernetes under the real operator, by the commands that the manual gives."""
 
+import json
 import re
-import subprocess
-from importlib.resources import files
+import shutil
+import sys
+import time
+from collections.abc import Iterator
+from contextlib import ExitStack
 from importlib.util import find_spec
 from pathlib import Path
-from typing import Any
-from urllib.request import urlopen
 
 import pytest
-import yaml
-from dask.utils import parse_bytes
 
 import dgmm_dask
-from tests.clusters.gate import Gate
-from tests.clusters.harness import ROOT, assert_same, free_port, need, need_programs
-from tests.clusters.s3_server import BUCKET, CREDENTIALS
+from benchmarks.minio import BUCKET, CREDENTIALS, Minio, environment
+from tests.clusters.gate import Gate, wait_until
+from tests.clusters.harness import ROOT, Process, assert_same, need, need_programs
+from tests.clusters.kubernetes import Kubernetes
 
-DEPLOY = ROOT / "deploy/kubernetes"
-CRD = "operator/deployment/helm/dask-kubernetes-operator/crds/daskjob.yaml"
-Manifest = dict[str, Any]
-overlays = pytest.mark.parametrize("overlay", ["volume", "s3"])
-
-
-@pytest.fixture(autouse=True)
-def _tools() -> None:
-    need_programs("kubectl", "kubernetes-validate")
-    need(find_spec("dask_kubernetes") and find_spec("jsonschema"), "dask-kubernetes and jsonschema")
-
-
-def rendered(overlay: str) -> dict[str, Manifest]:
-    text = subprocess.check_output(["kubectl", "kustomize", DEPLOY / "overlays" / overlay])
-    return {manifest["kind"]: manifest for manifest in yaml.safe_load_all(text)}
-
-
-def strict(schema: Any) -> Any:
-    """Kubernetes prunes the fields that a CRD does not know; here they are errors."""
-    if not isinstance(schema, dict):
-        return schema
-    if schema.get("x-kubernetes-int-or-string") or schema.get("format") == "int-or-string":
-        return {"type": ["integer", "string"]}
-    closed = {"additionalProperties": False} if "properties" in schema else {}
-    return closed | {name: strict(part) for name, part in schema.items()}
+MANUAL = (ROOT / "docs/deployment.md").read_text()
+VOLUME = """
+apiVersion: v1
+kind: PersistentVolume
+metadata: {{name: data}}
+spec: {{capacity: {{storage: 1Gi}}, accessModes: [ReadWriteMany], hostPath: {{path: {folder}}}}}
+---
+apiVersion: v1
+kind: PersistentVolumeClaim
+metadata: {{name: dgmm-dask-data}}
+spec: {{resources: {{requests: {{storage: 1Gi}}}}, accessModes: [ReadWriteMany]}}
+"""
+COPY = "import fsspec, sys; getattr(fsspec.filesystem('s3'), sys.argv[1])(*sys.argv[2:], recursive=True)"
 
 
-def crd_errors(job: Manifest) -> list[str]:
-    from jsonschema import Draft7Validator
-
-    crd = yaml.load((files("dask_kubernetes") / CRD).read_text(), yaml.CSafeLoader)["spec"]
-    (version,) = crd["versions"]
-    assert job["apiVersion"] == f"{crd['group']}/{version['name']}"
-    schema = strict(version["schema"]["openAPIV3Schema"])
-    schema["properties"] |= {"apiVersion": {}, "kind": {}, "metadata": {}}  # implied in every CRD
-    return [error.message for error in Draft7Validator(schema).iter_errors(job)]
+def commands(word: str) -> str:
+    """The manual's one block of shell commands that has this `word`."""
+    (block,) = (text for text in re.findall(r"```sh\n(.*?)```", MANUAL, re.S) if word in text)
+    return block
 
 
-def created(job: Manifest) -> dict[str, Manifest]:
-    """What the operator makes of a DaskJob, by the operator's own code."""
-    from dask_kubernetes.operator.controller import controller as operator
+class User:
+    """Has done steps 1 to 3 of the manual, in a copy of the repository's deploy/."""
 
-    name, cluster = job["metadata"]["name"], job["spec"]["cluster"]["spec"]
-    scheduler, worker = cluster["scheduler"], cluster["worker"]["spec"]
-    return {
-        "driver": operator.build_job_pod_spec(name, name, "ns", job["spec"]["job"]["spec"], {}, {}),
-        "scheduler": operator.build_scheduler_deployment_spec(name, scheduler["spec"], {}, {}),
-        "worker": operator.build_worker_deployment_spec(name, "ns", name, "1", worker, {}, {}),
-        "service": operator.build_scheduler_service_spec(name, scheduler["service"], {}, {}),
-    }
+    def __init__(self, kubernetes: Kubernetes, minio: Minio, store: Path) -> None:
+        self.kubernetes, self.minio, self.folder = kubernetes, minio, kubernetes.folder
+        shutil.copytree(ROOT / "deploy", self.folder / "deploy")
+        self.edit("base/daskjob.yaml", "replicas: 4", "replicas: 2")
+        self.edit("overlays/s3/kustomization.yaml", "s3://your-bucket", BUCKET)
+        settings = environment(minio.url).items()
+        (self.folder / "s3.env").write_text("".join(f"{k}={v}\n" for k, v in settings))
+        self.type(re.search("`(kubectl create secret.*?)`", MANUAL)[1]).expect(0)
+        self.s3("put", store, f"{BUCKET}/samples.zarr")
+        shutil.copytree(store, self.folder / "data/samples.zarr")
+        kubernetes.kubectl("create", "-f", "-", stdin=VOLUME.format(folder=self.folder / "data"))
+        (self.folder / "gate").mkdir()
+        for name in ("data", "gate"):
+            (self.folder / name).chmod(0o777)
+        self.gate = Gate(self.folder / "gate")
+        (self.folder / "pod.json").write_text(json.dumps(self.gate.environment | {"GATE": "/gate"}))
 
+    def edit(self, name: str, old: str, new: str) -> None:
+        path = self.folder / "deploy/kubernetes" / name
+        assert old in path.read_text()
+        path.write_text(path.read_text().replace(old, new))
 
-def pods(job: Manifest) -> dict[str, Manifest]:
-    made = created(job)
-    return {"driver": made["driver"]} | {
-        role: made[role]["spec"]["template"] for role in ("scheduler", "worker")
-    }
+    def type(self, script: str) -> Process:
+        kubernetes = self.kubernetes
+        settings = kubernetes.environment | {"HOME": str(self.folder)}
+        return kubernetes.start(*kubernetes.host.inside, "bash", "-ec", script, env=settings)
 
+    def s3(self, method: str, *paths: object) -> None:
+        self.kubernetes.run(
+            sys.executable, "-c", COPY, method, *paths, **environment(self.minio.url)
+        )
 
-def validate(manifests: list[Manifest], folder: Path) -> subprocess.CompletedProcess[str]:
-    """For built-in kinds only: this tool lets any DaskJob pass."""
-    (path := folder / "manifests.yaml").write_text(yaml.safe_dump_all(manifests))
-    return subprocess.run(["kubernetes-validate", "--strict", path], capture_output=True, text=True)
+    def status(self) -> str:
+        return self.kubernetes.get("daskjob/dgmm-dask").get("status", {}).get("jobStatus", "")
 
+    def pods(self, component: str) -> list[dict]:
+        return self.kubernetes.get("pods", f"--selector=dask.org/component={component}")["items"]
 
-@overlays
-def test_manifests_are_strictly_valid(overlay, tmp_path):
-    manifests = rendered(overlay)
-    job = manifests.pop("DaskJob")
-    assert crd_errors(job) == []
-    built_in = [*manifests.values(), *created(job).values()]
-    report = validate(built_in, tmp_path)
-    assert report.returncode == 0, report.stdout
-    assert report.stdout.count("passed for resource") == len(built_in)
+    def wait_for_success(self, shell: Process) -> str:
+        """Gives what the `shell` printed. Only the driver's finished pod is left."""
+        output = shell.expect(0, patience=3)
+        wait_until(lambda: self.status() != "Running", "the operator")
+        assert (self.status(), "Converged" in output) == ("Successful", True), output
+        wait_until(lambda: not self.pods("worker") + self.pods("scheduler"), "the pods to go")
+        return output
 
-
-def test_a_misspelt_field_fails(tmp_path):
-    job = rendered("volume")["DaskJob"]
-    worker = job["spec"]["cluster"]["spec"]["worker"]
-    worker["replica"] = worker.pop("replicas")
-    container = worker["spec"]["containers"][0]
-    container["resource"] = container.pop("resources")
-    errors = " ".join(crd_errors(job))
-    assert "'replica' was unexpected" in errors
-    assert "'resource' was unexpected" in errors
-    assert validate([created(job)["worker"]], tmp_path).returncode != 0
-
-
-@overlays
-def test_pods_are_bounded_unprivileged_and_closed_to_the_outside(overlay):
-    manifests = rendered(overlay)
-    job, policy = manifests["DaskJob"], manifests["NetworkPolicy"]["spec"]
-    user = re.search(r"^USER (\d+)$", (DEPLOY / "Dockerfile").read_text(), re.MULTILINE)[1]
-    for pod in pods(job).values():
-        (container,) = pod["spec"]["containers"]
-        assert pod["spec"]["securityContext"]["runAsUser"] == int(user) != 0
-        assert container["resources"]["limits"].keys() == {"cpu", "memory"}
-        assert policy["podSelector"]["matchLabels"].items() <= pod["metadata"]["labels"].items()
-        volumes = {volume["name"] for volume in pod["spec"]["volumes"]}
-        assert volumes == {mount["name"] for mount in container["volumeMounts"]}
-    service = created(job)["service"]["spec"]
-    assert service["type"] == "ClusterIP"
-    assert service["selector"].items() <= pods(job)["scheduler"]["metadata"]["labels"].items()
+    def model_on_s3(self, folder: Path) -> dgmm_dask.FitResult:
+        self.s3("get", f"{BUCKET}/model.zarr", folder / "model.zarr")
+        self.s3("rm", f"{BUCKET}/model.checkpoint")
+        self.s3("rm", f"{BUCKET}/model.zarr")
+        return dgmm_dask.load(folder / "model.zarr")
 
 
-def environment(container: Manifest, sources: dict[str, dict[str, str]]) -> dict[str, str]:
-    """As the kubelet makes it, from ConfigMaps and Secrets by name, for a pod at 127.0.0.1."""
-    limits = container["resources"]["limits"]
-    fields = {f"limits.{name}": str(parse_bytes(size)) for name, size in limits.items()}
-    fields["status.podIP"] = "127.0.0.1"
-    values: dict[str, str] = {}
-    for entry in container.get("envFrom", []):
-        values |= sources[entry.get("secretRef", entry.get("configMapRef"))["name"]]
-    for entry in container["env"]:
-        (origin,) = entry.get("valueFrom", {"": {}}).values()
-        field = origin.get("fieldPath") or origin.get("resource")
-        values[entry["name"]] = fields[field] if field else entry["value"]
-    return values
+@pytest.fixture(scope="module")
+def prepared(store: Path, tmp_path_factory: pytest.TempPathFactory) -> Iterator[User]:
+    need_programs("etcd", "kube-apiserver", "kubectl", "minio", "bwrap", "setpriv", "openssl")
+    need(find_spec("dask_kubernetes"), "dask-kubernetes")
+    folder = tmp_path_factory.mktemp("kubernetes")
+    with ExitStack() as stack, Kubernetes(folder) as kubernetes:
+        kubernetes.boot(stack)
+        with Minio(folder / "minio", kubernetes.host.inside) as minio:
+            yield User(kubernetes, minio, store)
+
+
+@pytest.fixture
+def user(prepared: User) -> Iterator[User]:
+    prepared.gate.reset()
+    yield prepared
+    prepared.gate.open()
+    prepared.kubernetes.kubectl("delete", "daskjob", "--all", "--cascade=foreground")
 
 
 @pytest.fixture(scope="module")
@@ -143,43 +120,85 @@ def calm(store: Path) -> dgmm_dask.FitResult:
     return dgmm_dask.fit(store)
 
 
-@overlays
-def test_the_containers_commands_complete_a_fit(overlay, s3, processes, store, calm, monkeypatch):
-    manifests, gate = rendered(overlay), Gate(processes.folder)
-    gate.reset()
-    if overlay == "s3":
-        there, here = "s3://your-bucket", BUCKET
-        s3.fs.put(str(store), f"{BUCKET}/samples.zarr", recursive=True)
-    else:
-        there, here = "/data", str(processes.folder)
-        (processes.folder / "samples.zarr").symlink_to(store)
-    paths = {key: path.replace(there, here) for key, path in manifests["ConfigMap"]["data"].items()}
-    sources = {manifests["ConfigMap"]["metadata"]["name"]: paths, "dgmm-dask-s3": CREDENTIALS}
-    port, http_port = free_port(), free_port()
-    # One machine has no DNS for services, and its usual ports may be taken.
-    local = {"DASK_SCHEDULER_ADDRESS": f"tcp://127.0.0.1:{port}"}
-    local |= {"COMM_PORT": str(port), "HTTP_PORT": str(http_port)}
-    containers = {
-        role: pod["spec"]["containers"][0] for role, pod in pods(manifests["DaskJob"]).items()
-    }
+def test_a_job_on_minio_gives_the_local_fit(user, calm, tmp_path):
+    output = user.wait_for_success(user.type(commands("kubectl apply")))
+    assert_same(user.model_on_s3(tmp_path), calm)
+    assert len(user.gate.passes()) == calm.n_passes
+    assert not any(secret in output for secret in CREDENTIALS.values())
 
-    def run(role: str, **changes: str) -> Any:
-        values = environment(containers[role], sources)
-        values |= {name: local[name] for name in local.keys() & values.keys()} | changes
-        words = containers[role]["command"] + containers[role]["args"]
-        command = [re.sub(r"\$\((\w+)\)", lambda name: values[name[1]], word) for word in words]
-        with monkeypatch.context() as patch:
-            for name in CREDENTIALS:
-                patch.delenv(name)  # so that only the Secret can supply them
-            return processes.start(*command, env=values | gate.environment)
 
-    run("scheduler")
-    for name in ("a", "b"):
-        run("worker", DASK_WORKER_NAME=name)
-    run("driver").expect(0)
-    probe = containers["scheduler"]["readinessProbe"]["httpGet"]["path"]
-    with urlopen(f"http://127.0.0.1:{http_port}{probe}") as answer:
-        assert answer.status == 200
-    result = dgmm_dask.load(paths["OUTPUT"])
-    assert len(gate.passes()) == result.n_passes
-    assert_same(result, calm)
+def test_a_job_on_a_volume_gives_the_local_fit(user, calm):
+    user.wait_for_success(user.type(commands("kubectl apply").replace("/s3", "/volume")))
+    assert_same(dgmm_dask.load(user.folder / "data/model.zarr"), calm)
+    assert (user.folder / "data/model.zarr").stat().st_uid == 10001
+
+
+def test_a_late_scheduler_a_deleted_worker_and_an_outage_are_outlasted(user, calm, tmp_path):
+    (hold := user.folder / "hold-scheduler").touch()
+    user.gate.reset(2)
+    shell = user.type(commands("kubectl apply"))
+    wait_until(lambda: "condition met" in shell.output, "the driver")
+    time.sleep(75)
+    assert [pod["status"]["phase"] for pod in user.pods("scheduler")] == ["Pending"]
+    hold.unlink()
+
+    address = f"127.0.1.{user.gate.wait()}"
+    (held,) = (pod for pod in user.pods("worker") if pod["status"]["podIP"] == address)
+    user.minio.stop()
+    # The other worker must read the lost rows again, and the driver must save the pass.
+    user.kubernetes.kubectl("delete", "pod", held["metadata"]["name"], "--grace-period=1")
+    user.gate.open()
+    time.sleep(25)
+    user.minio.start()
+    user.wait_for_success(shell)
+    assert user.gate.repeats(2) >= 1
+    assert_same(user.model_on_s3(tmp_path), calm)
+
+
+def test_a_deleted_driver_stops_at_once_and_the_job_is_resumed(user, calm, tmp_path):
+    user.gate.reset(2)
+    user.type(commands("kubectl apply"))
+    user.gate.wait()
+    user.kubernetes.kubectl("delete", "pod", "dgmm-dask-runner")
+    assert (user.folder / "dgmm-dask-runner.code").read_text() == "143"  # and not killed
+    assert len(user.pods("worker")) == 2  # as the manual warns
+    user.gate.open()
+    output = user.wait_for_success(user.type(commands("--cascade") + commands("kubectl apply")))
+    assert "pass 1 comes from the checkpoint" in output
+    assert_same(user.model_on_s3(tmp_path), calm)
+
+
+def test_a_job_that_is_deleted_while_it_runs_is_resumed(user, calm, tmp_path):
+    user.gate.reset(2)
+    user.type(commands("kubectl apply"))
+    user.gate.wait()
+    shell = user.type(commands("--cascade") + commands("kubectl apply"))
+    wait_until(lambda: "deleted" in shell.output, "the deletion")
+    user.gate.open()
+    assert "pass 1 comes from the checkpoint" in user.wait_for_success(shell)
+    assert_same(user.model_on_s3(tmp_path), calm)
+
+
+@pytest.mark.parametrize("overlay", ["volume", "s3"])
+def test_the_server_accepts_the_manifests_and_refuses_a_misspelt_field(prepared, overlay):
+    kubectl = prepared.kubernetes.kubectl
+    text = kubectl("kustomize", ROOT / "deploy/kubernetes/overlays" / overlay)
+    strictly = ("apply", "--dry-run=server", "--validate=strict", "-f", "-")
+    kubectl(*strictly, stdin=text)
+    with pytest.raises(RuntimeError, match="unknown field"):
+        kubectl(*strictly, stdin=text.replace("replicas:", "replica:"))
+
+
+def test_the_pods_are_bounded_and_closed_to_the_outside(user):
+    (hold := user.folder / "hold-job-runner").touch()
+    user.kubernetes.kubectl("apply", "-k", user.folder / "deploy/kubernetes/overlays/s3")
+    wait_until(lambda: len(user.kubernetes.get("pods")["items"]) == 4, "the pods")
+    selector = user.kubernetes.get("networkpolicy/dgmm-dask")["spec"]["podSelector"]["matchLabels"]
+    image = (ROOT / "deploy/kubernetes/Dockerfile").read_text()
+    for pod in user.kubernetes.get("pods")["items"]:
+        assert f"USER {pod['spec']['securityContext']['runAsUser']}\n" in image
+        assert pod["spec"]["containers"][0]["resources"]["limits"].keys() == {"cpu", "memory"}
+        assert selector.items() <= pod["metadata"]["labels"].items()
+    assert user.kubernetes.get("service/dgmm-dask-scheduler")["spec"]["type"] == "ClusterIP"
+    user.kubernetes.kubectl("delete", "daskjob", "--all", "--cascade=foreground")
+    hold.unlink()

@@ -2,7 +2,7 @@ import errno
 
 import pytest
 
-from dgmm_dask.data.address import retries
+from dgmm_dask.data.address import faults
 from dgmm_dask.data.address.locations import absolute, described, redacted
 
 
@@ -34,5 +34,5 @@ def test_paths_become_absolute_and_urls_stay(tmp_path, monkeypatch):
 def test_only_faults_on_the_way_to_the_data_count_as_passing():
     passing = [ConnectionResetError(), TimeoutError(), OSError(errno.EBUSY, "slow down")]
     lasting = [FileNotFoundError(), PermissionError(), OSError("not gzip"), RuntimeError("zstd")]
-    assert all(map(retries.is_passing, passing))
-    assert not any(map(retries.is_passing, lasting))
+    assert all(map(faults.is_outage, passing))
+    assert not any(map(faults.is_outage, lasting))

@@ -129,7 +129,7 @@ def kill_after(patch, n_changes):
     for owner in (LocalFileSystem, MemoryFileSystem):
         for name in ("cp_file", "pipe_file", "rm", "rm_file"):
             patch.setattr(owner, name, mortal(getattr(owner, name)))
-    patch.setattr(os, "rename", mortal(os.rename))
+    patch.setattr(os, "replace", mortal(os.replace))
 
 
 def test_a_kill_at_any_step_of_the_swap_leaves_a_whole_store(folder, monkeypatch):

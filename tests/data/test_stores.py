@@ -15,6 +15,7 @@ from numpy.testing import assert_array_equal
 from zarr.codecs import BloscCodec, BytesCodec, GzipCodec, TransposeCodec
 from zarr.storage import LocalStore, MemoryStore, WrapperStore, ZipStore
 
+from dgmm_dask import fit
 from dgmm_dask.data import layout
 from dgmm_dask.data.address import retries
 from dgmm_dask.data.rows.samples import open_samples, source_of
@@ -189,8 +190,10 @@ def test_absent_chunks_are_counted_and_read_as_fill(path, local):
     values = X.copy()
     values[25:75] = 7
     array = write(path if local else MemoryStore(), values, fill_value=7, name="x")
-    with pytest.warns(DataWarning, match=r"2 of the 5 chunks .*c/1/0\) and read as 7"):
+    with pytest.warns(DataWarning, match=r"chunks of .* are absent and read as 7"):
         assert_array_equal(read(array), values)
+    with pytest.warns(DataWarning, match=r"2 of the 5 chunks .*c/1/0\) and read as 7"):
+        fit(array, 1, rank=0)
 
 
 @pytest.mark.parametrize("form", ["default", "raw", "blosc", "gzip", "sharded"])

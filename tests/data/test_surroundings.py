@@ -18,7 +18,7 @@ from numpy.testing import assert_array_equal
 
 import dgmm_dask
 from dgmm_dask import DataError, DataWarning, open_samples
-from dgmm_dask.data.address import locations, retries
+from dgmm_dask.data.address import faults, locations, retries
 
 X = np.random.default_rng(0).normal(size=(600, 3)) + 6 * (np.arange(600) % 2)[:, None]
 LOOPBACK = {
@@ -99,8 +99,8 @@ def test_a_refused_or_unavailable_chunk_is_not_called_corrupt(server, tmp_path):
 
 def test_a_status_is_found_where_gcsfs_keeps_it():
     error = type("HttpError", (Exception,), {"code": 503})()
-    assert retries.is_passing(error)
-    assert "503 Service Unavailable" in retries.storage_fault(error)
+    assert faults.is_outage(error)
+    assert "503 Service Unavailable" in faults.storage_fault(error)
 
 
 def test_storage_options_reach_the_workers_and_no_file(server, tmp_path, two_workers, result):

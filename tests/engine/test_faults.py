@@ -121,7 +121,7 @@ def test_a_store_rewritten_between_two_fits_is_read_afresh(store, rows, calm, cl
 def test_a_store_whose_replacement_was_cut_short_is_still_read(store, calm):
     place = swap.Place.at(str(store))
     place.fs.mkdir(place.workspace.path)
-    swap.move(place, place.earlier)
+    place.fs.mv(place.path, place.earlier.path, recursive=True)
     assert_same(fit(store), calm)
 
 

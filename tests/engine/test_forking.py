@@ -46,3 +46,32 @@ def test_a_forked_pool_fits_as_its_parent_did(parent, tmp_path):
         except subprocess.TimeoutExpired:
             os.killpg(run.pid, signal.SIGKILL)
             raise
+
+
+RUST = """
+import multiprocessing
+import numpy as np, zarr
+from obstore.store import LocalStore
+import dgmm_dask
+
+def read(_):
+    store = zarr.storage.ObjectStore(LocalStore("rows.zarr"), read_only=True)
+    try:
+        return dgmm_dask.open_samples(store).to_dask().compute().shape
+    except dgmm_dask.DataError as error:
+        return str(error)
+
+def in_a_child():
+    with multiprocessing.get_context("fork").Pool(1) as pool:
+        return pool.apply_async(read, [0]).get(30)
+
+zarr.create_array("rows.zarr", data=np.ones((6, 3)))
+assert in_a_child() == read(0) == (6, 3)
+assert "get_context('spawn')" in in_a_child()
+"""
+
+
+@pytest.mark.slow
+@pytest.mark.skipif(sys.platform != "linux", reason="only there is a fork safe")
+def test_obstore_is_refused_in_a_fork_only_if_it_was_used_before(tmp_path):
+    assert subprocess.run([sys.executable, "-c", RUST], cwd=tmp_path).returncode == 0

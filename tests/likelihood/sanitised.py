@@ -2,7 +2,6 @@
 
 import sys
 from functools import partial
-from pathlib import Path
 
 import numpy as np
 
@@ -21,7 +20,8 @@ from dgmm_dask.moments.beta import MeanBeta
 from dgmm_dask.moments.parameters import Parameters
 from dgmm_dask.solvers.standardiser import Standardiser
 
-compiled.FOLDER, library, rng = Path(sys.argv[1]), compiled.library, np.random.default_rng(0)
+library, rng = compiled.library, np.random.default_rng(0)
+assert library(np.dtype(np.float32), 128)._name.startswith(sys.argv[1])
 for _ in range(150):
     compiled.library = partial(library, widest=rng.choice([128, 256, 512]))
     k, d, n = rng.choice([1, 2, 7, 40, 1100]), rng.integers(1, 41), rng.choice([0, 1, 31, 33, 300])

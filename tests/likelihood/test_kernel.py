@@ -215,3 +215,10 @@ def test_lists_grow_until_they_lose_little_enough_of_fresh_rows():
         for lists in (pruning.learn(model, seen, loss) for loss in (0.5, 0.03))
     )
     assert long < 0.03 < short
+
+
+def test_a_kernel_of_another_version_is_not_loaded(monkeypatch):
+    load = compiled.library.__wrapped__
+    assert load(np.dtype(float))
+    monkeypatch.setattr("dgmm_dask.compiled.build.stamp", lambda: "another")
+    assert load(np.dtype(float)) is None

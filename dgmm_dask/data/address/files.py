@@ -5,20 +5,24 @@ import os
 import re
 import shlex
 import zipfile
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from enum import Enum
 from functools import partial
 from itertools import islice
-from typing import IO, Any
+from typing import IO, Any, TypeVar, cast
 
 from dask.utils import natural_sort_key
 
+from dgmm_dask.data.address.faults import UnreachableError, is_absence, storage_fault
 from dgmm_dask.data.address.locations import StorageOptions, absolute, described, is_url, redacted
 from dgmm_dask.data.address.places import ROOT_METADATA, WORKSPACE_SUFFIX, Place, file_system
-from dgmm_dask.data.address.retries import patiently, storage_fault
+from dgmm_dask.data.address.resumed import Resumed
+from dgmm_dask.data.address.retries import patiently
 from dgmm_dask.errors import DataError
+
+T = TypeVar("T")
 
 
 class Format(Enum):
@@ -69,14 +73,16 @@ class File:
     def open(self, **buffering: Any) -> IO[bytes]:
         if not is_url(self.location):
             return open(self.location, "rb")
-        return self._request("open", mode="rb", **buffering)
+        return cast(IO[bytes], Resumed(self._request("open", mode="rb", **buffering), self.ask))
 
     def size(self) -> int:
-        return self._request("size")
+        return self.ask(self._request("size"))
 
     def read(self, start: int, size: int) -> bytes:
         if is_url(self.location):
-            return self._request("cat_file", start=start, end=start + size)
+            data = self.ask(self._request("cat_file", start=start, end=start + size))
+            # A server that knows no ranges sends the whole file.
+            return data[start : start + size] if len(data) > size else data
         with self.open() as file:
             file.seek(start)
             return file.read(size)
@@ -91,18 +97,28 @@ class File:
         return self.name.endswith(PARQUET_NAMES) or self.first_bytes().startswith(b"PAR1")
 
     def is_folder(self) -> bool:
-        with suppress(Exception):  # opening it will say what is wrong
-            unlisted = NEVER_LISTED.fullmatch(self.name)
-            return not unlisted and Place.at(self.location, self.options).kind() == "directory"
-        return False
+        if NEVER_LISTED.fullmatch(self.name):
+            return False
+        try:
+            return Place.at(self.location, self.options).kind() == "directory"
+        except UnreachableError:
+            raise
+        except Exception:  # opening it will say what is wrong
+            return False
 
     def _holds_parquet(self) -> bool:
         place = Place.at(self.location, self.options)
-        with suppress(OSError):  # as above
-            walk = () if place.is_whole() else islice(place.fs.walk(place.path), SEARCHED)
+
+        def first_names() -> list[str]:
+            walk = islice(place.fs.walk(place.path, on_error="raise"), SEARCHED)
             names = (f"{at}/{name}".removeprefix(place.path) for at, _, own in walk for name in own)
-            shown = (self / name[1:] for name in names if not re.search("/[._]", name))
-            return any(map(File.is_parquet, islice(shown, SEARCHED)))
+            return list(
+                islice((name[1:] for name in names if not re.search("/[._]", name)), SEARCHED)
+            )
+
+        with suppress(PermissionError, DataError):  # as above
+            names = [] if place.is_whole() else self.ask(first_names)
+            return any((self / name).is_parquet() for name in names)
         return False
 
     def failure(self, error: Exception, remedy: str) -> DataError:
@@ -110,15 +126,20 @@ class File:
         cause = described(error, self.location, self.options)
         return DataError(f"cannot read {self} ({cause}); {storage_fault(error) or remedy}")
 
-    def _request(self, method: str, **arguments: Any) -> Any:
-        fs, path = file_system(self.location, self.options)
-        request = partial(getattr(fs, method), path, **arguments)
+    def ask(self, request: Callable[[], T]) -> T:
+        """Make a request about this file, and outlast an outage or say what is wrong."""
         try:
             return patiently(request, self.location, self.options)
-        except FileNotFoundError:
-            raise NothingThereError(f"there is no file at {self}; check the path") from None
+        except (UnreachableError, MemoryError):
+            raise
         except Exception as error:  # Each file system has its own errors.
+            if is_absence(error):
+                raise NothingThereError(f"there is no file at {self}; check the path") from None
             raise self.failure(error, "check the path") from None
+
+    def _request(self, method: str, **arguments: Any) -> Callable[[], Any]:
+        fs, path = file_system(self.location, self.options)
+        return partial(getattr(fs, method), path, **arguments)
 
     def format(self) -> Format:
         """Whatever is no file is taken for a store, whose opening says what is wrong with it."""
@@ -183,7 +204,8 @@ def _matches(pattern: str, options: StorageOptions) -> list[str]:
         if "*" not in redacted(pattern):
             return [pattern]
         fs, path = file_system(pattern, options)
-        found = [fs.unstrip_protocol(name) for name in fs.glob(path)]
+        names = File(pattern, redacted(pattern), options).ask(partial(fs.glob, path))
+        found = list(map(fs.unstrip_protocol, names))
     elif os.path.exists(location) or not re.search(r"[*?[]", pattern):
         return [pattern]
     else:

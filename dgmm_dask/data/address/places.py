@@ -1,7 +1,9 @@
 """Where a store of ours is or may be, and whether it is whole. See `write.swap`."""
 
 import os
+from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Any
 
 from fsspec import AbstractFileSystem, url_to_fs
@@ -9,12 +11,17 @@ from fsspec.implementations.local import LocalFileSystem
 from zarr.storage import FsspecStore
 
 from dgmm_dask.data.address.locations import StorageOptions, absolute, is_url, redacted
+from dgmm_dask.data.address.retries import patiently
+from dgmm_dask.data.address.wrappers import Patient
 from dgmm_dask.errors import DataError, require
 
 # The files that make a folder a Zarr store, in format 3 and in format 2.
 ROOT_METADATA = ("zarr.json", ".zgroup", ".zarray", ".zmetadata")
 # Marks a folder as the remains of one of our writes, which the next write may clear away.
 UNFINISHED = "dgmm-dask-unfinished"
+# Is put in a folder for a moment, to see that it can be written, listed and deleted.
+PROBE = "dgmm-dask-probe"
+OBJECT_STORES = {"s3", "gs", "abfs"}  # they list all that is below a folder at once
 WORKSPACE_SUFFIX = ".dgmm-dask-work"
 
 
@@ -58,7 +65,10 @@ class Place:
     @property
     def store(self) -> Any:
         """For Zarr and xarray to open."""
-        return FsspecStore.from_url(self.url, dict(self.options)) if self.options else self.url
+        if self.is_local:
+            return self.url
+        store = FsspecStore.from_url(self.url, dict(self.options or {}))
+        return Patient(store, self.url, self.options)
 
     @property
     def workspace(self) -> "Place":
@@ -73,45 +83,91 @@ class Place:
     def is_local(self) -> bool:
         return isinstance(self.fs, LocalFileSystem)
 
+    @property
+    def protocols(self) -> set[str]:
+        names = self.fs.protocol
+        return {names} if isinstance(names, str) else set(names)
+
+    def ask(self, method: str, *arguments: Any, **keywords: Any) -> Any:
+        """Call a method of the file system on this path, and outlast an outage."""
+        request = partial(getattr(self.fs, method), self.path, *arguments, **keywords)
+        return patiently(request, self.url, self.options)
+
     def kind(self) -> str | None:
-        """ "file" or "directory"; None if nothing is here."""
-        try:
-            return self.fs.info(self.path)["type"]
-        except (FileNotFoundError, NotADirectoryError):
-            return None
+        """Either "file" or "directory"; None if nothing is here."""
+        if kind := self._stated_kind():
+            return kind
+        # s3fs looks at only the first page of a listing, which may be empty though more follow.
+        return "directory" if not self.is_local and self.files() else None
 
     def exists(self) -> bool:
         return self.kind() is not None
 
+    def is_file(self) -> bool:
+        return self._stated_kind() == "file"
+
     def is_unfinished(self) -> bool:
-        return (self / UNFINISHED).exists()
+        return (self / UNFINISHED).is_file()
 
     def is_whole(self) -> bool:
-        return any((self / name).exists() for name in ROOT_METADATA) and not self.is_unfinished()
+        return any((self / name).is_file() for name in ROOT_METADATA) and not self.is_unfinished()
 
     def is_vacant(self) -> bool:
-        """Whether nothing of value is here: no file, an empty folder, or an unfinished write."""
-        kind = self.kind()
-        return kind is None or (kind == "directory" and (self.is_unfinished() or not self.names()))
+        """Whether nothing of value is here: no file, an empty folder, or an unfinished write.
+
+        On some remote file systems folders outlive their files, so there only files count.
+        """
+        if (kind := self.kind()) != "directory":
+            return kind is None
+        return self.is_unfinished() or not (self.names() if self.is_local else self.holds_files())
+
+    def holds_files(self) -> bool:
+        """At any depth. It looks no further than the first."""
+        return any(name != PROBE for name in self._walk())
 
     def names(self) -> set[str]:
         """Of what is directly in this folder."""
-        # Some S3 tools stand for an empty folder with an object that has the folder's own name.
-        entries = {entry.rstrip("/") for entry in self.fs.ls(self.path, detail=False)}
-        return {entry.rsplit("/", 1)[-1] for entry in entries - {self.path}}
+        return set(self._entries())
 
     def files(self) -> list[str]:
         """The names of all files below here, relative to here."""
-        # Object stores list in their own way, and raise. The others would skip a faulty folder.
-        strictly = {} if self.fs.async_impl else {"on_error": "raise"}
+        if not self.protocols & OBJECT_STORES:
+            return list(self._walk())
         try:
-            found = self.fs.find(self.path, **strictly)
+            found = self.ask("find")
         except FileNotFoundError:
             return []
         return [name.removeprefix(f"{self.path}/") for name in found if not name.endswith("/")]
 
     def read(self) -> bytes:
-        return self.fs.cat_file(self.path)
+        return self.ask("cat_file")
+
+    def _stated_kind(self) -> str | None:
+        try:
+            return self.ask("info")["type"]
+        except (FileNotFoundError, NotADirectoryError):
+            return None
+
+    def _walk(self) -> Iterator[str]:
+        """As `files`. The walk of fsspec would skip a folder whose listing fails."""
+        for name, kind in self._entries().items():
+            if kind == "directory":
+                yield from (f"{name}/{below}" for below in (self / name)._walk())
+            else:
+                yield name
+
+    def _entries(self) -> dict[str, str]:
+        """The kind of each thing that is directly in this folder."""
+        try:
+            listed = self.ask("ls", detail=True)
+        except (FileNotFoundError, NotADirectoryError):
+            return {}
+        # Some S3 tools stand for an empty folder with an object that has the folder's own name.
+        kinds = {
+            entry["name"].rstrip("/"): "link" if entry.get("islink") else entry["type"]
+            for entry in listed
+        }
+        return {path.rsplit("/", 1)[-1]: kind for path, kind in kinds.items() if path != self.path}
 
 
 def readable(path: str | os.PathLike[str], options: StorageOptions = None) -> str:

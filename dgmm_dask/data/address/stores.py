@@ -17,6 +17,7 @@ from zarr.abc.store import Store
 from zarr.errors import NodeTypeValidationError
 from zarr.storage import FsspecStore, LocalStore, StorePath, ZipStore
 
+from dgmm_dask.data.address.faults import UnreachableError, storage_fault
 from dgmm_dask.data.address.locations import (
     StorageOptions,
     absolute,
@@ -26,9 +27,10 @@ from dgmm_dask.data.address.locations import (
     safe_cause,
 )
 from dgmm_dask.data.address.places import readable
-from dgmm_dask.data.address.retries import UnreachableError, patiently, status_of, storage_fault
+from dgmm_dask.data.address.retries import patiently
+from dgmm_dask.data.address.wrappers import Unlisted, in_store
 from dgmm_dask.errors import DataError, require
-from dgmm_dask.forking import Lock
+from dgmm_dask.forking import Lock, check_runtime
 
 T = TypeVar("T")
 Node = zarr.Array | zarr.Group
@@ -87,7 +89,7 @@ class Address:
         return redacted(self.location)
 
     def child(self, name: str) -> "Address":
-        return replace(self, path=posixpath.join(self.path, name))
+        return replace(self, path=posixpath.join(self.path, name).rstrip("/"))
 
     def parent(self) -> "Address | None":
         """Where the group that holds this node would be."""
@@ -123,7 +125,7 @@ class Address:
     def assumed(self, metadata: dict[str, Any]) -> zarr.Array | None:
         """The array, if it still has this metadata, at no request. None if it takes `find`."""
         with suppress(Exception):  # such as a missing codec, which `find` explains
-            return _filling(zarr.Array.from_dict(StorePath(self.store(), self.path), metadata))
+            return zarr.Array.from_dict(StorePath(self.store(), self.path), metadata)
         return None
 
     def settled(self) -> "Address":
@@ -133,11 +135,11 @@ class Address:
                 return replace(self, root=readable(self.root, self.options))
         return self
 
-    def listing(self, deep: bool) -> set[str] | None:
-        """The names just below here, or if `deep` all keys. None if the storage will not say."""
+    def listing(self) -> set[str] | None:
+        """The names just below here. None if the storage will not say."""
         store = self.store()
         try:
-            names = self.patiently(lambda: _listed(store, self.path, deep))
+            names = self.patiently(lambda: _listed(store, self.path))
         except Exception:  # Web servers and public buckets often allow reading but not listing.
             return None
         return {name.strip("/") for name in names}
@@ -150,35 +152,33 @@ class Address:
         return node
 
     def _open(self) -> Node | None:
-        store, refusals = self.store(), []
+        store = self.store()
+        unlisted = Unlisted(store)
         # One format at a time: if Zarr finds both, it warns with the whole URL.
         for zarr_format in (self.zarr_format,) if self.zarr_format else _FORMATS:
             where: dict[str, Any] = {"path": self.path, "zarr_format": zarr_format, "mode": "r"}
-            try:
-                with suppress(FileNotFoundError, NodeTypeValidationError):
-                    return _without_pickle(_open_array(store, where), str(self))
-                with suppress(FileNotFoundError):
-                    return zarr.open_group(store, use_consolidated=False, **where)
-            except Exception as error:
-                if status_of(error) != 403:  # which some servers say of any absent file
-                    raise
-                refusals.append(error)
-        if refusals:
-            raise refusals[0]
+            with suppress(FileNotFoundError, NodeTypeValidationError):
+                return in_store(_without_pickle(_open_array(unlisted, where), str(self)), store)
+            with suppress(FileNotFoundError):
+                return zarr.open_group(unlisted, use_consolidated=False, **where)
+        if unlisted.refusals:
+            raise unlisted.refusals[0]
         return None
 
     def store(self) -> Store:
         store = self.root
         if isinstance(store, str) and is_url(store):
+            options = dict(self.options or {})
             if store.startswith("s3://"):
                 require("s3fs", "s3")
-            options = dict(self.options or {})
+                options.setdefault("max_concurrency", 1)  # or a HEAD goes before each chunk's GET
             if store.endswith(".zip") and "::" not in store:
                 store, options = f"zip::{store}", {store.split("://")[0]: options}
             store = FsspecStore.from_url(store, options, read_only=True)
         if isinstance(store, FsspecStore):
             store.fs.invalidate_cache()
         if isinstance(store, Store):
+            check_runtime(store)
             return store
         if not os.path.isfile(store):
             return LocalStore(store, read_only=True)
@@ -217,18 +217,17 @@ def finished(request: Coroutine[Any, Any, T]) -> T:
         return thread.submit(asyncio.run, request).result()
 
 
-def _listed(store: Store, path: str, deep: bool) -> list[str]:
-    async def keys(prefix: str) -> list[str]:
+def _listed(store: Store, path: str) -> list[str]:
+    async def names() -> list[str]:
         source = await ZipStore.open(store.path, mode="r") if isinstance(store, ZipStore) else store
-        return [key async for key in (source.list_prefix if deep else source.list_dir)(prefix)]
+        return [name async for name in source.list_dir(path)]
 
-    if isinstance(store, FsspecStore):  # whose connections belong to Zarr's own event loop
-        fs, path = _blocking(store.fs), f"{store.path}/{path}".rstrip("/")
-        found = fs.find(path) if deep else fs.ls(path, detail=False)
-    else:
-        found = finished(keys(f"{path}/" if path and deep else path))
-        path *= deep
-    return [name.lstrip("/").removeprefix(f"{path.lstrip('/')}/") for name in found]
+    if not isinstance(store, FsspecStore):
+        return finished(names())
+    # Its connections belong to Zarr's own event loop.
+    fs, folder = _blocking(store.fs), f"{store.path}/{path}".rstrip("/")
+    found = fs.ls(folder, detail=False)
+    return [name.lstrip("/").removeprefix(f"{folder.lstrip('/')}/") for name in found]
 
 
 def _blocking(fs: AbstractFileSystem) -> AbstractFileSystem:
@@ -239,20 +238,12 @@ def _blocking(fs: AbstractFileSystem) -> AbstractFileSystem:
 def _open_array(store: Store, where: dict[str, Any]) -> zarr.Array:
     """Whatever this process's Zarr is set to: a worker's may differ from the driver's."""
     try:
-        array = zarr.open_array(store, **where)
+        return zarr.open_array(store, **where)
     except ValueError as error:
         if _RECTILINEAR not in str(error):
             raise
-        with _configuring, zarr.config.set({_RECTILINEAR: True}):
-            array = zarr.open_array(store, **where)
-    return _filling(array)
-
-
-def _filling(array: zarr.Array) -> zarr.Array:
-    if zarr.config.get("array.read_missing_chunks", True):
-        return array
-    settings: Any = {"read_missing_chunks": True}  # absent chunks get a warning of ours
-    return array.with_config(settings)
+    with _configuring, zarr.config.set({_RECTILINEAR: True}):
+        return zarr.open_array(store, **where)
 
 
 def _without_pickle(array: zarr.Array, name: str) -> zarr.Array:

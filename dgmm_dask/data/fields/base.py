@@ -3,10 +3,12 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
+from operator import call
 from typing import Any
 
 import numpy as np
 
+from dgmm_dask.data.fields.ahead import MOST_AHEAD, read_ahead
 from dgmm_dask.data.layout import Chunks, Layout, Region, Tiling
 
 
@@ -60,5 +62,6 @@ class Each:
 
 
 def call_all(functions: list[Callable[[], object]]) -> None:
-    for function in functions:
-        function()
+    """Several at once, since each may wait for a server. The first one's error is raised."""
+    with read_ahead(call, functions, MOST_AHEAD) as results:
+        list(results)

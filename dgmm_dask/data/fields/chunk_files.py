@@ -7,6 +7,7 @@ layouts qualify.
 
 import operator
 import os
+import posixpath
 import struct
 from typing import Any
 
@@ -36,6 +37,7 @@ class ChunkFiles:
         self.array, self.folder, self.compressor, self.dtype = array, folder, compressor, dtype
         self.chunks = array.chunks
         self.buffer = np.empty(0, np.uint8)
+        self.absent: set[str] = set()  # the keys in the store that were found wanting
 
     @classmethod
     def of(cls, array: zarr.Array) -> "ChunkFiles | None":
@@ -73,10 +75,11 @@ class ChunkFiles:
         return values
 
     def _load(self, position: tuple[int, ...], chunk: Array) -> None:
-        path = os.path.join(self.folder, self.array.metadata.encode_chunk_key(position))
+        key = self.array.metadata.encode_chunk_key(position)
         try:
-            with open(path, "rb") as file:
-                size = os.fstat(file.fileno()).st_size
+            with open(os.path.join(self.folder, key), "rb") as file:
+                if not (size := os.fstat(file.fileno()).st_size):
+                    raise ValueError("it is empty")
                 if not self.compressor:
                     _check_size(size, chunk.nbytes)
                     _check_size(file.readinto(chunk.data), chunk.nbytes)
@@ -86,6 +89,7 @@ class ChunkFiles:
                 packed = self.buffer.data[: file.readinto(self.buffer.data[:size])]
         except FileNotFoundError:
             chunk[...] = self.array.fill_value or 0
+            self.absent.add(posixpath.join(self.array.path, key))
             return
         # Both decoders accept too large a target, and would leave the rest of it unwritten.
         if self.compressor == "blosc":

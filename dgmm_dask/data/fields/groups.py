@@ -1,12 +1,14 @@
 """What a Zarr group says about an array: which one holds the data, and its coordinates."""
 
 from collections.abc import Hashable, Mapping, Sequence
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import zarr
 from dask.array.core import from_array
 
 from dgmm_dask.data.address.stores import Address, Node
+from dgmm_dask.data.address.wrappers import Patient, Unlisted, in_store
 from dgmm_dask.data.fields.chunk_files import grids
 from dgmm_dask.data.fields.packing import cf_attributes, dimension_names
 from dgmm_dask.errors import DataError
@@ -73,7 +75,7 @@ def _finest_level(group: zarr.Group) -> str | None:
 
 def _members(address: Address) -> dict[str, Node]:
     # Not group.members(), which fails as a whole, naming nothing, if one member cannot be opened.
-    names = address.listing(deep=False) or set()
+    names = address.listing() or set()
     if not names & {"zarr.json", ".zgroup"}:  # a web server gives no listing, or one of links
         names = _consolidated_names(address) or names
     folders = {name for name in names if name[:1] not in ".?"} - {"zarr.json"}
@@ -82,9 +84,11 @@ def _members(address: Address) -> dict[str, Node]:
 
 
 def _consolidated_names(address: Address) -> set[str]:
-    where = {"path": address.path, "zarr_format": address.open().metadata.zarr_format}
+    zarr_format = address.open().metadata.zarr_format
+    where: dict[str, Any] = {"path": address.path, "zarr_format": zarr_format, "mode": "r"}
     try:
-        group = zarr.open_group(address.store(), mode="r", use_consolidated=True, **where)  # type: ignore[arg-type]
+        store = Unlisted(address.store())
+        group = address.patiently(partial(zarr.open_group, store, use_consolidated=True, **where))
     except ValueError:
         return set()
     return set(group.keys())
@@ -149,6 +153,7 @@ def coordinates(address: Address, array: zarr.Array, dims: Sequence[Hashable]) -
             continue
         # xarray loads an index anyway. Other coordinates can be as large as a feature.
         lazy = values.ndim > 0 and name not in dims and values.dtype.kind in "biuf"
+        values = in_store(values, Patient(values.store, address.location, address.options))
         data = from_array(values, grids(values)[0], name=False) if lazy else values[...]
         variables[name] = xr.Variable(its_dims, data, cf_attributes(values))
     dataset = xr.Dataset(coords=dict(sorted(variables.items())))

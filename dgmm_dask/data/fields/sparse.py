@@ -9,6 +9,7 @@ import zarr
 from scipy.sparse import csc_array, csr_array
 
 from dgmm_dask.data.address.stores import Address
+from dgmm_dask.data.address.wrappers import Watched, in_store
 from dgmm_dask.data.fields.arrays import HeldField
 from dgmm_dask.data.fields.base import Field
 from dgmm_dask.data.layout import Region
@@ -26,13 +27,13 @@ def sparse_field(address: Address, group: zarr.Group) -> Field:
 
 
 def _parts(address: Address) -> list[Any]:
-    parts = [address.child(name).find() for name in ("data", "indices", "indptr")]
+    parts: list[Any] = [address.child(name).find() for name in ("data", "indices", "indptr")]
     if not all(isinstance(part, zarr.Array) for part in parts):
         raise DataError(
             f"the sparse matrix {address} lacks its data, indices or indptr, or they cannot be "
             "seen from here; it must be whole, on storage that every worker reaches"
         )
-    return parts
+    return [in_store(part, Watched(part.store)) for part in parts]
 
 
 class _ByRows(Field):

@@ -22,7 +22,6 @@ def from_address(address: Address, request: Request) -> Opened:
     if isinstance(node, zarr.Group):
         return Opened(sparse_field(address, node))
     field = ZarrField(address, node)
-    field.warn_of_absent_chunks()
     dims, coordinates = dimension_names(node), partial(groups.coordinates, field.address, node)
     # Named dimensions make outputs DataArrays, so an image gets them only if they are asked for.
     asked = request.feature_dims

@@ -15,10 +15,8 @@ from dgmm_dask.errors import DataWarning, listed, require, warn
 def find_parts(folder: File) -> tuple[dict[File, dict[str, Any]], list[str]]:
     """In order, each file and the values of its partitions; and notes."""
     ds, place = require("pyarrow.dataset", "tables"), Place.at(folder.location, folder.options)
-    try:  # Given a schema, Arrow opens no file.
-        paths = ds.dataset(place.path, pa.schema([]), "parquet", place.fs).files
-    except Exception as error:  # Each file system has its own errors.
-        raise folder.failure(error, "check the path") from None
+    # Given a schema, Arrow opens no file.
+    paths = folder.ask(lambda: ds.dataset(place.path, pa.schema([]), "parquet", place.fs).files)
     found = [path.removeprefix(f"{place.path}/") for path in paths]
     names, notes = [name for name in found if (folder / name).is_parquet()], []
     if others := sorted(set(found) - set(names)):

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from dgmm_dask.data.address.faults import UnreachableError
 from dgmm_dask.data.address.files import File
 from dgmm_dask.data.address.locations import is_url
 from dgmm_dask.data.names import positions_of
@@ -118,5 +119,7 @@ def _opened(file: File, n_columns: int = 1, n_bytes: int = 0) -> Iterator[Any]:
     with file.open(cache_type="none") as raw:
         try:
             yield parquet.ParquetFile(raw, page_checksum_verification=True, **how)
+        except (DataError, UnreachableError):
+            raise
         except (pa.ArrowException, OSError) as error:
             raise file.failure(error, "it is damaged or cut short: copy it again") from None

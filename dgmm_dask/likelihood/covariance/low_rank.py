@@ -227,7 +227,7 @@ class LowRank(Covariance):
         if len(axes):
             yield least_kurtosis(z @ span.T, weights) @ span / roots
         else:  # rows without correlations may still stack along a feature
-            yield np.eye(1, len(roots), np.argmin(weights @ (z * z - 3) ** 2))[0]
+            yield np.eye(1, len(roots), int(np.argmin(weights @ (z * z - 3) ** 2)))[0]
 
 
 def orthonormal(vectors: Array) -> Array:

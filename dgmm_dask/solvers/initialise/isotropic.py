@@ -14,11 +14,12 @@ from dgmm_dask.likelihood.covariance.factor_analyser import FactorAnalyser
 from dgmm_dask.likelihood.covariance.ppca import LEAST_NOISE, PPCA
 from dgmm_dask.likelihood.estep import posterior
 from dgmm_dask.likelihood.model import Model
-from dgmm_dask.likelihood.structures import Option, Scatters
+from dgmm_dask.likelihood.structures import SPARE_AXES, Option, Scatters
 from dgmm_dask.solvers.column_warnings import some_of
 from dgmm_dask.solvers.data import Data
 from dgmm_dask.solvers.em import refitted
 from dgmm_dask.solvers.initialise.start import Space, Start
+from dgmm_dask.solvers.plan import Plan
 from dgmm_dask.solvers.search import tuning
 from dgmm_dask.solvers.search.batches import Seen
 from dgmm_dask.solvers.search.criterion import criterion
@@ -39,6 +40,10 @@ def with_best_structure(data: Data, start: Start, raw: Block) -> Start:
         present = scatters.expected(model.covariance) - model.penalty(scatters.counts.sum())
         return start.at(options[0].model) if options[0].merit > present else start
     best = start.at(options[0].model)
+    most_axes = min(model.n_features // 2, tuning.WIDEST_SEARCH)
+    if most_axes > plan.most_axes and _is_held_back(options, plan):
+        options = scatters.ranked(plan.structures, most_axes)
+        best = _with_bound_for(start, options[0].model)
     if not start.kurtosis.throughout and _suit_one_noise(start.space):
         simpler, option = _isotropic(data, start, scatters, options[0])
         if simpler.gaussian and _has_low_rank(simpler):
@@ -46,7 +51,7 @@ def with_best_structure(data: Data, start: Start, raw: Block) -> Start:
                 return replace(simpler, comparison=None)
             options.append(option)
             best = simpler if option.merit > options[0].merit else best
-    return _compared(best, options)
+    return _compared(best, model, options)
 
 
 def diagonal_gain(start: Start) -> float:
@@ -60,6 +65,25 @@ def diagonal_gain(start: Start) -> float:
     rival = refitted(rival, some.rows, found.responsibilities(len(model), some.weights))
     theirs = criterion(Seen(rival, some, posterior(rival, some.rows)))
     return (theirs - criterion(Seen(model, some, found))) / some.counts.sum()
+
+
+def _is_held_back(options: list[Option], plan: Plan) -> bool:
+    """Whether the best low rank is at the search's own bound, which only saves time.
+
+    Where full covariances are allowed, so is any rank.
+    """
+    covariances = [option.model.covariance for option in options]
+    low_ranks = [each.ranks.max() for each in covariances if each.kind != "full"]
+    any_rank = any(structure.kind == "full" for structure in plan.structures)
+    return any_rank and low_ranks[:1] == [plan.most_axes]
+
+
+def _with_bound_for(start: Start, model: Model) -> Start:
+    """At the `model`, with a bound on the rank that leaves it room."""
+    if model.covariance.kind == "full":
+        return start.at(model)
+    most_axes = max(start.plan.most_axes, int(model.covariance.ranks.max()) + SPARE_AXES)
+    return replace(start, plan=replace(start.plan, most_axes=most_axes)).at(model)
 
 
 def _may_hold_spurious_axes(start: Start) -> bool:
@@ -115,12 +139,14 @@ def _highest_flat(model: Model, ppca: PPCA) -> int:
     return int(np.linalg.matrix_rank(spanning, tol=tuning.FLAT_TOLERANCE)) - 1
 
 
-def _compared(start: Start, options: list[Option]) -> Start:
-    """With the `options` on record. The first stands for the model that the search ended at."""
+def _compared(start: Start, searched: Model, options: list[Option]) -> Start:
+    """With the `options` on record. The best of its structure stands for the `searched` model."""
     if start.comparison is None:
         return start
     comparison = start.comparison.copy()
-    zero = comparison.chosen - options[0].merit
+    structure = searched.covariance.structure
+    alike = (each for each in options if each.model.covariance.structure == structure)
+    zero = comparison.chosen - next(alike, options[0]).merit
     for option in options:
         comparison.add(option.model, zero + option.merit)
     comparison.chosen = zero + max(option.merit for option in options)

@@ -12,7 +12,7 @@ def improved(search: Search, best: Point, spent: float = 0) -> Point:
 
     Splits and merges are made where they promise a gain. The other moves are gambles, of which real
     rows would repay ever more. So they have a budget, of which some may be `spent` already. It is
-    small while the model passes its test of fit, and a large gain always buys one more gamble.
+    small while the model passes its test of fit, and a recovery always buys one more gamble.
     """
     waiting, lucky = list(MOVES), False
     while waiting:
@@ -28,7 +28,7 @@ def improved(search: Search, best: Point, spent: float = 0) -> Point:
         gain = rival.criterion - best.criterion
         if gain <= 0:
             continue
-        lucky = lucky or gain > tuning.LARGE_GAIN * search.n_rows
+        lucky = lucky or _is_a_recovery(search, best, rival)
         if _is_another_optimum(search, best, rival):
             waiting = [move, *(other for other in MOVES if other is not move)]
         best = rival
@@ -37,6 +37,12 @@ def improved(search: Search, best: Point, spent: float = 0) -> Point:
 
 def _budget(best: Point) -> int:
     return tuning.BUDGET if best.kurtosis.misfit else tuning.SMALL_BUDGET
+
+
+def _is_a_recovery(search: Search, best: Point, rival: Point) -> bool:
+    """A large gain. Rearranging components that mostly misfit would bring those without end."""
+    large = rival.criterion > best.criterion + tuning.LARGE_GAIN * search.n_rows
+    return large and (len(rival.model) != len(best.model) or rival.kurtosis.mostly_fit)
 
 
 def _is_another_optimum(search: Search, best: Point, rival: Point) -> bool:

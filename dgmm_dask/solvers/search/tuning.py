@@ -71,7 +71,8 @@ TIE = 0.05  # nats per row and feature; without it, the breast cancer table is s
 # Where the search runs
 
 # Past the first number of features, in the second number of principal directions. In all features,
-# wide rows take many times as long; in fewer than the first, diagonal structures are lost.
+# wide rows take many times as long; in fewer than the first, diagonal structures are lost. The
+# first also bounds the last choice of rank, without which images take twice as long.
 WIDEST_SEARCH, SEARCH_FEATURES = 100, 40
 LIFTED_VALUES = 4_000_000  # take components from there to all features; more only take time
 SAMPLE_COMPONENTS = 32  # more have too few sampled rows each to be placed, or tested
