@@ -3,11 +3,12 @@ PYTHON ?= python3
 BIN := .venv/bin
 # Tests run side by side, so each keeps to one BLAS thread.
 PYTEST := OPENBLAS_NUM_THREADS=1 OMP_NUM_THREADS=1 $(BIN)/pytest -q
+KERNEL_TESTS := tests/likelihood/test_kernel.py tests/moments
 
 # pip compiles nothing, to be quick; so Python must keep what it compiles.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test test-slow lint test-manual test-clusters test-browser test-install test-lowest test-newest benchmarks
+.PHONY: demo test test-slow lint test-manual test-clusters test-clang test-arm test-browser test-install test-lowest test-newest benchmarks
 .PRECIOUS: .venv/has-%
 
 demo: .venv/has-plots
@@ -29,9 +30,22 @@ lint: .venv/has-test .venv/has-lint
 test-manual: .venv/has-test
 	$(PYTEST) -n 2 tests/manual
 
-# Needs root, and Debian's slurmctld, slurmd, slurm-client and munge.
-test-clusters: .venv/has-system-test
-	$(PYTEST) tests/clusters
+# Real servers: Slurm, Kubernetes with the Dask operator, and MinIO. Needs root.
+# Files run side by side, since much of their time is waiting.
+test-clusters: .venv/has-system-test .venv/has-servers
+	@bash .ci/need slurmctld slurmd sbatch:slurm-client munged:munge bwrap:bubblewrap ip:iproute2 openssl
+	$(PYTEST) -n 3 --dist loadfile $(or $(TESTS),tests/clusters)
+
+# The kernel's tests, on a build by Clang.
+test-clang: .venv/has-test
+	@bash .ci/need clang
+	CC=clang $(BIN)/python dgmm_dask/compiled/build.py .venv/clang
+	PYTHONPATH=.venv/clang $(PYTEST) -n 2 $(KERNEL_TESTS)
+
+# The same for 64-bit ARM, under emulation. It takes several minutes.
+test-arm: $(BIN)/pip
+	@bash .ci/need micromamba aarch64-linux-gnu-gcc:"gcc-aarch64-linux-gnu libc6-dev-arm64-cross" qemu-aarch64:qemu-user
+	bash .ci/check-arm $(KERNEL_TESTS)
 
 # Needs Chromium on the PATH.
 test-browser: .venv/has-system-test
@@ -54,11 +68,17 @@ test-newest: .venv/has-lint
 	$(subst .venv/,.venv-newest/,$(PYTEST)) -n auto --maxprocesses 4 $(TESTS)
 
 benchmarks: .venv/has-test
-	$(BIN)/python -m benchmarks $(ONLY)
+	PATH="$(CURDIR)/.venv/servers/bin:$$PATH" $(BIN)/python -m benchmarks $(ONLY)
 
 $(BIN)/pip:
 	@$(PYTHON) -c 'import sys; sys.version_info < (3, 11) and sys.exit("Python 3.11 or later is needed; try: make PYTHON=python3.12 ...")'
 	$(PYTHON) -m venv .venv
+
+.venv/has-servers: | $(BIN)/pip
+	@bash .ci/need micromamba
+	micromamba create --quiet --yes --prefix $(CURDIR)/.venv/servers --override-channels \
+	  --channel conda-forge minio-server etcd "kubernetes-server>=1.31" "kubernetes-client>=1.31"
+	@touch $@
 
 .venv/has-%: pyproject.toml dgmm_dask/_version.py $(wildcard dgmm_dask/compiled/*.[ch]) | $(BIN)/pip
 	$(BIN)/pip install --quiet --disable-pip-version-check --no-compile --editable ".[$*]"

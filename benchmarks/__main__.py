@@ -10,6 +10,7 @@ from benchmarks import (
     corners,
     dense,
     gaps,
+    largest,
     latency,
     methods,
     odd_rows,
@@ -35,6 +36,7 @@ GROUPS = {
         speed,
         corners,
         scale,
+        largest,
         latency,
         tables,
         gaps,
@@ -55,7 +57,7 @@ def main() -> None:
     parser = argparse.ArgumentParser("python -m benchmarks", description=__doc__)
     parser.add_argument("names", nargs="*", help=f"default: all. Any of {', '.join(choices)}")
     parser.add_argument("--tiny", action="store_true", help="only check that it all runs")
-    parser.add_argument("--folder", type=Path, default=Path("out"), help="needs 30 GB for scale")
+    parser.add_argument("--folder", type=Path, default=Path("out"), help="needs 30 GB for largest")
     arguments = parser.parse_args()
     if unknown := set(arguments.names) - set(choices):
         parser.error(f"no such benchmark: {', '.join(unknown)}")

@@ -1,4 +1,4 @@
-"""Memory, a store larger than memory, and what the scheduler and the driver cost. Linux only."""
+"""Memory, and what the scheduler and the driver cost. Linux only."""
 
 import asyncio
 import logging
@@ -13,7 +13,6 @@ from typing import Any
 import dask
 import distributed
 import numpy as np
-import psutil
 import zarr
 
 from benchmarks.cases import CASES, stored
@@ -22,14 +21,13 @@ from benchmarks.tools import (
     Times,
     afresh,
     cluster,
-    figures,
     noting_warnings,
     peak_megabytes,
     spread,
     table,
     timed,
 )
-from dgmm_dask import Options, estimation_errors, fit, open_samples
+from dgmm_dask import Options, fit, open_samples
 from dgmm_dask.blocks import Block
 from dgmm_dask.data.rows.samples import source_of
 from dgmm_dask.engine import plan, tasks
@@ -69,24 +67,6 @@ def memory(run: Run) -> None:
 
     header = "data | rows | time | passes | driver | largest worker | converged, with no spill"
     table(header, rows())
-
-
-def beyond_memory(run: Run) -> None:
-    """A store whose files are 1.1 times this machine's memory, against one of 10M rows."""
-    larger = round(1.1 * psutil.virtual_memory().total / 370, -6)  # bytes of a compressed row
-    rows = []
-    for n in run.size((10**7, int(larger)), (10**4, 10**5)):
-        with stored(run.folder, TRUTH, n) as path, cluster():
-            size = sum(file.stat().st_size for file in path.rglob("*"))
-            seconds, result = timed(fit, path, 3, 3)
-            disk, _ = timed(lambda: sum(len(f.read_bytes()) for f in path.glob("c/*/*")))
-        errors = np.multiply(estimation_errors(result.model, TRUTH), n**0.5)
-        per_row = figures(1e9 / n * np.array([seconds, disk]), 3)
-        rows.append([f"{n:,}", f"{size / 1e9:.1f} GB", result.n_passes, per_row, figures(errors)])
-    table(
-        "rows | on disk | passes | ns a row: fit / reading the files | errors x sqrt(N)",
-        rows,
-    )
 
 
 def _serve(address: str, count: int) -> None:
@@ -181,4 +161,4 @@ def _size(value: Any) -> str:
     return f"{len(pickle.dumps(value)) / 1000:,.0f} kB"
 
 
-BENCHMARKS = [memory, beyond_memory, scheduler, traffic]
+BENCHMARKS = [memory, scheduler, traffic]

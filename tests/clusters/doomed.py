@@ -15,7 +15,7 @@ def doom(target: str, fatal_call: int) -> None:
 
     def doomed(*arguments: Any, **keywords: Any) -> Any:
         if next(calls) == fatal_call:
-            signal.raise_signal(signal.SIGKILL)
+            signal.raise_signal(signal.Signals[os.environ.get("SIGNAL", "SIGKILL")])
         return function(*arguments, **keywords)
 
     setattr(pkgutil.resolve_name(module), name, doomed)

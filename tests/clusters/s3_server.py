@@ -1,7 +1,6 @@
-"""moto's S3 on the loopback interface, behind a layer that fails on demand."""
+"""moto's S3 on the loopback interface, behind a layer that gives replies no real server would."""
 
 import logging
-import os
 import threading
 import time
 from collections.abc import Callable, Iterable
@@ -11,22 +10,21 @@ from typing import Any, Self
 import fsspec
 import pytest
 
-BUCKET = "s3://test-bucket"
-CREDENTIALS = {
-    "AWS_ACCESS_KEY_ID": "DUMMYKEYID4TESTS",
-    "AWS_SECRET_ACCESS_KEY": "dummy-secret-for-tests",
-    "AWS_SESSION_TOKEN": "dummy-token-for-tests",
-}
+from benchmarks.minio import BUCKET, environment
+
 ERRORS = {
     "InternalError": "500 Internal Server Error",
     "SlowDown": "503 Slow Down",
     "AccessDenied": "403 Forbidden",
+    "ExpiredToken": "400 Bad Request",
+    "NoSuchKey": "404 Not Found",
 }
 
 
 class S3Server:
     """While it runs, the environment points at it. `fault` maps a request to an error, or None.
 
+    `reply` may give the XML to answer with, from the request and its query.
     `delay` is called with each request before it is answered, and may take its time.
     """
 
@@ -35,6 +33,7 @@ class S3Server:
         self.failed: list[str] = []
         self.fault: Callable[[str], str | None] = lambda request: None
         self.delay: Callable[[str], object] = lambda request: None
+        self.reply: Callable[[str, str], str | None] = lambda request, query: None
         self._lock = threading.Lock()
 
     def __enter__(self) -> Self:
@@ -45,16 +44,9 @@ class S3Server:
         self._moto = create_backend_app("s3")
         server = make_server("127.0.0.1", 0, self._serve, threaded=True)
         self.url = f"http://127.0.0.1:{server.port}"
-        settings = CREDENTIALS | {
-            "AWS_ENDPOINT_URL": self.url,
-            "AWS_DEFAULT_REGION": "us-east-1",
-            "AWS_EC2_METADATA_DISABLED": "true",
-            "AWS_CONFIG_FILE": os.devnull,
-            "AWS_SHARED_CREDENTIALS_FILE": os.devnull,
-        }
         self._stack = ExitStack()
         patch = self._stack.enter_context(pytest.MonkeyPatch.context())
-        for name, value in settings.items():
+        for name, value in environment(self.url).items():
             patch.setenv(name, value)
         threading.Thread(target=server.serve_forever, daemon=True).start()
         self._stack.callback(server.shutdown)
@@ -93,6 +85,9 @@ class S3Server:
             if error := self.fault(request):
                 self.failed.append(request)
         self.delay(request)
+        if forced := self.reply(request, environ["QUERY_STRING"]):
+            respond("200 OK", [("Content-Type", "application/xml")])
+            return [forced.encode()]
         if not error:
             return self._moto(environ, respond)
         environ["wsgi.input"].read(int(environ.get("CONTENT_LENGTH") or 0))

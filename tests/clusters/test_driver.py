@@ -13,7 +13,7 @@ import pytest
 import dgmm_dask
 from dgmm_dask import FitResult, Options
 from tests.clusters.gate import Gate, wait_until
-from tests.clusters.harness import DGMM_DASK, SIZES, Cluster, assert_same
+from tests.clusters.harness import SIZES, Cluster, assert_same
 
 DOOMED = Path(__file__).with_name("doomed.py")
 
@@ -138,18 +138,9 @@ def test_a_lost_scheduler_is_named(processes, store, tmp_path_factory):
         assert "error: lost the scheduler" in driver.expect(1)
 
 
-def test_sigterm_ends_predict_and_leaves_no_draft(cluster, processes, store, calm):
+def test_sigterm_ends_predict_and_leaves_no_draft(processes, store, calm):
     calm.save(processes.folder / "model.zarr")
-    options = ("-o", "out/labels.csv", "--scheduler", cluster.address)
-    stopped = [psutil.Process(pid) for pid in cluster.workers]
-    for worker in stopped:
-        worker.suspend()  # so that the labels cannot be finished
-    try:
-        driver = processes.start(*DGMM_DASK, "predict", "model.zarr", store, *options)
-        wait_until(lambda: list(processes.folder.glob("out/.*/labels.csv")), "the draft")
-        driver.popen.terminate()
-        driver.expect(143)
-    finally:
-        for worker in stopped:
-            worker.resume()
+    doomed = (sys.executable, DOOMED, "dgmm_dask.write.frames._cells", 2)
+    predict = ("predict", "model.zarr", store, "-o", "out/labels.csv")
+    processes.start(*doomed, *predict, env={"SIGNAL": "SIGTERM"}).expect(143)
     assert not list((processes.folder / "out").iterdir())

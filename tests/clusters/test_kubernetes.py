@@ -30,7 +30,10 @@ kind: PersistentVolumeClaim
 metadata: {{name: dgmm-dask-data}}
 spec: {{resources: {{requests: {{storage: 1Gi}}}}, accessModes: [ReadWriteMany]}}
 """
-COPY = "import fsspec, sys; getattr(fsspec.filesystem('s3'), sys.argv[1])(*sys.argv[2:], recursive=True)"
+COPY = """
+import fsspec, sys
+getattr(fsspec.filesystem("s3"), sys.argv[1])(*sys.argv[2:], recursive=True)
+"""
 
 
 def commands(word: str) -> str:

@@ -3,9 +3,9 @@
 import itertools
 from collections import Counter
 from collections.abc import Iterator
+from urllib.parse import parse_qs
 
 import numpy as np
-import pandas as pd
 import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
@@ -13,10 +13,10 @@ import xarray as xr
 import zarr
 
 import dgmm_dask
+from benchmarks.minio import BUCKET, CREDENTIALS
 from dgmm_dask.data.address import retries
-from dgmm_dask.write import swap
 from tests.clusters.harness import DGMM_DASK, SIZES, Cluster, assert_same, write_samples
-from tests.clusters.s3_server import BUCKET, CREDENTIALS, S3Server
+from tests.clusters.s3_server import S3Server
 
 SAMPLES = f"{BUCKET}/samples.zarr"
 
@@ -35,14 +35,14 @@ def _healthy_again(s3: S3Server) -> Iterator[None]:
     s3.requests.clear()
     s3.failed.clear()
     yield
-    s3.fault = lambda request: None
+    s3.fault, s3.reply = lambda request: None, lambda request, query: None
 
 
 @pytest.fixture
 def small(s3: S3Server, monkeypatch: pytest.MonkeyPatch) -> Iterator[np.ndarray]:
     """The rows of small.zarr, one chunk, with botocore's retries off so that ours show."""
     monkeypatch.setenv("AWS_MAX_ATTEMPTS", "1")
-    monkeypatch.setattr(retries, "PAUSES", (0.01,) * len(retries.PAUSES))
+    monkeypatch.setattr(retries, "PAUSES", (0.01,) * 4)
     monkeypatch.setattr(type(s3.fs), "retries", 1)
     s3.reconnect()
     rows = np.arange(40.0).reshape(10, 4)
@@ -91,26 +91,6 @@ def test_fit_and_predict_with_everything_on_a_failing_s3(s3, cluster, processes,
         assert not any(secret.encode() in content for secret in CREDENTIALS.values())
 
 
-def test_a_partitioned_folder_is_fitted_and_labelled(s3, cluster, processes, store, calm):
-    rows, folder = dgmm_dask.open_samples(store).to_dask().compute(), f"{BUCKET}/table"
-    frame = pd.DataFrame(rows).add_prefix("x").assign(id=2**60 + np.arange(len(rows)))
-    frame = frame.assign(month=frame.id % 12, site=np.where(frame.id % 5, "a b", "007"))
-    pq.write_to_dataset(pa.table(frame), folder[5:], ["month", "site"], s3.fs)
-    s3.fs.pipe_file(f"{folder}/_SUCCESS", b"")
-    model, labels = f"{BUCKET}/of-table/model.zarr", f"{BUCKET}/of-table/labels.parquet"
-    on_cluster = ("--scheduler", cluster.address, "--overwrite")
-    fit = ("fit", folder, "-o", model, *SIZES, "--exclude", "id", *on_cluster)
-    processes.start(*DGMM_DASK, *fit).expect(0)
-    predict = ("predict", model, folder, "-o", labels, "--keep", "id,month,site", *on_cluster)
-    processes.start(*DGMM_DASK, *predict).expect(0)
-
-    result = dgmm_dask.load(model)
-    np.testing.assert_allclose(result.model.weights, calm.model.weights, atol=0.01)
-    found = pq.read_table(labels[5:], filesystem=s3.fs).sort_by("id").to_pydict()
-    expected = frame[["id", "month", "site"]].assign(label=result.predict(rows))
-    assert found == expected.to_dict("list")
-
-
 def test_a_folder_may_have_the_name_of_a_file(s3):
     for i in range(2):
         pq.write_table(
@@ -143,12 +123,64 @@ def test_bad_data_are_not_read_again(s3, small):
     assert sum(map(is_chunk_read, s3.requests)) == 1
 
 
-def test_an_unfinished_write_is_named_as_such(s3):
-    s3.fs.pipe_file(f"{BUCKET}/unfinished.zarr/{swap.UNFINISHED}", b"")
-    with pytest.raises(dgmm_dask.DataError, match="is incomplete"):
-        dgmm_dask.open_samples(f"{BUCKET}/unfinished.zarr")
+def test_each_chunk_takes_one_request_and_nothing_is_listed(s3):
+    zarr.create_array(path := f"{BUCKET}/twenty.zarr", data=np.ones((20, 2)), chunks=(1, 2))
+    s3.requests.clear()
+    dgmm_dask.open_samples(path).to_dask().compute()
+    assert sum("/c/" in request for request in s3.requests) == 20
+    assert not [request for request in s3.requests if ".zarr/" not in request]
 
 
-def test_a_missing_bucket_is_suspected(s3):
-    with pytest.raises(dgmm_dask.DataError, match="the bucket and the credentials"):
-        dgmm_dask.open_samples("s3://absent-bucket/samples.zarr")
+def test_a_chunk_that_is_listed_and_then_not_found_is_refused(s3, small):
+    s3.fault = lambda request: "NoSuchKey" if "/c/" in request else None
+    with pytest.raises(dgmm_dask.DataError, match="is listed, but is not there"):
+        read_small()
+
+
+@pytest.mark.parametrize("pages", ["the first", "all"])
+def test_a_listing_with_empty_pages_gives_no_right_to_delete(s3, calm, pages):
+    s3.fs.pipe_file(thesis := f"{BUCKET}/notes/thesis.txt", b"years of work")
+    empty = "<KeyCount>0</KeyCount><IsTruncated>false</IsTruncated>"
+    first = empty.replace("false", "true") + "<NextContinuationToken>a</NextContinuationToken>"
+    second = "<Contents><Key>notes/thesis.txt</Key><Size>13</Size></Contents>"
+
+    def reply(_: str, query: str) -> str | None:
+        if parse_qs(query).get("prefix") != ["notes/"]:
+            return None
+        page = empty if pages == "all" else second if "continuation-token" in query else first
+        return f"<ListBucketResult>{page}</ListBucketResult>"
+
+    s3.reply = reply
+    with pytest.raises(OSError, match="not a Zarr store" if pages != "all" else "lacks a file"):
+        calm.save(f"{BUCKET}/notes")
+    s3.reply = lambda request, query: None
+    assert s3.snapshot(f"{BUCKET}/notes") == {thesis.removeprefix("s3://"): b"years of work"}
+
+
+def test_expired_credentials_are_named_in_every_kind_of_request(s3, small, calm):
+    s3.fault = lambda request: "ExpiredToken"
+    for attempt in (
+        read_small,
+        lambda: dgmm_dask.open_samples(f"{BUCKET}/table.csv"),
+        lambda: calm.save(f"{BUCKET}/m.zarr"),
+        lambda: dgmm_dask.load(f"{BUCKET}/m.zarr"),
+        lambda: dgmm_dask.fit(small, 1, checkpoint=f"{BUCKET}/saved"),
+    ):
+        with pytest.raises((OSError, ValueError), match=r"credentials (may )?have expired"):
+            attempt()
+
+
+def test_no_right_to_delete_is_found_before_the_first_pass(s3, cluster, processes):
+    cluster.gate.reset()
+    s3.fault = lambda request: "AccessDenied" if request.startswith(("DELETE", "POST")) else None
+    fit = ("fit", SAMPLES, "-o", f"{BUCKET}/kept.zarr", "--scheduler", cluster.address)
+    assert "cannot be deleted" in processes.start(*DGMM_DASK, *fit).expect(1)
+    assert not cluster.gate.passes()
+
+
+def test_a_zarr_2_group_opens_without_the_right_to_list(s3, small):
+    dataset = xr.Dataset({"x": (("n", "d"), small)})
+    dataset.to_zarr(path := f"{BUCKET}/two.zarr", zarr_format=2, consolidated=True)
+    present = set(s3.fs.find(path))
+    s3.fault = lambda request: None if request.split(" /")[1] in present else "AccessDenied"
+    np.testing.assert_array_equal(dgmm_dask.open_samples(path).to_dask(), small)

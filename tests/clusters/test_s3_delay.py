@@ -10,12 +10,12 @@ from threading import Event
 import numpy as np
 
 import dgmm_dask
+from benchmarks.minio import BUCKET
 from dgmm_dask.data.rows.samples import source_of
 from dgmm_dask.engine import plan
 from dgmm_dask.engine.executors import Worker
 from tests.clusters.gate import PATIENCE, wait_until
 from tests.clusters.harness import WORKER, Cluster
-from tests.clusters.s3_server import BUCKET
 
 SAMPLES = f"{BUCKET}/delayed.zarr/samples"
 CHUNKS, CHUNK_ROWS = 80, 12_500  # of 5 MB, and enough for a pilot sample

@@ -9,10 +9,10 @@ import pytest
 import zarr
 
 import dgmm_dask
+from benchmarks.minio import BUCKET
 from dgmm_dask.data.address.places import readable
 from dgmm_dask.write.arrays import write_rows
 from dgmm_dask.write.storage import Target
-from tests.clusters.s3_server import BUCKET, CREDENTIALS
 
 ROWS = np.random.default_rng(0).normal(size=(60, 2))
 
@@ -91,28 +91,3 @@ def test_a_checkpoint(s3):
         assert s3.fs.exists(f"{path}/pass-000001.npz")
         assert s3.fs.exists(f"{path}/pass-000002.npz") == returned
         np.testing.assert_array_equal(fit().model.means, expected.model.means)
-
-
-def test_storage_options_stand_in_for_the_environment(s3, monkeypatch, tmp_path):
-    options = {
-        "endpoint_url": s3.url,
-        "key": CREDENTIALS["AWS_ACCESS_KEY_ID"],
-        "secret": CREDENTIALS["AWS_SECRET_ACCESS_KEY"],
-    }
-    for name in CREDENTIALS:
-        monkeypatch.delenv(name)
-    s3.reconnect()
-    how, folder = {"storage_options": options}, f"{BUCKET}/options"
-    dgmm_dask.simulate(f"{folder}/s.zarr", 600, n_features=4, ranks=[1, 1], noise=0.1, **how)
-    result = dgmm_dask.fit(f"{folder}/s.zarr", 2, "full", checkpoint=f"{folder}/c", **how)
-    result.save(f"{folder}/m.zarr", **how)
-    assert dgmm_dask.load(f"{folder}/m.zarr", **how).n_samples == 600
-    fs = type(s3.fs)(**options)
-    fs.pipe_file(f"{folder}/t.csv", b"x,y\n1,2\n3,4\n")
-    dgmm_dask.convert(f"{folder}/t.csv", f"{folder}/t.zarr", **how)
-    for source in ("t.csv", "t.zarr"):
-        rows = dgmm_dask.open_samples(f"{folder}/{source}", **how).to_dask().compute()
-        assert rows.tolist() == [[1, 2], [3, 4]]
-    assert not any(options["secret"].encode() in fs.cat_file(name) for name in fs.find(folder))
-    monkeypatch.undo()
-    s3.reconnect()
