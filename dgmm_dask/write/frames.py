@@ -21,7 +21,7 @@ from dgmm_dask.data.address.retries import patiently
 from dgmm_dask.errors import require
 from dgmm_dask.write import durable
 from dgmm_dask.write.batches import Columns, as_numpy
-from dgmm_dask.write.storage import FILE_ENDING
+from dgmm_dask.write.storage import FILE_ENDING, check_room, explained
 
 TEXT = re.compile(r".*\.(csv|tsv)(\.gz|\.bz2|\.xz)?")
 # gzip's own command packs at level 6. Python's 9 takes several times as long, for little.
@@ -58,7 +58,9 @@ class FileTarget:
                 f"labels cannot be written in the format of {shown}; end the name in .csv, which "
                 "spreadsheets open, or in .tsv, .csv.gz, .parquet or .zarr"
             )
-        kind = Place.at(self.path, self.options).kind()
+        place = Place.at(self.path, self.options)
+        with explained(self.path, self.options):
+            kind = place.kind()
         if kind == "directory":
             raise FileExistsError(
                 f"{shown} is a folder; choose another path, or remove it yourself"
@@ -67,6 +69,7 @@ class FileTarget:
             raise FileExistsError(
                 f"{shown} already exists; choose another path, or replace it with --overwrite"
             )
+        check_room(place, shown, deletes=False)
 
     def write(self, batches: Iterable[Columns]) -> None:
         """To a local draft first. A rename, or an object store's upload, is then one step."""
@@ -87,7 +90,9 @@ class FileTarget:
                 durable.sync(draft)
                 durable.rename(draft, place.path)
             else:
-                patiently(partial(place.fs.put_file, draft, place.path), place.url, place.options)
+                upload = partial(place.fs.put_file, draft, place.path)
+                with explained(self.path, self.options):
+                    patiently(upload, place.url, place.options)
 
 
 def _write_text(batches: Iterable[Columns], file: Any, delimiter: str) -> None:

@@ -70,14 +70,14 @@ class Target:
                 "put credentials in storage_options or each machine's environment"
             )
         place = Place.at(self.path, self.options)
-        with self._explained():
+        with explained(self.path, self.options):
             _check_replaceable(place, shown, self.kind, self.overwrite)
             if os.path.ismount(place.path) if place.is_local else "/" not in place.path:
                 raise OSError(
                     f"{shown} is the top of a volume or bucket, which cannot be replaced as a "
                     f"whole; name a store inside it, such as {shown.rstrip('/')}/{self.kind}.zarr"
                 )
-        _check_room(place, shown, n_bytes)
+        check_room(place, shown, n_bytes)
 
     @contextmanager
     def staged(self, *, root_last: bool = False) -> Iterator[Place]:
@@ -94,7 +94,7 @@ class Target:
         place, shown = Place.at(self.path, self.options), redacted(self.path)
         draft = place.workspace / uuid.uuid4().hex
         ticket = place.workspace / f"{uuid.uuid4().hex}.claim"
-        with self._explained():
+        with explained(self.path, self.options):
             swap.settle(place)
             swap.remove(place.workspace)  # what a killed writer left
             try:
@@ -122,22 +122,24 @@ class Target:
         if FILE_ENDING.search(shown):
             logger.warning("%s is a Zarr store, whatever its name says.", shown)
 
-    @contextmanager
-    def _explained(self) -> Iterator[None]:
-        try:
-            yield
-        except Exception as error:  # Each file system has its own errors.
-            if isinstance(error, DataError) or not (reason := refusal(error)):
-                raise
-            location = absolute(self.path)
-            raise PermissionError(
-                f"cannot write {redacted(self.path)} ({described(error, location, self.options)}); "
-                f"{reason}. Any earlier store there is whole"
-            ) from safe_cause(error, location, self.options)
+
+@contextmanager
+def explained(path: StorePath, options: StorageOptions) -> Iterator[None]:
+    """Say why a write to `path` was refused."""
+    try:
+        yield
+    except Exception as error:  # Each file system has its own errors.
+        if isinstance(error, DataError) or not (reason := refusal(error)):
+            raise
+        location = absolute(path)
+        raise PermissionError(
+            f"cannot write {redacted(path)} ({described(error, location, options)}); {reason}. "
+            "Any earlier output there is whole"
+        ) from safe_cause(error, location, options)
 
 
-def _check_room(place: Place, shown: str, n_bytes: int) -> None:
-    """By writing a file and deleting it, as every write does both."""
+def check_room(place: Place, shown: str, n_bytes: int = 0, *, deletes: bool = True) -> None:
+    """By writing a file and deleting it. That may fail, unless the write itself `deletes`."""
     if place.is_local:
         folder = next(parent for parent in Path(place.path).parents if parent.exists())
         probe = Place.at(folder) / f".{uuid.uuid4().hex}.probe"
@@ -152,10 +154,12 @@ def _check_room(place: Place, shown: str, n_bytes: int) -> None:
     try:
         swap.unlink(probe)
     except OSError as error:
-        doing = f"cannot write {shown}, as {redacted(probe.url)} cannot be deleted"
-        raise _unwritable(error, place, doing, "write to and delete from") from None
+        if deletes:
+            doing = f"cannot write {shown}, as {redacted(probe.url)} cannot be deleted"
+            raise _unwritable(error, place, doing, "write to and delete from") from None
     if not place.is_local:
-        swap.remove_if_empty(place.workspace)
+        with suppress(PermissionError):
+            swap.remove_if_empty(place.workspace)
     elif (free := shutil.disk_usage(folder).free) < n_bytes:
         raise OSError(
             errno.ENOSPC,
@@ -195,23 +199,32 @@ def _check_replaceable(place: Place, shown: str, kind: Kind, overwrite: Overwrit
         )
 
 
+def _metadata(place: Place) -> dict[str, Any]:
+    """Of a Zarr 3 group or array. Empty for anything else."""
+    try:
+        return dict(json.loads((place / "zarr.json").read()))
+    except (FileNotFoundError, ValueError, TypeError):
+        return {}
+
+
 def _kind_of(place: Place) -> str | None:
     try:
-        return json.loads((place / "zarr.json").read())["attributes"][STAMP]["kind"]
-    except (FileNotFoundError, ValueError, KeyError, TypeError):  # another tool's store
+        return _metadata(place)["attributes"][STAMP]["kind"]
+    except (KeyError, TypeError):  # another tool's store
         return None
 
 
 def _keep_other_files(place: Place, draft: Place) -> None:
-    """Copy into the `draft` what someone has put in a store of ours, beside its arrays."""
+    """Copy into the `draft` the files and groups that someone has put in a store of ours."""
     if not place.is_whole() or _kind_of(place) is None:
         return
-    others = place.names() - draft.names() - set(ROOT_METADATA)
-    for name in sorted(others):
+    sealed = _metadata(place).get("consolidated_metadata") or {}
+    own = {*sealed.get("metadata", ()), *ROOT_METADATA}
+    for name in sorted(place.names() - draft.names() - own):
         other = place / name
         if other.is_file() or (other.is_local and os.path.islink(other.path)):
             swap.copy(other, draft / name)
-        elif not (other / "zarr.json").is_file():
+        elif _metadata(other).get("node_type") != "array":
             for inner in other.files():
                 swap.copy(other / inner, draft / name / inner)
 

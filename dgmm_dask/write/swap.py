@@ -141,6 +141,8 @@ def _bring(source: Place, target: Place) -> None:
         raise FileNotFoundError("a store vanished while it was being moved; write it again")
     for batch in (names - set(ROOT_METADATA), names & set(ROOT_METADATA)):
         _for_each(batch, lambda name: copy(source / name, target / name))
+    if not names | {UNFINISHED} <= set(target.files()):
+        raise FileExistsError("another process began the same write; give each its own output path")
     finish(target)
 
 

@@ -1,6 +1,7 @@
 """The command line, killed at the n-th call of a function: doomed.py os.fsync 3 fit ..."""
 
 import itertools
+import os
 import pkgutil
 import signal
 import sys

@@ -122,11 +122,19 @@ def test_the_earlier_store_is_kept_while_other_files_hold_its_place(tmp_path):
 def test_files_that_were_put_inside_a_store_outlive_its_replacement(tmp_path, protocol):
     save(path := f"{protocol}{tmp_path}/a.zarr", 1)
     zarr.open_group(tmp_path / "a.zarr", mode="a").create_array("outdated", data=np.ones(1))
+    save(tmp_path / "a.zarr/inner.zarr", 5)
     (tmp_path / "a.zarr/notes").mkdir()
     for name in ("README", "notes/why.txt"):
         (tmp_path / "a.zarr" / name).write_text(name)
     save(path, 2, overwrite="same kind")
-    assert sorted(os.listdir(tmp_path / "a.zarr")) == ["README", "notes", "x", "zarr.json"]
+    assert sorted(os.listdir(tmp_path / "a.zarr")) == [
+        "README",
+        "inner.zarr",
+        "notes",
+        "x",
+        "zarr.json",
+    ]
+    assert load(tmp_path / "a.zarr/inner.zarr") == 5
     assert (load(path), (tmp_path / "a.zarr/notes/why.txt").read_text()) == (2, "notes/why.txt")
 
 
@@ -174,3 +182,18 @@ def test_a_model_and_a_checkpoint_are_written_through_an_outage(tmp_path, monkey
         dgmm_dask.load(tmp_path / "m.zarr").model.means, result.model.means
     )
     assert (tmp_path / "saved/pass-000001.npz").exists()
+
+
+def test_a_second_writer_cannot_make_the_first_delete_the_earlier_store(tmp_path, monkeypatch):
+    save(path := f"lasting://{tmp_path}/a.zarr", 1)
+    copy = swap.copy
+
+    def overtaken(source, target):
+        if target.path.endswith("earlier/zarr.json"):  # the other writer begins by tidying up
+            swap.settle(Place.at(path))
+        copy(source, target)
+
+    monkeypatch.setattr(swap, "copy", overtaken)
+    with pytest.raises(FileExistsError, match="another process"):
+        save(path, 2)
+    assert load(path) == 1

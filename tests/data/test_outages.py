@@ -12,6 +12,7 @@ import pandas as pd
 import pytest
 import zarr
 from numpy.testing import assert_allclose
+from scipy.sparse import csc_array, csr_array
 
 import dgmm_dask
 from dgmm_dask import DataError, DataWarning, Options, open_samples
@@ -149,3 +150,18 @@ def test_an_empty_shard_is_refused(server, tmp_path):
     (tmp_path / "shards.zarr/c/0/0").write_bytes(b"")
     with pytest.raises(DataError, match=r"chunk c/0/0 .*it is empty"):
         rows(source(server, "shards"))
+
+
+@pytest.mark.parametrize("by_rows", [True, False])
+def test_a_sparse_matrix_is_read_under_the_same_rules(server, tmp_path, by_rows):
+    matrix = (csr_array if by_rows else csc_array)(X)
+    attributes = {"encoding-type": f"{matrix.format}_matrix", "shape": X.shape}
+    group = zarr.create_group(tmp_path / "sparse.zarr", attributes=attributes)
+    for name in ("data", "indices", "indptr"):
+        group.create_array(name, data=getattr(matrix, name), chunks=(700,))
+    url = f"{server.url}/sparse.zarr"
+    server.fault = lambda each: 503 if "/c/" in each and server.requests.count(each) == 1 else None
+    assert_allclose(rows(url), X)
+    (tmp_path / "sparse.zarr/data/c/1").unlink()
+    with pytest.warns(DataWarning, match="sparse.zarr/data are absent"):
+        rows(url)

@@ -21,6 +21,7 @@ _OUTAGE_CLASSES = {
     "TimeoutError",
 }
 _OUTAGE_STATUSES = {408, 429, 500, 502, 503, 504}
+_OUTAGE_CODES = {"IncompleteBody", "RequestTimeout"}  # S3's, which come with the status 400
 _STATUSES = {status.value: status for status in HTTPStatus if status >= 400}
 # obstore has one class for most errors, and tells them apart only in their text.
 _OBSTORE_OUTAGE = re.compile(r"error sending request|response body|timed out|connection closed")
@@ -44,8 +45,10 @@ def status_of(error: BaseException) -> HTTPStatus | None:
 def is_outage(error: BaseException) -> bool:
     """Whether the fault lies on the way to the data, so that another attempt may succeed."""
     names = {kind.__name__ for cause in _causes(error) for kind in type(cause).__mro__}
-    if names & {"UnreachableError", "SSLCertVerificationError", "SSLError"}:
+    if names & {"UnreachableError", "SSLCertVerificationError"}:
         return False
+    if _s3_code(error) in _OUTAGE_CODES:
+        return True
     if status := status_of(error):
         return status in _OUTAGE_STATUSES
     return bool(names & _OUTAGE_CLASSES) or any(map(_names_an_outage, _causes(error)))
@@ -71,7 +74,7 @@ def refusal(error: BaseException) -> str | None:
     if denied or any("Permission" in name for name in names):
         remedy = "check its permissions, and every worker's credentials"
         return f"{_answer(status)}access is refused; {remedy}"
-    if status is HTTPStatus.BAD_REQUEST:  # the answer to a HEAD has no body to give the reason
+    if _s3_code(error) == "400":  # the answer to a HEAD has no body to give the reason
         return f"{_answer(status)}the credentials may have expired, or the region may be wrong"
     return None
 
@@ -101,6 +104,12 @@ def _codes(error: BaseException) -> Iterator[object]:
         yield response.get("ResponseMetadata", {}).get("HTTPStatusCode")
     if _is_obstores(error):
         yield from map(int, _OBSTORE_STATUS.findall(str(error)))
+
+
+def _s3_code(error: BaseException) -> str | None:
+    responses = (getattr(cause, "response", None) for cause in _causes(error))
+    found = (each.get("Error", {}).get("Code") for each in responses if isinstance(each, dict))
+    return next(found, None)
 
 
 def _names_an_outage(error: BaseException) -> bool:

@@ -135,11 +135,14 @@ class Address:
                 return replace(self, root=readable(self.root, self.options))
         return self
 
-    def listing(self) -> set[str] | None:
-        """The names just below here. None if the storage will not say."""
+    def listing(self, wanted: str = "") -> set[str] | None:
+        """The names just below here. None if the storage will not say.
+
+        S3 is asked only for those that begin as a `wanted` one does.
+        """
         store = self.store()
         try:
-            names = self.patiently(lambda: _listed(store, self.path))
+            names = self.patiently(lambda: _listed(store, self.path, wanted))
         except Exception:  # Web servers and public buckets often allow reading but not listing.
             return None
         return {name.strip("/") for name in names}
@@ -217,7 +220,11 @@ def finished(request: Coroutine[Any, Any, T]) -> T:
         return thread.submit(asyncio.run, request).result()
 
 
-def _listed(store: Store, path: str) -> list[str]:
+def lists_by_prefix(store: Store) -> bool:
+    return isinstance(store, FsspecStore) and "s3" in store.fs.protocol
+
+
+def _listed(store: Store, path: str, wanted: str) -> list[str]:
     async def names() -> list[str]:
         source = await ZipStore.open(store.path, mode="r") if isinstance(store, ZipStore) else store
         return [name async for name in source.list_dir(path)]
@@ -226,7 +233,11 @@ def _listed(store: Store, path: str) -> list[str]:
         return finished(names())
     # Its connections belong to Zarr's own event loop.
     fs, folder = _blocking(store.fs), f"{store.path}/{path}".rstrip("/")
-    found = fs.ls(folder, detail=False)
+    found = (
+        fs.find(folder, prefix=wanted)
+        if wanted and lists_by_prefix(store)
+        else fs.ls(folder, detail=False)
+    )
     return [name.lstrip("/").removeprefix(f"{folder.lstrip('/')}/") for name in found]
 
 

@@ -1,6 +1,7 @@
 """Zarr stores with one thing changed."""
 
 from collections.abc import AsyncIterator, Awaitable, Callable
+from copy import copy
 from functools import partial
 from http import HTTPStatus
 from typing import Any, Self, TypeVar
@@ -26,15 +27,20 @@ def in_store(array: zarr.Array, store: Store) -> zarr.Array:
     return zarr.Array(zarr.AsyncArray(array.metadata, StorePath(store, array.path), config))
 
 
-class Patient(WrapperStore[Store]):
+class _Wrapper(WrapperStore[Store]):
+    def with_read_only(self, read_only: bool = False) -> Self:
+        """As Zarr asks in opening. The copy shares whatever this one notes."""
+        twin = copy(self)
+        twin._store = self._store.with_read_only(read_only)
+        return twin
+
+
+class Patient(_Wrapper):
     """For other libraries to use: each request outlasts an outage, on whichever worker."""
 
     def __init__(self, store: Store, location: str, options: StorageOptions) -> None:
         super().__init__(store)
         self.location, self.options = location, options
-
-    def _with_store(self, store: Store) -> Self:
-        return type(self)(store, self.location, self.options)
 
     async def get(
         self, key: str, prototype: BufferPrototype, byte_range: ByteRequest | None = None
@@ -72,7 +78,7 @@ class Patient(WrapperStore[Store]):
         return await patiently_awaited(partial(method, *arguments), self.location, self.options)
 
 
-class Unlisted(WrapperStore[Store]):
+class Unlisted(_Wrapper):
     """For metadata. To those who may not list, S3 and some web servers refuse any absent key."""
 
     def __init__(self, store: Store) -> None:
@@ -91,7 +97,7 @@ class Unlisted(WrapperStore[Store]):
         return None
 
 
-class Watched(WrapperStore[Store]):
+class Watched(_Wrapper):
     """For chunks. Zarr reads both an absent one and an empty shard as fill values, in silence."""
 
     def __init__(self, store: Store) -> None:

@@ -2,7 +2,7 @@
 
 import json
 import posixpath
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cache, partial
 from math import prod
@@ -15,7 +15,7 @@ from zarr.storage import MemoryStore, ZipStore
 
 from dgmm_dask.blocks import Array
 from dgmm_dask.data.address.faults import UnreachableError
-from dgmm_dask.data.address.stores import Address
+from dgmm_dask.data.address.stores import Address, lists_by_prefix
 from dgmm_dask.data.address.wrappers import Watched, in_store
 from dgmm_dask.data.fields import absent
 from dgmm_dask.data.fields.ahead import read_ahead
@@ -81,23 +81,23 @@ class Reader:
         watched, local = Watched(array.store), ChunkFiles.of(array)
         self._values = local.read if local else in_store(array, watched).__getitem__
         self._absent = local.absent if local else watched.absent
-        self._listing = cache(lambda folder: address.child(folder).listing() or ())
+        self._listing = cache(lambda folder, wanted: address.child(folder).listing(wanted) or ())
 
     def read(self, region: Region) -> Stored:
         values = self._read(region)
         return Stored(values, list(self._absent_in(region)) if self._absent else [])
 
-    def decoded(self, packing: Packing, stored: Stored) -> Array:
-        """On the task's own thread."""
+    def decoded(self, decode: Callable[[Array], Array], stored: Stored) -> Array:
+        """On the task's own thread, which is where absent chunks are noted."""
         if stored.absent:
             array, first = self.array, stored.absent[0]
             key = array.metadata.encode_chunk_key(first)
             total = prod(map(len, map(spelt_out, self.files, array.shape)))
-            fill = str(packing.decode(np.full(1, array.fill_value or 0, array.dtype))[0])
+            fill = str(decode(np.full(1, array.fill_value or 0, array.dtype))[0])
             absent.note(
                 absent.Absent(str(self.address), first, key, len(stored.absent), total, fill)
             )
-        return packing.decode(stored.values)
+        return decode(stored.values)
 
     def _read(self, region: Region) -> Any:
         """If it fails, go chunk by chunk to find the one at fault."""
@@ -128,7 +128,8 @@ class Reader:
         """Such a chunk was written, and the storage has lost it."""
         folder, name = posixpath.split(key)
         can_lose = not isinstance(self.array.store, MemoryStore | ZipStore)
-        if can_lose and name in self._listing(folder):
+        wanted = name if lists_by_prefix(self.array.store) else ""
+        if can_lose and name in self._listing(folder, wanted):
             raise DataError(
                 f"chunk {key} of {self.address} is listed, but is not there when it is read; "
                 "restore it, or write the store again"
@@ -151,7 +152,7 @@ class Regions:
     def __iter__(self) -> Iterator[Array]:
         reader = Reader(self.reopen.address, self.reopen())
         for region in self.regions:
-            yield reader.decoded(self.packing, reader.read(region))
+            yield reader.decoded(self.packing.decode, reader.read(region))
 
 
 @dataclass(frozen=True)
@@ -168,6 +169,6 @@ class RemoteRegions(Regions):
         reader = Reader(address, array)
         with read_ahead(reader.read, self.regions, self.ahead) as stored:
             if metadata_of(self.reopen()) == metadata_of(array):
-                yield from map(partial(reader.decoded, self.packing), stored)
+                yield from map(partial(reader.decoded, self.packing.decode), stored)
                 return
         yield from super().__iter__()

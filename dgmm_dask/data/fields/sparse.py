@@ -2,16 +2,17 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from functools import partial
 from typing import Any
 
+import numpy as np
 import zarr
 from scipy.sparse import csc_array, csr_array
 
+from dgmm_dask.blocks import Array
 from dgmm_dask.data.address.stores import Address
-from dgmm_dask.data.address.wrappers import Watched, in_store
 from dgmm_dask.data.fields.arrays import HeldField
 from dgmm_dask.data.fields.base import Field
+from dgmm_dask.data.fields.regions import Reader
 from dgmm_dask.data.layout import Region
 from dgmm_dask.data.numbers import float_type
 from dgmm_dask.errors import DataError
@@ -22,23 +23,34 @@ def sparse_field(address: Address, group: zarr.Group) -> Field:
     shape: Any = group.attrs.get("shape")
     parts = _parts(address)
     if group.attrs["encoding-type"] == "csc_matrix":
-        return HeldField(csc_array(tuple(part[:] for part in parts), tuple(shape)).tocsr())
+        return HeldField(
+            csc_array(
+                tuple(_read(part, 0, part.array.shape[0]) for part in parts), tuple(shape)
+            ).tocsr()
+        )
     return _ByRows(address, tuple(shape), parts)
 
 
-def _parts(address: Address) -> list[Any]:
-    parts: list[Any] = [address.child(name).find() for name in ("data", "indices", "indptr")]
+def _parts(address: Address) -> list[Reader]:
+    addresses = [address.child(name) for name in ("data", "indices", "indptr")]
+    parts: list[Any] = [each.find() for each in addresses]
     if not all(isinstance(part, zarr.Array) for part in parts):
         raise DataError(
             f"the sparse matrix {address} lacks its data, indices or indptr, or they cannot be "
             "seen from here; it must be whole, on storage that every worker reaches"
         )
-    return [in_store(part, Watched(part.store)) for part in parts]
+    return list(map(Reader, addresses, parts))
+
+
+def _read(part: Reader, start: int, stop: int) -> Array:
+    if start == stop:
+        return np.zeros(0, part.array.dtype)
+    return part.decoded(np.asarray, part.read((slice(int(start), int(stop)),)))
 
 
 class _ByRows(Field):
-    def __init__(self, address: Address, shape: tuple[int, ...], parts: list[Any]) -> None:
-        self.shape, self.dtype, self.origin = shape, float_type(parts[0].dtype), str(address)
+    def __init__(self, address: Address, shape: tuple[int, ...], parts: list[Reader]) -> None:
+        self.shape, self.dtype, self.origin = shape, float_type(parts[0].array.dtype), str(address)
         self.address, self.probe = address, _Rows(address, shape[1], ()).check
 
     def select(self, regions: Sequence[Region]) -> "_Rows":
@@ -57,11 +69,11 @@ class _Rows:
     def __iter__(self) -> Iterator[csr_array]:
         parts = _parts(self.address)
         for region in self.regions:
-            yield self.address.patiently(partial(self._read, parts, region[0]))[:, region[1]]
+            yield self._rows(parts, region[0])[:, region[1]]
 
-    def _read(self, parts: list[Any], rows: slice) -> csr_array:
-        starts = parts[2][rows.start : rows.stop + 1]
-        values, columns = (part[starts[0] : starts[-1]] for part in parts[:2])
+    def _rows(self, parts: list[Reader], rows: slice) -> csr_array:
+        starts = _read(parts[2], rows.start, rows.stop + 1)
+        values, columns = (_read(part, starts[0], starts[-1]) for part in parts[:2])
         matrix = csr_array((values, columns, starts - starts[0]), (len(starts) - 1, self.width))
         matrix.check_format()  # or a damaged index would be written through
         return matrix

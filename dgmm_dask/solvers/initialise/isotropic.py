@@ -39,7 +39,7 @@ def with_best_structure(data: Data, start: Start, raw: Block) -> Start:
     if only_one:
         present = scatters.expected(model.covariance) - model.penalty(scatters.counts.sum())
         return start.at(options[0].model) if options[0].merit > present else start
-    best = start.at(options[0].model)
+    best, searched = start.at(options[0].model), _merit_like(model, options)
     most_axes = min(model.n_features // 2, tuning.WIDEST_SEARCH)
     if most_axes > plan.most_axes and _is_held_back(options, plan):
         options = scatters.ranked(plan.structures, most_axes)
@@ -51,7 +51,7 @@ def with_best_structure(data: Data, start: Start, raw: Block) -> Start:
                 return replace(simpler, comparison=None)
             options.append(option)
             best = simpler if option.merit > options[0].merit else best
-    return _compared(best, model, options)
+    return _compared(best, searched, options)
 
 
 def diagonal_gain(start: Start) -> float:
@@ -139,14 +139,20 @@ def _highest_flat(model: Model, ppca: PPCA) -> int:
     return int(np.linalg.matrix_rank(spanning, tol=tuning.FLAT_TOLERANCE)) - 1
 
 
-def _compared(start: Start, searched: Model, options: list[Option]) -> Start:
-    """With the `options` on record. The best of its structure stands for the `searched` model."""
+def _merit_like(model: Model, options: list[Option]) -> float:
+    """Of the best option that has the model's structure, if any has."""
+    alike = (
+        each for each in options if each.model.covariance.structure == model.covariance.structure
+    )
+    return next(alike, options[0]).merit
+
+
+def _compared(start: Start, searched: float, options: list[Option]) -> Start:
+    """With the `options` on record. The model that the search ended at has the merit `searched`."""
     if start.comparison is None:
         return start
     comparison = start.comparison.copy()
-    structure = searched.covariance.structure
-    alike = (each for each in options if each.model.covariance.structure == structure)
-    zero = comparison.chosen - next(alike, options[0]).merit
+    zero = comparison.chosen - searched
     for option in options:
         comparison.add(option.model, zero + option.merit)
     comparison.chosen = zero + max(option.merit for option in options)
