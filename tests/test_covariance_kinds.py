@@ -72,6 +72,7 @@ def test_samples_have_the_models_covariances(result):
     np.testing.assert_allclose(found, result.model.covariances(), atol=0.15)
 
 
+@pytest.mark.slow
 def test_it_is_saved_whole_and_reported(result, rows, tmp_path):
     result.save(tmp_path / "model.zarr")
     copy = dgmm_dask.load(tmp_path / "model.zarr")
@@ -93,6 +94,7 @@ def test_chunks_and_workers_change_nothing(kind, result, rows, two_workers, asse
     assert_same_model(other.model, result.model, 1e-8)
 
 
+@pytest.mark.slow
 def test_a_checkpoint_resumes(kind, result, rows, tmp_path, assert_same_model, recalled):
     with pytest.warns(dgmm_dask.ConvergenceWarning, match="max_passes"):
         dgmm_dask.fit(

@@ -91,6 +91,7 @@ def test_the_fit_maximises_the_weighted_likelihood_of_what_was_seen():
 
 
 @pytest.mark.parametrize("seed", range(3))
+@pytest.mark.slow
 def test_three_heavy_tailed_clusters_are_counted_and_parted(seed):
     truth = Mixture([1 / 3] * 3, 10 / 2**0.5 * np.eye(3, 5), np.zeros((3, 5, 0)), 1, dof=3)
     rows, labels = draw(truth, 15_000, np.random.default_rng(seed))

@@ -1,6 +1,7 @@
 """A write to S3 of which any one request is refused has either happened or changed nothing."""
 
 import os
+from contextlib import suppress
 from itertools import count
 
 import dask.array as da
@@ -10,7 +11,8 @@ import zarr
 
 import dgmm_dask
 from benchmarks.minio import BUCKET
-from dgmm_dask.data.address.places import readable
+from dgmm_dask.data.address.places import Place, readable
+from dgmm_dask.write import swap
 from dgmm_dask.write.arrays import write_rows
 from dgmm_dask.write.storage import Target
 
@@ -46,9 +48,29 @@ def stride():
     return 1 if os.environ.get("EVERY_REQUEST") else 31
 
 
+def test_each_request_of_a_swap(s3):
+    place = Place.at(f"{BUCKET}/swap/a.zarr")
+    new = place.workspace / "draft"
+
+    def prepare():
+        for store, content in ((place, b"old"), (new, b"new")):
+            s3.fs.pipe({(store / name).path: content for name in ("zarr.json", "c/0")})
+
+    def write():
+        try:
+            swap.swap(new, place)
+        finally:
+            with suppress(OSError):
+                swap.settle(place)
+
+    for returned in outcomes(s3, "swap", prepare, write, 1):
+        found = s3.snapshot(readable(place.url))
+        assert list(found.values()) == [b"new" if returned else b"old"] * 2
+
+
 def test_a_model(s3, stride):
     path = f"{BUCKET}/model/m.zarr"
-    stride = 3 * stride - 2  # a model has many arrays, which are all written alike
+    stride = 6 * stride - 5  # a model has many arrays, which are all written alike
     old, new = (dgmm_dask.fit(ROWS + shift, 1, "full") for shift in (0, 1))
     for returned in outcomes(s3, "model", lambda: old.save(path), lambda: new.save(path), stride):
         expected = new if returned else old

@@ -42,6 +42,7 @@ def test_one_component_ends_at_probabilistic_pca():
 
 
 @pytest.mark.parametrize("noise", [0, 1e-6, 1])
+@pytest.mark.slow
 def test_em_reaches_the_oracle_in_a_few_passes_however_small_the_noise(noise):
     truth, rows, labels = CASES["B"].draw(40_000, seed=0, noise=noise)
     result = dgmm_dask.fit(rows, 3, 3, method="em")

@@ -43,6 +43,7 @@ def test_copies_of_rows_are_no_evidence_of_more_components():
 
 @pytest.mark.parametrize("seed", range(3))
 @pytest.mark.parametrize("d", [384, 1536])
+@pytest.mark.slow
 def test_a_few_wide_unit_vectors(d, seed):
     rows, labels = blobs(np.random.default_rng([seed, d]).normal(size=(4, d)), 30, 0.7, seed)
     rows /= np.linalg.norm(rows, axis=1, keepdims=True)

@@ -93,6 +93,7 @@ ODD_COLUMNS = {
 
 @pytest.mark.parametrize("k", [None, 3])
 @pytest.mark.parametrize("kind", ODD_COLUMNS)
+@pytest.mark.slow
 def test_odd_columns_capture_no_component(kind, k):
     rows, labels, rng = three_clusters(6000)
     rows = np.column_stack([rows, ODD_COLUMNS[kind](rows, rng)])
@@ -136,6 +137,7 @@ def test_small_tables_give_their_classes_in_any_units(load, k, least, seed):
     np.testing.assert_array_equal(dgmm_dask.fit(other, k, seed=seed).predict(other), labels)
 
 
+@pytest.mark.slow
 def test_wide_rows_give_the_same_labels_in_any_units():
     rng = np.random.default_rng(0)
     rows = rng.standard_t(5, (1500, 100)) @ rng.normal(size=(100, 100))

@@ -54,6 +54,7 @@ def test_a_heavy_tail_is_no_gross_outlier(seed):
 
 
 @pytest.mark.parametrize("how", ["a gap", "tied", "a start"])
+@pytest.mark.slow
 def test_a_rare_component_is_found(how):
     truth = with_rare(1e-4)._replace(n_features=10).truth(0)
     truth = Mixture(truth.weights, truth.means, truth.factors[[0] * 4], truth.noise)
@@ -69,6 +70,7 @@ def test_a_rare_component_is_found(how):
 
 @pytest.mark.parametrize("truth", [CORRELATED, LOW_RANK], ids=["likelihood", "moments"])
 @pytest.mark.parametrize("n", [1, 1000])
+@pytest.mark.slow
 def test_an_update_leaves_out_a_sentinel(truth, n, assert_same_model):
     result, rows = dgmm_dask.fit(truth.sample(5000, 0), 3), truth.sample(n, 1)
     expected = result.update(rows[1:]) if n > 1 else result

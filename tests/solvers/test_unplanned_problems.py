@@ -27,6 +27,7 @@ def test_the_true_structure_and_k_are_found_in_mixed_units(shape, structure, d, 
 
 
 @pytest.mark.filterwarnings("ignore:rows that lie far beyond")
+@pytest.mark.slow
 def test_k_is_chosen_for_the_tied_model_if_that_is_asked_for():
     rng = np.random.default_rng(0)
     rows = np.vstack([rng.normal(size=(1500, 2)) * scales for scales in ([5, 0.5], [0.5, 5])])

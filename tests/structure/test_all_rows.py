@@ -46,6 +46,7 @@ def clean():
     [{}, {"method": "dgmm"}, {"method": "em"}, {"n_components": 4}, {"n_components": 4, "rank": 2}],
     ids=str,
 )
+@pytest.mark.slow
 def test_a_rare_component_is_found(rare, how):
     truth, rows, labels = rare
     result = fit(rows, **how)
@@ -75,6 +76,7 @@ def test_a_rare_component_with_more_rows_than_are_kept_has_its_weight(monkeypatc
 
 
 @pytest.mark.filterwarnings("ignore:Sending large graph")
+@pytest.mark.slow
 def test_chunks_weights_gaps_and_checkpoints_leave_the_search_as_it_is(
     rare, two_workers, tmp_path, assert_same_model, recalled
 ):
@@ -153,6 +155,7 @@ FAULTS = {
 
 @pytest.mark.parametrize("count", [4, 60])
 @pytest.mark.parametrize("kind", FAULTS)
+@pytest.mark.slow
 def test_gross_outliers_are_named_and_make_no_component(clean, kind, count):
     truth, rows, rng = clean[0], clean[1].copy(), np.random.default_rng(0)
     rows[7 :: len(rows) // count] = FAULTS[kind](rows[7 :: len(rows) // count], rng)
@@ -164,6 +167,7 @@ def test_gross_outliers_are_named_and_make_no_component(clean, kind, count):
 
 
 @pytest.mark.parametrize("seed", range(3))
+@pytest.mark.slow
 def test_nothing_is_added_to_a_sample_that_was_right(seed):
     for truth in (CLEAN._replace(weights=(1,)).truth(seed), CASES["C"].truth(seed, noise=1)):
         result = dgmm_dask.fit(truth.sample(100_000, seed))
