@@ -15,6 +15,7 @@ from dgmm_dask.likelihood.covariance.ppca import LEAST_NOISE, PPCA
 from dgmm_dask.likelihood.estep import posterior
 from dgmm_dask.likelihood.model import Model
 from dgmm_dask.likelihood.structures import SPARE_AXES, Option, Scatters
+from dgmm_dask.mixture import Structure
 from dgmm_dask.solvers.column_warnings import some_of
 from dgmm_dask.solvers.data import Data
 from dgmm_dask.solvers.em import refitted
@@ -41,8 +42,10 @@ def with_best_structure(data: Data, start: Start, raw: Block) -> Start:
         return start.at(options[0].model) if options[0].merit > present else start
     best, searched = start.at(options[0].model), _merit_like(model, options)
     most_axes = min(model.n_features // 2, tuning.WIDEST_SEARCH)
-    if most_axes > plan.most_axes and _is_held_back(options, plan):
-        options = scatters.ranked(plan.structures, most_axes)
+    if most_axes > plan.most_axes and (structure := _held_back(options, plan)):
+        options = sorted(
+            [*options, *scatters.ranked([structure], most_axes)], key=lambda each: -each.merit
+        )
         best = _with_bound_for(start, options[0].model)
     if not start.kurtosis.throughout and _suit_one_noise(start.space):
         simpler, option = _isotropic(data, start, scatters, options[0])
@@ -67,15 +70,17 @@ def diagonal_gain(start: Start) -> float:
     return (theirs - criterion(Seen(model, some, found))) / some.counts.sum()
 
 
-def _is_held_back(options: list[Option], plan: Plan) -> bool:
-    """Whether the best low rank is at the search's own bound, which only saves time.
+def _held_back(options: list[Option], plan: Plan) -> Structure | None:
+    """The best structure of low rank, if that is at the search's own bound, which only saves time.
 
     Where full covariances are allowed, so is any rank.
     """
-    covariances = [option.model.covariance for option in options]
-    low_ranks = [each.ranks.max() for each in covariances if each.kind != "full"]
+    covariances = (option.model.covariance for option in options)
+    best = next((each for each in covariances if each.kind != "full"), None)
     any_rank = any(structure.kind == "full" for structure in plan.structures)
-    return any_rank and low_ranks[:1] == [plan.most_axes]
+    if any_rank and best is not None and best.ranks.max() == plan.most_axes:
+        return best.structure
+    return None
 
 
 def _with_bound_for(start: Start, model: Model) -> Start:
