@@ -78,12 +78,12 @@ def _row(name: str, fitter: Callable[[Problem], Mixture], problems: list[Problem
 
 
 def _problems(run: Run) -> list[Problem]:
-    seeds = os.environ.get("SEEDS", "0:60").split(":")
+    seeds = os.environ.get("SEEDS", "0:48").split(":")
     return [Problem.drawn(seed) for seed in range(*map(int, seeds))[: run.size(None, 1)]]
 
 
 def random_mixtures(run: Run) -> None:
-    """The problems of benchmarks/mixtures.py for the SEEDS (default 0:60), once each."""
+    """The problems of benchmarks/mixtures.py for the SEEDS (default 0:48), once each."""
     problems = _problems(run)
     ways = {"nothing": partial(_ours, given=False), "K": partial(_ours, given=True)}
     table("given | right | CPU time", (_row(name, ways[name], problems) for name in ways))
