@@ -63,9 +63,9 @@ class _Runtime:
     @classmethod
     def look(cls) -> None:
         cls.running = False
-        for name in (
-            Path("/proc/self/task").glob("*/comm") if RUST_LIBRARIES & {*sys.modules} else ()
-        ):
+        if RUST_LIBRARIES.isdisjoint(sys.modules):
+            return
+        for name in Path("/proc/self/task").glob("*/comm"):
             with suppress(OSError):  # a thread may end meanwhile
                 cls.running |= name.read_text().startswith("tokio")
 
@@ -80,9 +80,8 @@ if hasattr(os, "register_at_fork"):
 
 def check_runtime(store: object) -> None:
     """Refuse a Zarr `store` whose requests would wait for ever on threads that are gone."""
-    libraries = {
-        type(part).__module__.split(".")[0] for part in (store, getattr(store, "store", 0))
-    }
+    parts = store, getattr(store, "store", None)  # Zarr wraps obstore's own
+    libraries = {type(part).__module__.split(".")[0] for part in parts}
     if _Runtime.lost and libraries & RUST_LIBRARIES:
         raise DataError(
             "obstore and Icechunk cannot be used in a process that was forked after they had been "

@@ -112,14 +112,13 @@ class File:
         def first_names() -> list[str]:
             walk = islice(place.fs.walk(place.path, on_error="raise"), SEARCHED)
             names = (f"{at}/{name}".removeprefix(place.path) for at, _, own in walk for name in own)
-            return list(
-                islice((name[1:] for name in names if not re.search("/[._]", name)), SEARCHED)
-            )
+            shown = (name[1:] for name in names if not re.search("/[._]", name))
+            return list(islice(shown, SEARCHED))
 
+        names = []
         with suppress(PermissionError, DataError):  # as above
             names = [] if place.is_whole() else self.ask(first_names)
-            return any((self / name).is_parquet() for name in names)
-        return False
+        return any((self / name).is_parquet() for name in names)
 
     def failure(self, error: Exception, remedy: str) -> DataError:
         """The `remedy` is for when the storage itself is not at fault."""
