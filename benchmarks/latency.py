@@ -1,6 +1,7 @@
 """A store whose server takes as long to answer as an object store does. Linux only."""
 
 import fcntl
+import logging
 import os
 import shutil
 import socket
@@ -164,7 +165,8 @@ def many_chunks(run: Run) -> None:
                 fit(f"{server.url}/{path.name}")
             return next(at for at, asked in server.asked if "/c/" in asked) - began
 
-        with _web_server(path.parent) as server, cluster():
+        with _web_server(path.parent) as server, cluster() as client:
+            client.run(logging.disable, logging.ERROR)  # each task would report the damage
             times = Times(first_read(server) for _ in range(run.size(3, 1)))
     table("chunks | the first is asked for after", [[f"{n_chunks:,}", times]])
 

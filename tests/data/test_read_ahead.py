@@ -188,3 +188,12 @@ def test_a_tables_files_are_read_together(kind, tmp_path, monkeypatch):
     with Passes(source, Options()) as passes:
         np.testing.assert_allclose(passes.rows_at(index, Total()).rows, X[index])
     assert not readers()
+
+
+def test_a_task_of_small_outputs_takes_several_flights_of_chunks(server, monkeypatch):
+    source = source_of(open_samples(server))
+    monkeypatch.setattr("dgmm_dask.data.rows.source.MAPPED_AHEAD_BYTES", 2 * source.ahead_bytes)
+    monkeypatch.setattr("dgmm_dask.data.rows.source.FEWEST_MAPPED_TASKS", 2)
+    sums = source.map_rows(lambda rows: rows.sum(axis=1), name="sums", dtype=float, fill=0)
+    assert_array_equal(sums.compute(scheduler="synchronous"), X.sum(axis=1))
+    assert sums.chunks == ((600, 590),)

@@ -93,7 +93,8 @@ def storage_fault(error: BaseException) -> str | None:
 def _causes(error: BaseException | None) -> Iterator[BaseException]:
     while error is not None:
         yield error
-        error = error.__cause__
+        # A newer Zarr asks for the ranges of a shard in a task group.
+        error = error.exceptions[0] if isinstance(error, BaseExceptionGroup) else error.__cause__
 
 
 def _codes(error: BaseException) -> Iterator[object]:

@@ -29,6 +29,9 @@ from dgmm_dask.data.rows.parts import Part, RowFunction
 ROW_OVERHEAD_BYTES = 32
 # The memory in which a task of per-row outputs may read ahead. Small, as its worker is not known.
 MAPPED_AHEAD_BYTES = 2**27
+# On a server's rows such a task begins with a wait that nothing hides. So it takes up to this many
+# blocks, if its outputs stay this small and this many tasks are left.
+MAPPED_BLOCKS, MAPPED_OUTPUT_BYTES, FEWEST_MAPPED_TASKS = 48, 2**25, 6
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -225,11 +228,16 @@ class Source:
         trailing: tuple[int, ...],
     ) -> PlainArray:
         source, tiling = replace(self, weights=None), self.tiling
+        task_bytes = 0
         if self.remote and len(tiling) == 1:
             output_bytes = 2 * self._block_rows * prod(trailing) * dtype.itemsize
             ahead = MAPPED_AHEAD_BYTES // (source.ahead_bytes + output_bytes)
             source = replace(source, ahead=min(ahead, MOST_AHEAD))
-        graph, parts = source.parts(source.flight_bytes)
+            n_blocks = min(MAPPED_BLOCKS, len(tiling[0]) // FEWEST_MAPPED_TASKS)
+            n_blocks = min(n_blocks, MAPPED_OUTPUT_BYTES // max(output_bytes, 1))
+            flights = max(1, n_blocks // (1 + source.ahead))
+            task_bytes = flights * source.flight_bytes
+        graph, parts = source.parts(task_bytes)
         if source.ahead:
             tiling = (tuple(_length(part.tiles) for part in parts if isinstance(part, Part)),)
         # A fresh name, since a store that was rewritten must not be answered from an old result.
