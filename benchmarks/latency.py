@@ -159,15 +159,16 @@ def many_chunks(run: Run) -> None:
             (path / f"c/{i}").mkdir(parents=True)
             (path / f"c/{i}/0").write_bytes(b"not a chunk")
 
-        def first_read(server: _Server) -> float:
-            server.delay, server.asked, began = DELAY, [], time.perf_counter()
-            with suppress(DataError):
-                fit(f"{server.url}/{path.name}")
+        def first_read() -> float:
+            """With a new server and workers, so that no task of an earlier fit is counted."""
+            with _web_server(path.parent) as server, cluster() as client:
+                client.run(logging.disable, logging.ERROR)  # each task would report the damage
+                server.delay, began = DELAY, time.perf_counter()
+                with suppress(DataError):
+                    fit(f"{server.url}/{path.name}")
             return next(at for at, asked in server.asked if "/c/" in asked) - began
 
-        with _web_server(path.parent) as server, cluster() as client:
-            client.run(logging.disable, logging.ERROR)  # each task would report the damage
-            times = Times(first_read(server) for _ in range(run.size(3, 1)))
+        times = Times(first_read() for _ in range(run.size(3, 1)))
     table("chunks | the first is asked for after", [[f"{n_chunks:,}", times]])
 
 
