@@ -115,7 +115,8 @@ def swap(new: Place, place: Place) -> None:
         durable.sync(new.path)
     if place.is_whole():
         _bring(place, place.earlier)
-        remove(place)
+        if not place.is_local:  # there it was renamed, and whatever is here now is another's
+            remove(place)
     _bring(new, place)
 
 
