@@ -80,6 +80,9 @@ def _from_list(items: Sequence[Any], request: Request) -> Opened:
     if items and all(isinstance(item, _PATH) for item in items):
         return _from_paths(items, request)
     first = items[0] if items else None
+    has_levels = request.kinds is not None or request.categories
+    if has_levels and items and all(isinstance(item, pd.DataFrame) for item in items):
+        return tables.from_pandas(pd.concat(items), request)
     rows = _opener(first) in (None, _from_list, arrays.from_series) or getattr(first, "ndim", 2) < 2
     if rows or (isinstance(first, np.ndarray) and request.feature_dims is not None):
         return arrays.from_lists(items, request)

@@ -1,6 +1,6 @@
 """What is asked of a source, and what comes of opening it."""
 
-from collections.abc import Callable, Hashable, Iterable, Sequence
+from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any
 
@@ -36,6 +36,8 @@ class Request:
     # If the rows are for a model: the features that it was given, and those that it kept of them.
     wanted: Sequence[Sequence[str]] = ()
     what: str = "the data"
+    kinds: Mapping[str, Any] | None = None  # of the columns that are named; the others are "auto"
+    categories: Sequence[str] = ()  # a model's, whose cells are read as levels
 
     def __post_init__(self) -> None:
         if self.columns is not None and self.exclude is not None:
@@ -65,6 +67,8 @@ class Opened:
     notes: Sequence[str] = ()  # on the readings that were chosen
     tables: Sequence[Table] = ()  # that the rows come from
     partitions: tuple[int, ...] | None = None  # the lengths that lazy outputs must be cut to
+    # A Dask frame, with the function from one of its partitions to the field's rows.
+    lazy_frame: tuple[Any, Callable[[Any], Any]] | None = None
 
     def sample_dims(self, layout: Layout) -> tuple[Hashable, ...] | None:
         return tuple(self.dims[axis] for axis in layout.sample_axes) if self.dims else None

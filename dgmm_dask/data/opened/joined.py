@@ -32,6 +32,7 @@ def joined(parts: Sequence[Opened]) -> Opened:
         notes=list(dict.fromkeys(note for part in parts for note in part.notes)),
         tables=[table for part in parts for table in part.tables],
         partitions=None,
+        lazy_frame=None,
     )
 
 

@@ -16,6 +16,7 @@ from dgmm_dask.data.names import positions_of
 from dgmm_dask.data.opened.base import Opened, Request
 from dgmm_dask.data.tables.choice import Choice, choose
 from dgmm_dask.data.tables.delimited import DelimitedTable
+from dgmm_dask.data.tables.mixed import read_as_levels, take_whole
 from dgmm_dask.data.tables.pandas import FrameTable
 from dgmm_dask.data.tables.sheets import sheet_text
 from dgmm_dask.data.tables.table import HEAD_ROWS, NoRowsError, Table
@@ -111,5 +112,11 @@ def chosen(tables: Sequence[Table], request: Request) -> tuple[Choice, Choice | 
     named = (
         [weights] if isinstance(weights, str) and positions_of([weights], names) != [None] else []
     )
-    features = choose(tables, request.columns, (request.exclude or []) + named, request.wanted)
+    if request.wanted or request.categories:
+        read_as_levels(tables, request.categories)
+    elif request.kinds is not None:
+        categories = [name for name, kind in request.kinds.items() if kind == "category"]
+        take_whole(tables, [*request.kinds, *(request.columns or ())], categories)
+    exclude, whole = (request.exclude or []) + named, request.kinds is not None
+    features = choose(tables, request.columns, exclude, request.wanted, whole)
     return features, choose(tables, named, []) if named else None

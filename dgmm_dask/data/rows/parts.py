@@ -10,7 +10,21 @@ import numpy as np
 from dgmm_dask.blocks import Array, Block, screened
 from dgmm_dask.data.layout import Layout, Region, extent
 from dgmm_dask.data.numbers import as_floats
+from dgmm_dask.data.rows.codes import without_codes
 from dgmm_dask.errors import DataError
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Taking:
+    """From a field's rows to those that are handed out."""
+
+    columns: Array | None  # (d,) the features to take, in order
+    codes: Array | None  # that stand for a gap; see `codes.code_table`
+
+    def __call__(self, rows: Array) -> Array:
+        if self.columns is not None:
+            rows = rows.take(self.columns, axis=1)
+        return rows if self.codes is None else without_codes(rows, self.codes)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -19,7 +33,7 @@ class Part:
 
     layout: Layout
     dtype: np.dtype
-    columns: Array | None  # (d,) the features to take, in order
+    taking: Taking
     tiles: Sequence[Region]
     values: Iterable[Any]
     weights: Iterable[Any] | None = None
@@ -38,9 +52,9 @@ class Part:
                 f"{extent(tile)} were declared; a Dask array must give the same chunks every time"
             )
         rows = np.ascontiguousarray(values).reshape(len(index), self.layout.n_features)
-        if self.columns is not None:
-            rows = rows.take(self.columns, axis=1)
-        return Block(index, rows, None if weights is None else _checked(weights, index))
+        return Block(
+            index, self.taking(rows), None if weights is None else _checked(weights, index)
+        )
 
 
 def _checked(weights: Any, index: Array) -> Array:
@@ -64,8 +78,11 @@ class RowFunction:
     trailing: tuple[int, ...]  # the shape of one row's output
     fill: Any
     missing: str
+    watch: Callable[[Block], None] | None = None  # is shown every block
 
     def __call__(self, block: Block) -> Array:
+        if self.watch:
+            self.watch(block)
         output = np.full((len(block), *self.trailing), self.fill, self.dtype)
         # In pieces, so that the function's temporaries do not follow a huge chunk.
         for piece in block.tiles(block.rows[0].nbytes):

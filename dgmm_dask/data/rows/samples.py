@@ -10,7 +10,9 @@ import dask.array as da
 from dgmm_dask.data.layout import choose_layout
 from dgmm_dask.data.open import open_source
 from dgmm_dask.data.opened.base import Request, name_list
+from dgmm_dask.data.rows.codes import MissingCodes, check_named, missing_codes
 from dgmm_dask.data.rows.features import Features
+from dgmm_dask.data.rows.kinds import named_kinds
 from dgmm_dask.data.rows.source import Source
 from dgmm_dask.data.rows.weights import open_weights
 from dgmm_dask.data.tables.dialect import Hints
@@ -63,6 +65,8 @@ def open_samples(
     variable: Hashable | None = None,
     feature_dims: Hashable | Sequence[Hashable] | None = None,
     missing: str = _RAISE,
+    missing_values: Any = (),
+    kinds: str | Mapping[Any, Any] | None = None,
     sample_weight: Any = None,
     columns: str | Iterable[str] | None = None,
     exclude: str | Iterable[str] | None = None,
@@ -93,12 +97,19 @@ def open_samples(
     missing : {"raise", "drop", "marginalize"}
         What to do with a row that holds an infinity or some NaN: refuse it, skip it, or use the
         values that it has (an infinity is still refused). A row that is all NaN is always skipped.
+        With `kinds` or `missing_values` the default is "marginalize".
+    missing_values
+        Codes that stand for a gap, such as ``[-9]``; or a dict of such lists by column.
+    kinds
+        "auto" takes every column that is no id, date or free text, each as what it seems to be. A
+        dict names some columns' kinds, and leaves the rest to "auto". A kind is "number",
+        "category", "skewed", "count" or ``("angle", period)``. None: numbers alone, as they are.
     sample_weight
         How many times each row counts: an array of any kind above in the shape of the sample
         dimensions, or the name of a variable, coordinate or column of `source`.
     columns, exclude
-        The columns of a table to take, in this order; or some to leave out. Text and dates are
-        left out in any case.
+        The columns of a table to take, in this order; or some to leave out. Dates are left out
+        in any case, and so is text unless there are `kinds`.
     header, delimiter, decimal, encoding
         As for `convert`, where a CSV file leaves them in doubt.
     storage_options
@@ -111,17 +122,22 @@ def open_samples(
     """
     chosen = name_list(columns), name_list(exclude), Hints(header, delimiter, decimal, encoding)
     request = Request(variable, feature_dims, sample_weight, *chosen, storage_options)
-    rows = open_rows(source, request, None if missing is _RAISE else missing)
+    request, codes = replace(request, kinds=named_kinds(kinds)), missing_codes(missing_values)
+    rows = open_rows(source, request, None if missing is _RAISE else missing, codes=codes)
     return source if isinstance(source, Samples) and rows is source._source else Samples(rows)
 
 
 def open_rows(
-    source: Any, request: Request, missing: str | None = None, like: Features | None = None
+    source: Any,
+    request: Request,
+    missing: str | None = None,
+    like: Features | None = None,
+    codes: MissingCodes = (),
 ) -> Source:
     """The inside of `open_samples`. A model's features, `like`, settle what is not asked."""
     check_choice("missing", missing or "raise", MISSING)
     if isinstance(source, Samples):
-        _check_nothing_asked(request)
+        _check_nothing_asked(request, codes)
         return replace(source._source, asked=missing) if missing else source._source
     wanted = (like.axes[0].labels or (), like.names) if like and like.names else ()
     data = open_source(source, replace(request, wanted=wanted))
@@ -132,14 +148,22 @@ def open_rows(
     for note in data.notes:
         logger.warning("%s", note)
     weights = request.weights if data.weights is None else data.weights
-    return Source(
+    if request.kinds is not None or codes:
+        missing = missing or "marginalize"
+    rows = Source(
         data,
         layout,
         data.field.tiling(layout),
         Features.of(data, layout),
         missing,
         None if weights is None else open_weights(weights, data, layout, request.options),
+        kinds=request.kinds,
+        missing_codes=codes,
     )
+    if (request.kinds or codes) and not like:
+        check_named(request.kinds or (), rows.names, "kinds")
+        check_named((name for name, _ in codes), rows.names, "missing_values")
+    return rows
 
 
 def source_of(samples: Samples) -> Source:
@@ -147,8 +171,9 @@ def source_of(samples: Samples) -> Source:
     return samples._source
 
 
-def _check_nothing_asked(request: Request) -> None:
+def _check_nothing_asked(request: Request, codes: MissingCodes) -> None:
     others = {"feature_dims": request.feature_dims, "sample_weight": request.weights}
+    others |= {"kinds": request.kinds, "missing_values": codes or None}
     if given := request.given() + [name for name, value in others.items() if value is not None]:
         raise ValueError(
             f"{' and '.join(given)} cannot be changed on Samples that are already open; "

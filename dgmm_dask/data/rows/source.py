@@ -1,6 +1,6 @@
 """The rows of any input, as the layers above see them: parts to reduce, and per-row outputs."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from itertools import compress, pairwise, starmap
@@ -22,8 +22,9 @@ from dgmm_dask.data.fields.base import Field, call_all
 from dgmm_dask.data.fields.lazy import DaskField, graph_of, usual
 from dgmm_dask.data.layout import Layout, Region, Tiling, extent
 from dgmm_dask.data.opened.base import Opened
+from dgmm_dask.data.rows.codes import MissingCodes, code_table
 from dgmm_dask.data.rows.features import Features
-from dgmm_dask.data.rows.parts import Part, RowFunction
+from dgmm_dask.data.rows.parts import Part, RowFunction, Taking
 
 # Beside its features, a row has an index and perhaps a weight, and each is made from a temporary.
 ROW_OVERHEAD_BYTES = 32
@@ -46,6 +47,18 @@ class Source:
     weights: Field | DaskField | None = None
     columns: Array | None = None  # (d,) the field's features to take, in order
     ahead: int = 0  # how many blocks a part may read beyond the one that is in use
+    kinds: Mapping[str, Any] | None = None  # that were named, if the columns are to have any
+    missing_codes: MissingCodes = ()
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        """Of the features; their numbers, if they have no names."""
+        return self.features.names or tuple(map(str, range(self.n_features)))
+
+    @property
+    def taking(self) -> Taking:
+        codes = code_table(self.missing_codes, self.names) if self.missing_codes else None
+        return Taking(self.columns, codes)
 
     @property
     def missing(self) -> str:
@@ -157,10 +170,10 @@ class Source:
             selected = [field.fetch(regions[span], self.ahead) for span in spans]
             return place(selected) if field.in_memory else selected
 
-        name = f"rows-{uuid4().hex}"
+        name, taking = f"rows-{uuid4().hex}", self.taking
         parts: list[Part | TaskRef] = []
         for span, *inputs in zip(spans, *starmap(pieces, self._fields()), strict=True):
-            make = partial(Part, self.layout, self.dtype, self.columns, tiles[span])
+            make = partial(Part, self.layout, self.dtype, taking, tiles[span])
             if any(isinstance(each, TaskRef | List) for each in inputs):
                 key = (name, len(parts))
                 graph[key] = Task(key, make, *inputs)
@@ -177,6 +190,7 @@ class Source:
         dtype: DTypeLike,
         width: int | None = None,
         fill: Any,
+        watch: Callable[[Block], None] | None = None,
     ) -> Any:
         """Apply `function`, from usable rows (n, d) to (n,) or (n, width), keeping their places.
 
@@ -185,7 +199,7 @@ class Source:
         names.
         """
         trailing = () if width is None else (width,)
-        apply = RowFunction(function, np.dtype(dtype), trailing, fill, self.missing)
+        apply = RowFunction(function, np.dtype(dtype), trailing, fill, self.missing, watch)
         output: Any
         if self.in_memory:
             output = np.empty(self.layout.sample_shape + trailing, dtype)
@@ -202,12 +216,19 @@ class Source:
         coordinates = self.data.coordinates(dims)
         return xr.DataArray(output, coordinates, dims + ("component",) * len(trailing), name=name)
 
-    def map_values(self, function: Callable[[Array], Array]) -> Any:
+    def map_values(
+        self, function: Callable[[Array], Array], watch: Callable[[Block], None] | None = None
+    ) -> Any:
         """As `map_rows`, for a `function` that gives new rows, which get the source's own shape."""
         layout, data = self.layout, self.data
         plain = replace(self, data=replace(data, dims=None))
         rows = plain.map_rows(
-            function, name="values", dtype=self.dtype, width=self.n_features, fill=np.nan
+            function,
+            name="values",
+            dtype=self.dtype,
+            width=self.n_features,
+            fill=np.nan,
+            watch=watch,
         )
         shaped = rows.reshape([layout.shape[axis] for axis in layout.order])
         values = shaped.transpose(np.argsort(layout.order).tolist())

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from dgmm_dask.blocks import Array
+from dgmm_dask.data.tables.levels import keys_of_arrow
 from dgmm_dask.data.tables.objects import SPARK_FIELDS, object_column, object_numbers
 from dgmm_dask.data.tables.table import Column
 from dgmm_dask.errors import require
@@ -46,6 +47,8 @@ def arrow_numbers(
             out[...] = np.nan
         elif _float_type(values.type) and not column.width:
             out[:, 0] = _floats(values)
+        elif column.as_levels:
+            out[:, 0] = keys_of_arrow(values)
         elif not (column.width and _vectors_into(out, values)):
             out[...] = object_numbers(values.to_pylist(), column, table, row)
     return rows
@@ -55,7 +58,7 @@ def _column(name: str, kind: Any, first: list[Any]) -> Column:
     if dtype := _float_type(kind):
         return Column.starting(name, dtype, np.array(first, float))
     if pa.types.is_dictionary(kind):
-        return Column(name, None, "categories")
+        return Column(name, None, "categories", repeats=True)
     column, inner = object_column(name, first), getattr(kind, "value_type", None)
     return replace(column, dtype=_float_type(inner)) if column.width and inner else column
 

@@ -50,6 +50,8 @@ class Choice:
             for note in table.notes:
                 notes.setdefault(re.sub(r"[\d,]+", "", note.replace(table.name, first))[:60], note)
         left_out = [f"Left out the columns {listed(self.reasons, str)}."] if self.reasons else []
+        if left_out and any(c.repeats for c in self.tables[0].columns if c.name in self.left_out):
+            left_out[0] += " To fit categories too, pass kinds='auto' (--kinds auto)."
         return left_out + list(notes.values())
 
 
@@ -58,8 +60,12 @@ def choose(
     columns: list[str] | None,
     exclude: list[str],
     wanted: Sequence[Sequence[str]] = (),
+    whole: bool = False,
 ) -> Choice:
-    """Given the names of those to take, or of some to leave out; or `Request.wanted`."""
+    """Given the names of those to take, or of some to leave out; or `Request.wanted`.
+
+    `whole` says that the columns have kinds, so that all can be fitted together.
+    """
     first = tables[0]
     present = [column.name for table in tables for column in table.columns]
     exclude = [present[i] for i in _known(exclude, present, first.name)]
@@ -69,16 +75,18 @@ def choose(
     elif by_name:
         chosen = _holding(wanted, first)
     else:
-        chosen, reasons = _unasked(first, exclude, suspicious=not wanted)
+        chosen, reasons = _unasked(first, exclude, not (wanted or whole), whole)
     if not chosen:
         why = f"{listed(reasons, str)}" if reasons else listed(present) or "none"
+        if any(column.repeats for column in first.columns) and not whole:
+            why += ". To fit categories, pass kinds='auto' (--kinds auto)"
         raise DataError(f"no column of {first.name} is left to be a feature; it has {why}")
     names = [first.columns[i].name for i in chosen]
     left_out = [first.columns[i].name for i in sorted(set(range(len(first.columns))) - set(chosen))]
     positions = [chosen]
     for table in tables[1:]:
         if not by_name:
-            own = _unasked(table, exclude + left_out, suspicious=False)[0]
+            own = _unasked(table, exclude + left_out, False, whole)[0]
             others = [c.name for i, c in enumerate(table.columns) if i in own or c.name in names]
             _check_same(names, others, first, table)
         positions.append(named_columns(table, names))
@@ -117,7 +125,9 @@ def _holding(wanted: Sequence[Sequence[str]], table: Table) -> list[int]:
     return [i for i, column in enumerate(table.columns) if column.name in names]
 
 
-def _unasked(table: Table, exclude: list[str], suspicious: bool) -> tuple[list[int], list[str]]:
+def _unasked(
+    table: Table, exclude: list[str], suspicious: bool, whole: bool
+) -> tuple[list[int], list[str]]:
     """The positions of the columns that look like features, and why the others do not."""
     offered = {
         i: column
@@ -125,7 +135,7 @@ def _unasked(table: Table, exclude: list[str], suspicious: bool) -> tuple[list[i
         if column.name not in exclude and not column.is_index
     }
     reasons = {i: column.holds for i, column in offered.items() if column.aside or not column.dtype}
-    if any(column.width for column in offered.values()):
+    if any(column.width for column in offered.values()) and not whole:
         scalars = (i for i, column in offered.items() if i not in reasons and not column.width)
         reasons |= dict.fromkeys(scalars, "not a vector; to add it, give columns= (--columns)")
     numeric = {i: column for i, column in offered.items() if i not in reasons}

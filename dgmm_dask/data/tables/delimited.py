@@ -28,6 +28,7 @@ class DelimitedTable(Table):
         return [*self.text.notes, *self._notes, *self.parser.choices.values()]
 
     def segments(self, positions: list[int]) -> list[Segment]:
+        self.parser.levels = {i for i, c in enumerate(self.columns) if c.as_levels and c.is_text}
         found: list[Segment] = []
         for piece, rows in self._sweep(positions):
             size, n_rows = len(piece.data), len(rows)

@@ -4,7 +4,7 @@ import codecs
 import re
 import unicodedata
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import takewhile
 
 import numpy as np
@@ -21,6 +21,7 @@ from dgmm_dask.data.tables.header import (
     numeric_styles,
     usual_width,
 )
+from dgmm_dask.data.tables.levels import may_be_levels
 from dgmm_dask.data.tables.table import HEAD_ROWS, Column, NoRowsError
 from dgmm_dask.data.tables.text import Record, Separator, Text
 from dgmm_dask.errors import DataError, check_choice, check_count
@@ -200,6 +201,8 @@ def _names(header: Record, delimiter: str, name: str) -> list[str]:
 
 def _column(name: str, found: list[str], style: Style, is_index: bool) -> Column:
     if not cells.is_numeric(found, style):
-        return Column(name, None, cells.kind_of_text(found, style), is_index)
+        holds = cells.kind_of_text(found, style)
+        return Column(name, None, holds, is_index, repeats=may_be_levels(found))
     first = np.array([style.number(cell.replace(",", "."), ".") for cell in found], float)
-    return with_days(Column.starting(name, np.dtype(np.float64), first, is_index), first)
+    column = Column.starting(name, np.dtype(np.float64), first, is_index)
+    return with_days(replace(column, is_text=style.truth, repeats=not found), first)

@@ -11,6 +11,7 @@ import numpy as np
 from dgmm_dask.blocks import Array
 from dgmm_dask.data.numbers import NUMERIC_KINDS, float_type
 from dgmm_dask.data.tables import cells
+from dgmm_dask.data.tables.levels import may_be_levels
 from dgmm_dask.data.tables.table import Column
 from dgmm_dask.errors import DataError
 
@@ -32,11 +33,12 @@ def object_column(name: str, first: Sequence[Any]) -> Column:
         return Column(name, None, f"values such as {other[0]!r:.40}")
     found = [text for text in map(_spelling, seen) if not cells.is_missing(text)]
     if not found:
-        return Column(name, _FLOAT, "no value in its first rows", aside=True)
+        return Column(name, _FLOAT, "no value in its first rows", aside=True, repeats=True)
     if not cells.is_numeric(found, _PLAIN):
-        return Column(name, None, cells.kind_of_text(found, _PLAIN))
+        return Column(name, None, cells.kind_of_text(found, _PLAIN), repeats=may_be_levels(found))
     if all(isinstance(value, str) and value.isdigit() for value in seen):
-        return Column(name, _FLOAT, f"digits as text, such as {found[0][:40]!r}", aside=True)
+        holds = f"digits as text, such as {found[0][:40]!r}"
+        return Column(name, _FLOAT, holds, aside=True, repeats=may_be_levels(found))
     return Column.starting(name, _FLOAT, np.array([_PLAIN.number(x, ".") for x in found], float))
 
 

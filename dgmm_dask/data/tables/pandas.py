@@ -9,6 +9,7 @@ import pandas as pd
 
 from dgmm_dask.blocks import Array
 from dgmm_dask.data.numbers import NUMERIC_KINDS, float_type
+from dgmm_dask.data.tables.levels import keys_of
 from dgmm_dask.data.tables.objects import object_column, object_numbers
 from dgmm_dask.data.tables.table import HEAD_ROWS, Batch, Column, Segment, Table
 
@@ -45,12 +46,8 @@ class _Rows(Segment):
         elif all(isinstance(own, np.dtype) and own.kind in NUMERIC_KINDS for own in chosen.dtypes):
             yield Batch(chosen.to_numpy(dtype))
         else:
-            arrays = [
-                _floats(own)
-                if own.dtype.kind in NUMERIC_KINDS
-                else object_numbers(_objects(own), column, NAME, self.start)
-                for column, (_, own) in zip(columns, chosen.items(), strict=True)
-            ]
+            pairs = zip(columns, chosen.items(), strict=True)
+            arrays = [_numbers(own, column, self.start) for column, (_, own) in pairs]
             yield Batch(np.column_stack(arrays).astype(dtype, copy=False))
 
 
@@ -64,10 +61,18 @@ def _column(name: str, first: pd.Series) -> Column:
     if first.dtype.kind in NUMERIC_KINDS:
         return Column.starting(name, series_type(first.dtype), _floats(first))
     if first.dtype.kind in "mM" or first.dtype.name == "category":
-        return Column(name, None, f"values of type {first.dtype}")
+        return Column(name, None, f"values of type {first.dtype}", repeats=first.dtype.kind == "O")
     if first.dtype.kind == "c":
         float_type(first.dtype, f"the column {name!r}")  # which refuses it
     return object_column(name, _objects(first))
+
+
+def _numbers(values: pd.Series, column: Column, first_row: int) -> Array:
+    if values.dtype.kind in NUMERIC_KINDS:
+        return _floats(values)
+    if column.as_levels:
+        return keys_of(values)
+    return object_numbers(_objects(values), column, NAME, first_row)
 
 
 def _floats(column: pd.Series) -> Array:

@@ -1,6 +1,6 @@
 """A Parquet file or a folder of them, read in batches by Arrow."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
@@ -50,7 +50,9 @@ class ParquetTable(Table):
         keys = {key for own in parts.values() for key in own}
         why = "a partition; to add it, give columns= (--columns)"
         self.columns = [
-            replace(own, aside=True, holds=why) if own.name in keys and own.dtype else own
+            replace(own, aside=True, holds=why, repeats=True)
+            if own.name in keys and own.dtype
+            else own
             for own in arrow_columns(schema, head)
         ]
 
@@ -79,7 +81,8 @@ class _Group(Segment):
     def arrays(self, names: list[str], size: int) -> Iterator[tuple[int, list[Any]]]:
         """Batches of these columns, each with the number in the file of its first row."""
         at, stop = 0, self.start + self.n_rows
-        with _opened(self.stamp.file, len(names), self.n_bytes) as parquet:
+        levels = [column.name for column in self.columns if column.as_levels]
+        with _opened(self.stamp.file, len(names), self.n_bytes, levels) as parquet:
             present, unique = parquet.schema_arrow.names, list(dict.fromkeys(names))
             found = zip(unique, positions_of(unique, present), strict=True)
             stored = {name: present[i] for name, i in found if i is not None}
@@ -112,12 +115,20 @@ def _footer(file: File, keys: dict[str, Any]) -> tuple[Any, list[_Group]]:
 
 
 @contextmanager
-def _opened(file: File, n_columns: int = 1, n_bytes: int = 0) -> Iterator[Any]:
-    """To read that many columns of a row group of that size."""
+def _opened(
+    file: File, n_columns: int = 1, n_bytes: int = 0, levels: Sequence[str] = ()
+) -> Iterator[Any]:
+    """To read that many columns of a row group of that size, with the `levels` as dictionaries."""
     parquet, most = require("pyarrow.parquet", "tables"), is_url(file.location) * FETCHED_BYTES
-    how = {"buffer_size": max(BUFFER_BYTES, most // n_columns), "pre_buffer": n_bytes < most}
+    how: dict[str, Any] = {
+        "buffer_size": max(BUFFER_BYTES, most // n_columns),
+        "pre_buffer": n_bytes < most,
+    }
     with file.open(cache_type="none") as raw:
         try:
+            if levels:
+                how["metadata"] = metadata = parquet.read_metadata(raw)
+                how["read_dictionary"] = [name for name in levels if name in metadata.schema.names]
             yield parquet.ParquetFile(raw, page_checksum_verification=True, **how)
         except (DataError, UnreachableError):
             raise

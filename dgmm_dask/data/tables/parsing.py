@@ -17,6 +17,7 @@ from dgmm_dask.blocks import Array
 from dgmm_dask.data.tables import cells
 from dgmm_dask.data.tables.cells import Style
 from dgmm_dask.data.tables.dialect import Dialect
+from dgmm_dask.data.tables.levels import key_of_cell, keys_of
 from dgmm_dask.data.tables.pieces import Piece, records_of
 from dgmm_dask.data.tables.table import Batch
 from dgmm_dask.data.tables.text import Record, decoded
@@ -36,11 +37,26 @@ class Parser:
     decimal: str | None  # None while there have been only whole numbers
     gaps: set[str] = field(default_factory=lambda: set(USUAL_GAPS))
     choices: dict[str, str] = field(default_factory=dict)  # a note on each kind
+    levels: set[int] = field(default_factory=set)  # the columns whose text is read as keys
 
     def read(
         self, piece: Piece, positions: list[int], kept: Sequence[int] = (), threads: bool = False
     ) -> Batch:
         """The columns at `positions` as numbers, and those at `kept` as text."""
+        of_levels = np.isin(positions, list(self.levels))
+        if not of_levels.any():
+            return self._read(piece, positions, kept, threads)
+        numeric, levels = (np.compress(own, positions).tolist() for own in (~of_levels, of_levels))
+        spelt = list(dict.fromkeys([*levels, *kept]))
+        numbers, found = self._read(piece, numeric, spelt, threads)
+        texts, rows = dict(zip(spelt, found, strict=True)), np.empty((len(numbers), len(positions)))
+        rows[:, ~of_levels] = numbers
+        rows[:, of_levels] = np.column_stack([keys_of(texts[i], key_of_cell) for i in levels])
+        return Batch(rows, [texts[i] for i in kept])
+
+    def _read(
+        self, piece: Piece, positions: list[int], kept: Sequence[int], threads: bool
+    ) -> Batch:
         if self.decimal is None:
             self.decimal = self._find_decimal(next(self._batches(piece), []), positions)
         if found := self._by_arrow(piece, positions, kept, threads):
@@ -48,7 +64,8 @@ class Parser:
         rows, texts = [np.empty((0, len(positions)))], [list[str]() for _ in kept]
         for batch in self._batches(piece):
             self.decimal = self.decimal or self._find_decimal(batch, positions)
-            rows.append(np.column_stack([self._column(batch, i) for i in positions]))
+            columns = [self._column(batch, i) for i in positions]
+            rows.append(np.reshape(columns, (len(positions), len(batch))).T)
             for i, own in zip(kept, texts, strict=True):
                 at, name = self.dialect.fields[i], self.dialect.name
                 own += (decoded(row.fields[at], name, row.line) for row in batch)
@@ -94,12 +111,16 @@ class Parser:
         except (pa.ArrowException, UnicodeError):
             return None
         rows, start = np.empty((len(table), len(numeric))), 0
-        for batch in filter(len, table.select(list(numbers)).to_batches()):  # each stays in cache
+        batches = table.select(list(numbers)).to_batches() if numbers else []
+        for batch in filter(len, batches):  # each stays in cache
             rows[start : start + len(batch)] = batch.to_tensor(True, row_major=False)
             start += len(batch)
-        if self._may_repeat_header(rows, numeric):
-            return None
-        return Batch(rows, [spelt[name].to_numpy() for name in texts])
+        found = [spelt[name].to_numpy() for name in texts]
+        if numeric:
+            repeated = self._may_repeat_header(rows, numeric)
+        else:
+            repeated = dialect.header and dialect.header[dialect.fields[kept[0]]] in found[0]
+        return None if repeated else Batch(rows, found)
 
     def _may_repeat_header(self, rows: Array, positions: list[int]) -> bool:
         """Arrow stops at a repeat by itself, unless the names read as numbers or gaps."""

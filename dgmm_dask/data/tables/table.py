@@ -36,6 +36,10 @@ class Column:
     doubtful: bool = False  # whether they rise by one, or could be dates
     aside: bool = False  # whether it is a feature only if asked for; `holds` then says why
     stored: Any = None  # its Arrow type, in a Parquet file
+    counts_up: bool = False  # whether its first values rise by one
+    repeats: bool = False  # whether it is no feature by itself, but could be a category
+    is_text: bool = False  # whether a person would read its cells as words, such as "true"
+    as_levels: bool = False  # whether its cells are read as the keys of `levels.key_of`
 
     @classmethod
     def starting(cls, name: str, dtype: np.dtype, first: Array, is_index: bool = False) -> Self:
@@ -43,7 +47,7 @@ class Column:
         seen = first[np.isfinite(first)]
         whole = bool(len(seen) and np.all(seen == np.round(seen)))
         counts = whole and len(seen) >= FEWEST_COUNTED and bool(np.all(np.diff(seen) == 1))
-        return cls(name, dtype, is_index=is_index, whole=whole, doubtful=counts)
+        return cls(name, dtype, is_index=is_index, whole=whole, doubtful=counts, counts_up=counts)
 
     @property
     def features(self) -> list[str]:
