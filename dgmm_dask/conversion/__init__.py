@@ -37,7 +37,9 @@ def convert(
     overwrite: bool = False,
     storage_options: Mapping[str, Any] | None = None,
 ) -> None:
-    """Write CSV, Parquet, .xlsx, .npy, netCDF or HDF5 files to one Zarr store, in bounded memory.
+    """Write tables, .npy, netCDF or HDF5 files to one Zarr store, in bounded memory.
+
+    A table is CSV, Parquet, Feather, an Arrow stream, JSON Lines or .xlsx.
 
     The store holds the array `samples`. A table keeps its column names as the coordinate
     `feature`; a netCDF or HDF5 variable keeps its dimensions and coordinates.
@@ -53,7 +55,7 @@ def convert(
     header : CSV: the line that holds the column names, counted from 1; 0 if there is none.
     delimiter : CSV: the character between fields; " " for any run of spaces.
     decimal : CSV, and text in a workbook: the decimal mark, "." or ",".
-    encoding : CSV: the text encoding, such as "cp1252".
+    encoding : CSV and JSON Lines: the text encoding, such as "cp1252".
     overwrite : whether to replace a Zarr store at `path`.
     storage_options : for fsspec, to reach any URL among `inputs` and `path`.
 

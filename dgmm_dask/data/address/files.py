@@ -26,7 +26,9 @@ T = TypeVar("T")
 
 
 class Format(Enum):
+    ARROW = "Feather or an Arrow stream"
     CSV = "text"
+    JSON = "JSON"
     NETCDF = "netCDF or HDF5"
     NPY = "a NumPy array"
     PARQUET = "Parquet"
@@ -35,7 +37,9 @@ class Format(Enum):
 
 
 CLASSIC_NETCDF = (b"CDF\x01", b"CDF\x02")
+ARROW_FILE, ARROW_STREAM = b"ARROW1\0\0", b"\xff\xff\xff\xff"
 SIGNATURES = {
+    Format.ARROW: (ARROW_FILE, ARROW_STREAM),
     Format.NETCDF: (*CLASSIC_NETCDF, b"\x89HDF"),
     Format.NPY: (b"\x93NUMPY",),
     Format.PARQUET: (b"PAR1\x15",),
@@ -45,11 +49,17 @@ UNREADABLE = {
     b"\xd0\xcf\x11\xe0": "an old Excel workbook; save it as .xlsx, or the sheet as CSV",
     b"CDF\x05": "netCDF in the CDF-5 format; rewrite it with: nccopy -k nc4",
     b"\x28\xb5\x2f\xfd": "compressed with Zstandard; unpack it with: zstd -d",
+    b"FEA1": "in version 1 of Feather; write it again with pyarrow or R's arrow package",
     b"MATLAB ": "a MATLAB file; export the array as HDF5 or CSV",
     b"\x80": "a pickle or another binary file, which is never loaded; save it with numpy.save",
 }
 # A URL is taken for a file only by its name, and one with a store's name is spared any request.
-FILE_NAME = re.compile(r".*\.(csv|tsv|txt|parquet|parq|pq|xlsx)(\.(gz|bz2|xz|zip))?", re.IGNORECASE)
+FILE_NAME = re.compile(
+    r".*\.(?:csv|tsv|txt|parquet|parq|pq|xlsx"
+    r"|(?P<ARROW>feather|ftr|arrows?|ipc)|(?P<JSON>jsonl?|ndjson))(?:\.(?:gz|bz2|xz|zip))?",
+    re.IGNORECASE,
+)
+JSON_START = re.compile(rb'(?:\xef\xbb\xbf)?\s*(?:\[\s*)?\{\s*(?:"|$)')
 NEVER_LISTED = re.compile(r"https?://.*|.*://.*\.zarr/?")
 PARQUET_NAMES = (".parquet", ".parq", ".pq")
 SEARCHED = 100  # folders and files, for any Parquet: a mistyped path may hold millions
@@ -155,7 +165,13 @@ class File:
             if start.startswith(signature):
                 raise DataError(f"{self} is {what}")
         found = next((kind for kind, marks in SIGNATURES.items() if start.startswith(marks)), None)
-        return self._zipped_format() if found is Format.ZARR else found or Format.CSV
+        if found is Format.ZARR:
+            found = self._zipped_format()
+        if found and found is not Format.CSV:
+            return found
+        if named and named.lastgroup:  # It may be compressed, or damaged.
+            return Format[named.lastgroup]
+        return Format.JSON if JSON_START.match(start) else Format.CSV
 
     def conversion(self) -> str:
         """The command that makes a store of it."""

@@ -50,10 +50,16 @@ def _open_table(file: File, found: Format, request: Request) -> Table:
         request.allow(*CHOOSING, "variable", "header", "decimal", of=kind)
         text, decimal = sheet_text(file, request.variable, hints.decimal)
         return DelimitedTable(text, replace(hints, delimiter=",", decimal=decimal))
+    if found is Format.JSON:
+        from dgmm_dask.data.tables.json_lines import JsonTable
+
+        request.allow(*CHOOSING, "encoding", of=kind)
+        return JsonTable(Text.of(file, hints.encoding))
+    from dgmm_dask.data.tables.ipc import IpcTable
     from dgmm_dask.data.tables.parquet import ParquetTable
 
     request.allow(*CHOOSING, of=kind)
-    return ParquetTable(file)
+    return IpcTable(file) if found is Format.ARROW else ParquetTable(file)
 
 
 def from_pandas(frame: Any, request: Request) -> Opened:

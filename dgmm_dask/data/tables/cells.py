@@ -8,7 +8,14 @@ from typing import Self
 
 from dgmm_dask.errors import DataError
 
-MISSING = frozenset({"", "na", "n/a", "#n/a", "<na>", "nan", "null", "none"})
+# SPSS exports a gap as the error #NULL!. Excel translates that and #N/A as it saves a CSV file.
+SHEET_GAPS = frozenset(
+    {"#null!", "#nul!", "#nulo!", "#¡nulo!", "#nullo!", "#leeg!", "#nv", "#n/d", "#n/b"}
+)
+MISSING = frozenset({"", "na", "n/a", "#n/a", "<na>", "nan", "null", "none"}) | SHEET_GAPS
+# The other errors say that a formula failed, and not that nothing was measured.
+FAILED_FORMULA = re.compile(r"#(DIV/0!|VALUE!|REF!|NAME\?|NUM!|SPILL!|CALC!|ERROR!)|Err:\d{3}")
+A_GAP = "a mark for a missing value"
 DASHES = frozenset({"-", "--", "\N{EN DASH}", "\N{EM DASH}", "\N{MINUS SIGN}", "?", "."})
 TRUTH = {"true": 1.0, "false": 0.0}
 # Digits in threes, by decimal mark. Anything looser would read 1.5 as 15.
@@ -86,8 +93,8 @@ class Style:
     def choice_made(self, cell: str) -> str | None:
         """What was assumed in reading a cell, if anything."""
         text = cell.translate(TYPESET).strip()
-        if cell.strip() in DASHES:
-            return "a mark for a missing value"
+        if cell.strip() in DASHES or text.lower() in SHEET_GAPS:
+            return A_GAP
         if text.lower() in TRUTH:
             return "1 for true, or 0 for false"
         if NEGATIVE.fullmatch(text.replace(self.unit, "").strip()):

@@ -9,9 +9,8 @@ from dgmm_dask.blocks import Array
 from dgmm_dask.data.tables.dialect import Hints, find_dialect
 from dgmm_dask.data.tables.parsing import Parser
 from dgmm_dask.data.tables.pieces import Piece, pieces
-from dgmm_dask.data.tables.table import Batch, Segment, Table
+from dgmm_dask.data.tables.table import Batch, Segment, Table, too_large
 from dgmm_dask.data.tables.text import Text
-from dgmm_dask.errors import DataError
 
 HELD_BYTES = 2**30  # of text in which one cannot seek
 
@@ -34,11 +33,8 @@ class DelimitedTable(Table):
             size, n_rows = len(piece.data), len(rows)
             if self.text.stamp:
                 piece = piece._replace(data=b"")
-            elif piece.offset > HELD_BYTES:
-                raise DataError(
-                    f"{self.name} can only be read from its start, and is too large to hold in "
-                    f"memory; make a store of it first: {self.text.file.conversion()}"
-                )
+            elif piece.offset - self.dialect.offset > HELD_BYTES:
+                raise too_large(self.text.file)
             own = _Span(self.parser, piece, size, n_rows, n_rows=n_rows, columns=self.columns)
             found.append(replace(own, stamp=self.text.stamp))
         return found

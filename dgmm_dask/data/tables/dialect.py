@@ -9,7 +9,8 @@ from itertools import takewhile
 
 import numpy as np
 
-from dgmm_dask.data.tables import cells, text
+from dgmm_dask.data.address.files import JSON_START
+from dgmm_dask.data.tables import cells, preamble, text
 from dgmm_dask.data.tables.cells import Style
 from dgmm_dask.data.tables.days import with_days
 from dgmm_dask.data.tables.footer import footer_of
@@ -22,6 +23,9 @@ from dgmm_dask.data.tables.header import (
     usual_width,
 )
 from dgmm_dask.data.tables.levels import may_be_levels
+from dgmm_dask.data.tables.preamble import Start
+from dgmm_dask.data.tables.row_names import short_header, with_corner
+from dgmm_dask.data.tables.survey import label_rows
 from dgmm_dask.data.tables.table import HEAD_ROWS, Column, NoRowsError
 from dgmm_dask.data.tables.text import Record, Separator, Text
 from dgmm_dask.errors import DataError, check_choice, check_count
@@ -30,6 +34,7 @@ from dgmm_dask.errors import DataError, check_choice, check_count
 DELIMITERS = "\t;|,"
 HEAD_CELLS, FEWEST_ROWS = 100_000, 20  # a wide table is judged on fewer rows
 EXCEL_HINT = re.compile(rb'(?:\xef\xbb\xbf)?"?sep=(.)"?\s*')
+QUOTED_AND_SPACED = re.compile(rb'"[^"]*"( "[^"]*")+\s*')  # as R writes names
 
 
 @dataclass(frozen=True)
@@ -77,31 +82,41 @@ class Dialect:
         described = zip(self.fields, self.columns, self.styles, strict=True)
         return {i: style for i, column, style in described if column.dtype}
 
+    def is_header(self, row: Record) -> bool:
+        """Whether the row repeats it, perhaps without the empty name above an index."""
+        return self.header in (row.fields, ["", *row.fields])
+
+
+@dataclass(frozen=True)
+class _Head:
+    """The first lines of a table, and their filled records."""
+
+    start: Start
+    lines: list[bytes]
+    separator: Separator
+    rows: list[Record]  # without a footer, and with any comments that could be names
+
+    def is_quoted(self, row: Record) -> bool:
+        at = row.line - self.start.line
+        return at >= 0 and self.lines[at].removeprefix(codecs.BOM_UTF8).startswith(b'"')
+
+    def lines_from(self, line: int) -> list[bytes]:
+        return self.lines[max(line - self.start.line, 0) :]
+
+    def offset_of(self, line: int) -> int:
+        return self.start.offset + sum(map(len, self.lines[: line - self.start.line]))
+
 
 def find_dialect(source: Text, hints: Hints) -> tuple[Dialect, list[str]]:
     """And notes on the readings that were chosen."""
-    name, above = source.name, hints.header or 0
-    head, is_all = source.head(HEAD_ROWS + above)
-    if head and b"\0" in head[0]:
-        raise DataError(f"{name} is not CSV, Parquet, .npy, netCDF or HDF5; save it as one of them")
-    hint = EXCEL_HINT.fullmatch(head[0]) if head else None
-    line = 2 if hint else 1
-
-    def split_by(delimiter: str) -> tuple[Separator, list[Record]]:
-        separator = Separator(delimiter, _is_padded(b"".join(head), delimiter))
-        found = text.records(head[line - 1 :], source.encoding, separator, name, line)
-        return separator, _first(found, above)
-
-    given = hints.delimiter or (hint and hint[1].decode("latin-1"))
-    separator, rows = split_by(given or _find_delimiter(lambda mark: split_by(mark)[1]))
-    if not rows:
-        raise NoRowsError(f"{name} is empty; export it again")
-    if is_all and len(rows) < HEAD_ROWS:
-        rows = rows[: len(rows) - footer_of(rows, usual_width(rows), numeric_styles(rows))] or rows
-    header, words, rows, notes = _split(rows, hints.header, name)
-    below = {own.strip() for own in head[header.end - 1 :]} if header else set()
-    if header and not rows and below <= {b"", head[header.line - 1].strip()}:  # nor rows of gaps
-        raise NoRowsError(f"{name} has no rows of data below its header; export it again")
+    name, head = source.name, _find_head(source, hints)
+    separator = head.separator
+    header, words, rows, notes = _split(head, hints.header, name)
+    line = max([head.start.line, *(row.end for row in [header, *words] if row)])
+    if header and not rows:
+        below = {own.strip() for own in head.lines_from(line)}
+        if below <= {b"", head.lines_from(header.line)[0].strip()}:  # nor rows of gaps
+            raise NoRowsError(f"{name} has no rows of data below its header; export it again")
     names = _names(header, separator.delimiter, name) if header else [""] * usual_width(rows)
     # Spreadsheets pad a table with columns that have neither a name nor a value.
     filled = {i for row in rows for i, cell in enumerate(row.fields) if cell.strip()}
@@ -112,8 +127,7 @@ def find_dialect(source: Text, hints: Hints) -> tuple[Dialect, list[str]]:
         _column(names[i] or str(i), own, style, bool(header) and i == fields[0] and not names[i])
         for i, own, style in zip(fields, found, styles, strict=True)
     ]
-    line = max([line, *(row.end for row in [header, *words] if row)])
-    width, start = max(usual_width(rows), fields[-1] + 1), (line, sum(map(len, head[: line - 1])))
+    width, start = max(usual_width(rows), fields[-1] + 1), (line, head.offset_of(line))
     # Under the names 0,1,2 a table of counts may well have the row 0,1,2.
     like_data = header and all(map(str.isdigit, header.fields)) and all(c.whole for c in columns)
     titles = header.fields if header and not like_data else None
@@ -121,12 +135,73 @@ def find_dialect(source: Text, hints: Hints) -> tuple[Dialect, list[str]]:
     return Dialect(name, *layout, *start), notes
 
 
-def _first(records: Iterator[Record], above: int) -> list[Record]:
-    """The filled ones on which to judge a table whose header is on the line `above`."""
+def _find_head(source: Text, hints: Hints) -> _Head:
+    """From the line that the user gave, or else from below any comments."""
+    name = source.name
+    first = b"".join(source.head(1)[0][:1])
+    if b"\0" in first:
+        raise DataError(
+            f"{name} is not CSV, Parquet, Feather, JSON Lines, .npy, netCDF or HDF5; save it as "
+            "one of them"
+        )
+    if JSON_START.match(first) and not hints.delimiter:
+        raise DataError(f"{name} holds JSON; put .jsonl in its name, as in rows.jsonl.gz")
+    hint = EXCEL_HINT.fullmatch(first)
+    top = Start(2, len(first)) if hint else Start()
+    delimiter = hints.delimiter or (hint[1].decode("latin-1") if hint else None)
+    start = top
+    if first and hints.header:
+        found = preamble.at_line(source, hints.header)
+        if found is None:
+            raise _no_names(name, hints.header)
+        start = found
+    elif first:
+        start = preamble.below_comments(source, top)
+    head = _read_head(source, start, delimiter)
+    comments = preamble.like_rows(start, head.rows, source, head.separator)
+    if preamble.are_data(comments, head.rows):
+        head, comments = _read_head(source, top, delimiter), []
+    if not head.rows:
+        raise NoRowsError(f"{name} is empty; export it again")
+    return head if hints.header == 0 else replace(head, rows=comments + head.rows)
+
+
+def _read_head(source: Text, start: Start, delimiter: str | None) -> _Head:
+    lines, is_all = source.head(HEAD_ROWS, start.offset, start.line)
+    data = b"".join(lines)
+
+    def split_by(mark: str) -> tuple[Separator, list[Record]]:
+        padded = _is_padded(data, mark)
+        splits = {}
+        for escaped in (False, True) if b'\\"' in data else (False,):
+            own = Separator(mark, padded, escaped)
+            splits[own] = _first(text.records(lines, source.encoding, own, source.name, start.line))
+        return max(splits.items(), key=lambda split: _evenness(split[1]))
+
+    if not delimiter and lines and QUOTED_AND_SPACED.fullmatch(lines[0]):
+        delimiter = " "
+    separator, rows = split_by(delimiter or _find_delimiter(lambda mark: split_by(mark)[1]))
+    if is_all and 0 < len(rows) < HEAD_ROWS:
+        rows = rows[: len(rows) - footer_of(rows, usual_width(rows), numeric_styles(rows))] or rows
+    return _Head(start, lines, separator, rows)
+
+
+def _evenness(rows: list[Record]) -> float:
+    """The share of the rows that have the usual number of fields."""
+    width = usual_width(rows)
+    return sum(len(row.fields) == width for row in rows) / max(len(rows), 1)
+
+
+def _no_names(name: str, line: int) -> DataError:
+    return DataError(f"{name} has no column names on line {line}; check header= (--header)")
+
+
+def _first(records: Iterator[Record]) -> list[Record]:
+    """The filled ones on which to judge a table."""
     rows = list[Record]()
     for row in records:
         rows += [row] * row.is_filled
-        if len(rows) - above >= min(max(HEAD_CELLS // len(row.fields), FEWEST_ROWS), HEAD_ROWS):
+        if len(rows) >= min(max(HEAD_CELLS // len(row.fields), FEWEST_ROWS), HEAD_ROWS):
             break
     return rows
 
@@ -155,12 +230,30 @@ def _find_delimiter(split_by: Callable[[str], list[Record]]) -> str:
 
 
 def _split(
-    rows: list[Record], line: int | None, name: str
+    head: _Head, line: int | None, name: str
 ) -> tuple[Record | None, list[Record], list[Record], list[str]]:
     """The header, if any; the rows of words below it; the rows of data; and notes."""
+    rows, notes = head.rows, []
+    if short := short_header(rows, line, head.is_quoted):
+        rows = [with_corner(row) if row.fields == short.fields else row for row in rows]
+        line = short.line
+        notes.append(
+            f"Took the first field of each row of {name} for the row's name, since line {line:,} "
+            "has one name fewer than the rows have fields."
+        )
+    labels = []
+    if top := _top(head, rows, line):
+        labels = label_rows(top, [row for row in rows if row.line > top.line])
+        line = top.line if labels else line
+    rows = [row for row in rows if row not in labels]
+    for row in labels:
+        notes.append(
+            f"Passed over line {row.line:,} of {name}, which describes the columns: "
+            f"{', '.join(row.fields)[:60]!r}."
+        )
     distinct = list({tuple(row.fields): row for row in reversed(rows)}.values())
     distinct.sort()  # so that a repeated header counts once
-    styles, notes = numeric_styles(distinct), []
+    styles = numeric_styles(distinct)
     if line is None:
         header = find_header(distinct, styles, name)
         if header and numbers_in(header, styles):
@@ -171,7 +264,7 @@ def _split(
     else:
         header = next((row for row in rows if row.line == line), None)
         if line and not header:
-            raise DataError(f"{name} has no column names on line {line}; check header= (--header)")
+            raise _no_names(name, line)
     if header:
         rows = [row for row in rows if row.line > header.line and row.fields != header.fields]
 
@@ -187,7 +280,16 @@ def _split(
             f"Passed over line {row.line} of {name}, which has no numbers, as a row of units or "
             f"notes: {', '.join(row.fields)[:60]!r}."
         )
-    return header, words, rows[len(words) :], notes
+    return header, labels + words, rows[len(words) :], notes
+
+
+def _top(head: _Head, rows: list[Record], line: int | None) -> Record | None:
+    """The row on that line, or else the first below any comments that is filled like a header."""
+    if line is not None:
+        return next((row for row in rows if row.line == line), None)
+    width = usual_width(rows)
+    plain = (row for row in rows if row.line >= head.start.line and len(row.fields) == width)
+    return next((row for row in plain if 2 * sum(map(bool, row.fields)) > width), None)
 
 
 def _names(header: Record, delimiter: str, name: str) -> list[str]:
@@ -205,4 +307,4 @@ def _column(name: str, found: list[str], style: Style, is_index: bool) -> Column
         return Column(name, None, holds, is_index, repeats=may_be_levels(found))
     first = np.array([style.number(cell.replace(",", "."), ".") for cell in found], float)
     column = Column.starting(name, np.dtype(np.float64), first, is_index)
-    return with_days(replace(column, is_text=style.truth, repeats=not found), first)
+    return with_days(replace(column, is_text=style.truth or not found, repeats=not found), first)

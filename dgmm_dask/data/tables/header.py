@@ -59,14 +59,14 @@ def find_header(rows: list[Record], styles: dict[int, Style], name: str) -> Reco
         if 2 * len(numbers) > len(styles):
             break
         filled = {i for i, cell in enumerate(row.fields) if cell.strip()}
-        if filled.issuperset(named) and not all(
-            is_missing(_cell(row, i)) for i in styles or filled
-        ):
+        only_an_index = row is rows[0] and list(styles) == [0] and not row.fields[0]
+        telling = filled if only_an_index or not styles else styles
+        if filled.issuperset(named) and not all(is_missing(_cell(row, i)) for i in telling):
             headers.append(row)
     if headers and not styles:
-        return headers[0]
+        return _above_text(headers)
     # A row with some numbers may be data with a fault, unless they stand out as names do.
-    headers = [h for h in headers if not numbers_in(h, styles) or _stands_apart(h, rows, styles)]
+    headers = [h for h in headers if not numbers_in(h, styles) or stands_apart(h, rows, styles)]
     if len(headers := _likeliest(headers)) == 1:
         return headers[0]
     if headers:
@@ -87,6 +87,17 @@ def find_header(rows: list[Record], styles: dict[int, Style], name: str) -> Reco
         "names or data; give the line of the names as header= (--header), or 0 if there are none"
         + ("; for one column with decimal commas, give delimiter=';'" if one_column else "")
     )
+
+
+def _above_text(rows: list[Record]) -> Record:
+    """The first row, unless it is a comment and the first that is none is unlike those below."""
+    plain = [row for row in rows if not row.fields[0].startswith("#")]
+    if not plain or plain[0] is rows[0]:
+        return rows[0]
+    first, below = plain[0], plain[1:]
+    if any(cell in column_cells(below, i) for i, cell in enumerate(first.fields)):
+        return rows[0]
+    return first
 
 
 def _likeliest(headers: list[Record]) -> list[Record]:
@@ -112,12 +123,12 @@ def _are_names(row: Record, rows: list[Record], styles: dict[int, Style]) -> boo
     """Whether a first row of numbers is 0, 1, 2, or years, or wavelengths. None if unclear."""
     at = numbers_in(row, styles)
     if any(i not in at and not is_missing(_cell(row, i)) for i in styles):
-        return _stands_apart(row, rows, styles) or None
+        return stands_apart(row, rows, styles) or None
     (own,), below = values_in([row], at, styles), values_in(rows[rows.index(row) + 1 :], at, styles)
     whole = all(row.fields[i].strip().isdigit() for i in at)
     unlike = whole and bool(np.any(below % 1 > 0, axis=0).all()) and len(set(own)) == len(own) > 1
     ordered = set(np.sign(np.diff(own))) in ({1}, {-1})
-    apart = _stands_apart(row, rows, styles)
+    apart = stands_apart(row, rows, styles)
     if (ordered and apart and (whole or len(own) > 2)) or (unlike and [*own] == [*range(len(own))]):
         return True
     rises = ordered and own[0] < own[1]
@@ -127,7 +138,7 @@ def _are_names(row: Record, rows: list[Record], styles: dict[int, Style]) -> boo
     return False if row.fields[0].strip() else None  # or it may be the corner above an index
 
 
-def _stands_apart(row: Record, rows: list[Record], styles: dict[int, Style]) -> bool:
+def stands_apart(row: Record, rows: list[Record], styles: dict[int, Style]) -> bool:
     """Whether most of a row's numbers lie far outside the values below them."""
     at = numbers_in(row, styles)
     (own,), below = values_in([row], at, styles), values_in(rows[rows.index(row) + 1 :], at, styles)

@@ -52,7 +52,18 @@ class Parser:
         texts, rows = dict(zip(spelt, found, strict=True)), np.empty((len(numbers), len(positions)))
         rows[:, ~of_levels] = numbers
         rows[:, of_levels] = np.column_stack([keys_of(texts[i], key_of_cell) for i in levels])
+        for i in levels:
+            self._note_gaps(texts[i][np.isnan(rows[:, positions.index(i)])], i)
         return Batch(rows, [texts[i] for i in kept])
+
+    def _note_gaps(self, gaps: Array, position: int) -> None:
+        """Of a column of levels, whose lines are not known."""
+        marks = {cell for cell in set(gaps) if cell.strip().lower() in cells.SHEET_GAPS}
+        if marks and cells.A_GAP not in self.choices:
+            self.choices[cells.A_GAP] = (
+                f"Read {min(marks).strip()!r} and its like as {cells.A_GAP} ({self.dialect.name}, "
+                f"column {self.dialect.columns[position].name!r})."
+            )
 
     def _read(
         self, piece: Piece, positions: list[int], kept: Sequence[int], threads: bool
@@ -75,7 +86,7 @@ class Parser:
         self, piece: Piece, numeric: list[int], kept: Sequence[int], threads: bool
     ) -> Batch | None:
         """None if Arrow might read the piece otherwise than the csv module."""
-        dialect, (delimiter, padded) = self.dialect, self.dialect.separator
+        dialect, (delimiter, padded, _) = self.dialect, self.dialect.separator
         plain = all(dialect.styles[i] == Style() for i in numeric) and not piece.skipped
         splits = delimiter != " " and delimiter.isascii() and not (padded and kept)
         if not (plain and splits and find_spec("pyarrow")):
@@ -85,7 +96,7 @@ class Parser:
 
         def parsed(types: dict[str, Any]) -> Any:
             return csv.read_csv(
-                pa.BufferReader(piece.data),
+                pa.BufferReader(dialect.separator.doubled(piece.data)),
                 csv.ReadOptions(
                     column_names=list(map(str, range(dialect.width))),
                     use_threads=threads,
@@ -119,7 +130,8 @@ class Parser:
         if numeric:
             repeated = self._may_repeat_header(rows, numeric)
         else:
-            repeated = dialect.header and dialect.header[dialect.fields[kept[0]]] in found[0]
+            header = dialect.header or []
+            repeated = bool(header) and header[dialect.fields[kept[0]]] in found[0]
         return None if repeated else Batch(rows, found)
 
     def _may_repeat_header(self, rows: Array, positions: list[int]) -> bool:
@@ -161,16 +173,9 @@ class Parser:
         title = self.dialect.columns[position].name
         for row, cell, value in zip(batch, found, values, strict=True):
             if value is None:
-                remedy = (
-                    f"its decimal mark is not {decimal!r}; use one mark throughout, and give it as "
-                    "decimal= (--decimal)"
-                    if style.reads(cell)
-                    else "correct it, leave the cell empty if the value is missing, or fit without "
-                    "the column, with exclude= (--exclude)"
-                )
                 raise DataError(
                     f"{name}, line {row.line:,}: {cell[:40]!r} in column {title!r} is not a "
-                    f"number; {remedy}"
+                    f"number; {_remedy(cell, style, decimal)}"
                 )
             if value != value:
                 self.gaps.add(cell)
@@ -187,3 +192,19 @@ class Parser:
         columns = [(dialect.fields[i], dialect.styles[i]) for i in positions]
         found = ((row.line, row.fields[at], style) for row in rows for at, style in columns)
         return cells.decimal_mark(found, dialect.name, wary=dialect.separator.delimiter == ";")
+
+
+def _remedy(cell: str, style: Style, decimal: str) -> str:
+    """For a cell that is not a number."""
+    if style.reads(cell):
+        return (
+            f"its decimal mark is not {decimal!r}; use one mark throughout, and give it as "
+            "decimal= (--decimal)"
+        )
+    first = "correct it"
+    if cells.FAILED_FORMULA.fullmatch(cell.strip()):
+        first = "a formula failed there, so correct the formula"
+    return (
+        f"{first}, leave the cell empty if the value is missing, or fit without the column, with "
+        "exclude= (--exclude)"
+    )

@@ -53,7 +53,7 @@ def records_of(piece: Piece, dialect: Dialect) -> Iterator[Record]:
     lines = piece.data.splitlines(keepends=True)
     for row in text.records(lines, dialect.encoding, dialect.separator, dialect.name, piece.line):
         if row.is_filled:
-            if row.fields != dialect.header and row.line not in piece.skipped:
+            if not dialect.is_header(row) and row.line not in piece.skipped:
                 yield row
         elif len(row.fields) > 1 or dialect.width == 1:
             yield row._replace(fields=[*row.fields, *[""] * dialect.width])
@@ -92,7 +92,7 @@ def _whole_records(data: bytes, separator: Separator) -> int:
     """How many bytes they take up."""
     if b'"' not in data:
         return data.rfind(b"\n") + 1 or data.rfind(b"\r") + 1
-    found = _records_pattern(separator).match(data)
+    found = _records_pattern(separator).match(separator.doubled(data))
     return found.end() if found else 0
 
 

@@ -35,7 +35,7 @@ class Column:
     whole: bool = False  # whether its first values are whole numbers
     doubtful: bool = False  # whether they rise by one, or could be dates
     aside: bool = False  # whether it is a feature only if asked for; `holds` then says why
-    stored: Any = None  # its Arrow type, in a Parquet file
+    stored: Any = None  # its Arrow type, if Arrow reads its file
     counts_up: bool = False  # whether its first values rise by one
     repeats: bool = False  # whether it is no feature by itself, but could be a category
     is_text: bool = False  # whether a person would read its cells as words, such as "true"
@@ -120,6 +120,13 @@ class Table(ABC):
         """The features of these columns, in one sweep, in batches (n, d)."""
         for segment in self.segments(positions):
             yield from (batch.rows for batch in segment.read(positions, dtype, []))
+
+
+def too_large(file: File) -> DataError:
+    return DataError(
+        f"{file} can only be read from its start, and is too large to hold in memory; make a "
+        f"store of it first: {file.conversion()}"
+    )
 
 
 def regrouped(batches: Iterable[Array], sizes: Iterable[int]) -> Iterator[Array]:

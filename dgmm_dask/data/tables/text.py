@@ -56,31 +56,39 @@ class Text:
 
     @classmethod
     def of(cls, file: File, encoding: str | None) -> "Text":
-        start = file.first_bytes()
-        unpack = next((how for mark, how in DECOMPRESSORS.items() if start.startswith(mark)), None)
-        with _opened(file, unpack) as raw:
+        unpack = decompressor(file)
+        with unpacked(file, unpack) as raw:
             encoding = _encoding(raw.read(SNIFFED_BYTES), encoding)
         wide = encoding if not "0\n".encode(encoding).endswith(b"0\n") else None
         stamp = None if unpack or wide else Stamp.of(file)
         blocks = partial(_blocks, file, unpack, wide)
         return cls(str(file), "utf-8" if wide else encoding, blocks, file, stamp)
 
-    def head(self, n_lines: int) -> tuple[list[bytes], bool]:
-        """That many first lines or more, unless they are huge; and whether they are all."""
+    def head(self, n_lines: int, offset: int = 0, line: int = 1) -> tuple[list[bytes], bool]:
+        """That many lines or more, unless they are huge; and whether they are all.
+
+        They begin at `offset`, with the one whose number is `line`.
+        """
         data = b""
         for block in self.blocks(HEAD_BYTES):
             enough = len(data) > 2 * LONGEST_RECORD or count_lines(data) > n_lines
             if enough or b"\0" in data[:SNIFFED_BYTES]:
                 return data.splitlines(keepends=True)[:-1] or [data], False
-            data += block
+            data += block[offset:]
+            offset = max(offset - len(block), 0)
             if len(data) - max(data.rfind(b"\n"), data.rfind(b"\r")) > LONGEST_RECORD:
-                raise too_long(self.name, count_lines(data) + 1)
+                raise too_long(self.name, count_lines(data) + line)
         return data.splitlines(keepends=True), True
 
 
 class Separator(NamedTuple):
     delimiter: str
     padded: bool  # whether spaces after it belong to it, and not to the field
+    escaped: bool = False  # whether a quote within quotes follows a backslash, as R writes it
+
+    def doubled(self, data: bytes) -> bytes:
+        """As many bytes, with such quotes written as in any other CSV file."""
+        return data.replace(b'\\"', b'""') if self.escaped else data
 
 
 def records(
@@ -90,6 +98,7 @@ def records(
 
     Bytes outside the encoding pass as surrogates, to matter only if they are used.
     """
+    lines = map(separator.doubled, lines)
     text = (line.decode(encoding, "surrogateescape").lstrip(STRAY_MARKS) for line in lines)
     if separator.delimiter == " ":
         text = (line.strip() for line in text)
@@ -146,8 +155,14 @@ DECOMPRESSORS: dict[bytes, Any] = {
 }
 
 
+def decompressor(file: File) -> Any:
+    """What `unpacked` needs, or None if the file is not compressed."""
+    start = file.first_bytes()
+    return next((how for mark, how in DECOMPRESSORS.items() if start.startswith(mark)), None)
+
+
 @contextmanager
-def _opened(file: File, unpack: Any) -> Iterator[IO[bytes]]:
+def unpacked(file: File, unpack: Any) -> Iterator[IO[bytes]]:
     try:
         with file.open() as raw:
             yield unpack(raw) if unpack else raw
@@ -161,7 +176,7 @@ def _opened(file: File, unpack: Any) -> Iterator[IO[bytes]]:
 
 
 def _blocks(file: File, unpack: Any, recoded_from: str | None, size: int) -> Iterator[bytes]:
-    with _opened(file, unpack) as raw:
+    with unpacked(file, unpack) as raw:
         blocks = iter(partial(raw.read, size), b"")
         if recoded_from:
             yield from map(str.encode, codecs.iterdecode(blocks, recoded_from))
