@@ -1,40 +1,33 @@
 """`fit`, `find_clusters` and `fit_dense`: check the arguments, and run the pipeline."""
 
-import logging
 import os
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from dataclasses import replace
 from typing import Any, Literal
 
-import numpy as np
 from distributed import Client
 
 from dgmm_dask import dense
+from dgmm_dask.arguments import argument
 from dgmm_dask.blocks import Array, Run
 from dgmm_dask.compiled import tell_if_missing
 from dgmm_dask.data.opened.base import Request
 from dgmm_dask.data.rows.samples import Samples, open_rows
-from dgmm_dask.data.rows.source import Source
 from dgmm_dask.engine.checkpoint import Checkpoint
 from dgmm_dask.engine.passes import Passes
 from dgmm_dask.engine.plan import check_driver
-from dgmm_dask.errors import check_count, listed
+from dgmm_dask.errors import check_count
 from dgmm_dask.grouping import search as grouping
 from dgmm_dask.mixture import Mixture
 from dgmm_dask.options import Options
-from dgmm_dask.result.clustering import Clustering
-from dgmm_dask.result.fit_result import FitResult, reported
-from dgmm_dask.result.portrait import Portrait, Portraying
+from dgmm_dask.result.clustering import Clustering, portrayed
+from dgmm_dask.result.fit_result import FitResult
+from dgmm_dask.result.fitting import Fitting
 from dgmm_dask.settings import Settings
 from dgmm_dask.solvers import pipeline
-from dgmm_dask.solvers.data import Rows
-from dgmm_dask.solvers.diagnostics import Solution
 from dgmm_dask.solvers.memory import driver_bytes
 from dgmm_dask.solvers.plan import planned
 from dgmm_dask.solvers.stopping import Outcome
-
-logger = logging.getLogger("dgmm_dask")
 
 
 def fit(
@@ -64,7 +57,8 @@ def fit(
     Parameters
     ----------
     source
-        A Zarr store, a CSV or Parquet file, or anything else that `open_samples` takes or returns.
+        A Zarr store, a table, or anything else that `open_samples` takes or returns. That also
+        gives columns their kinds, so that categories can be fitted.
     n_components
         K. None: chosen from the rows. A size that is given stays; if all rows call for more, a
         `MisfitWarning` says so.
@@ -148,8 +142,20 @@ def fit(
         seed=seed,
         options=options,
     )
-    with _passes(source, settings, client, checkpoint, progress, storage_options) as (rows, unread):
-        return _result(pipeline.fit(unread, settings), rows)
+    return fit_as(source, settings, client, checkpoint, progress, storage_options)
+
+
+def fit_as(
+    source: Any,
+    settings: Settings,
+    client: Client | None = None,
+    checkpoint: str | os.PathLike[str] | None = None,
+    progress: bool | None = None,
+    storage_options: Mapping[str, Any] | None = None,
+) -> FitResult:
+    """The inside of `fit`, for the estimators."""
+    with _passes(source, settings, client, checkpoint, progress, storage_options) as table:
+        return table.result(pipeline.fit(table.rows, table.settings))
 
 
 def find_clusters(
@@ -180,17 +186,13 @@ def find_clusters(
         It labels rows, and can be cut to another number without reading any.
     """
     if n_clusters is not None:
-        check_count("n_clusters", n_clusters)
+        check_count(argument("n_clusters"), n_clusters)
         n_clusters = int(n_clusters)
     settings = Settings.of_clusters(seed, options)
-    with _passes(source, settings, client, checkpoint, progress, storage_options) as (rows, unread):
-        solution, tree, count = grouping.find(unread, settings, n_clusters)
-        found = Clustering(count, _result(solution, rows), tree)
-    predictor = replace(found._predictor(), drift=None)
-    statistic = Portraying(predictor, found.result._calibrated(), "marginalize")
-    portrait = Portrait.of_fit(statistic, solution.data.survey.sample, None)
-    own = found.result._portrait
-    return replace(found, _portrait=portrait._replace(oddest=own.oddest if own else ()))
+    with _passes(source, settings, client, checkpoint, progress, storage_options) as table:
+        solution, tree, count = grouping.find(table.rows, table.settings, n_clusters)
+        result = table.result(solution)
+    return portrayed(count, result, tree, table.sample(solution))
 
 
 def fit_dense(
@@ -246,8 +248,8 @@ def fit_dense(
         )
         return Outcome(*found)
 
-    with _passes(Samples(rows), settings, client, None, progress, None) as (_, unread):
-        return _result(pipeline.fit(unread, settings, matcher=matcher), rows)
+    with _passes(Samples(rows), settings, client, None, progress, None) as table:
+        return table.result(pipeline.fit(table.rows, table.settings, matcher=matcher))
 
 
 @contextmanager
@@ -258,47 +260,21 @@ def _passes(
     checkpoint: str | os.PathLike[str] | None,
     progress: bool | None,
     storage_options: Mapping[str, Any] | None,
-) -> Iterator[tuple[Source, Rows]]:
+) -> Iterator[Fitting]:
     """Open the rows, and refuse a fit that cannot work before any is read."""
     rows = open_rows(source, Request(options=storage_options))
     shape = (rows.n_rows, rows.n_features)
-    sized, journal = settings.against(*shape), None
+    # The number of features is known only once the columns have their kinds.
+    sized, journal = settings if rows.kinds is not None else settings.against(*shape), None
     check_driver(driver_bytes(sized, shape))
     if checkpoint is not None:
-        facts = {"shape": shape, "dtype": rows.dtype.name, "missing": rows.missing}
+        facts: dict[str, Any] = {"shape": shape, "dtype": rows.dtype.name, "missing": rows.missing}
+        facts |= {"kinds": rows.kinds, "missing_values": rows.missing_codes}
         identity = facts | sized.identity()
         journal = Checkpoint(checkpoint, identity, sized.former_defaults(), storage_options)
     tell_if_missing()
     with Passes(
         rows, settings.options, client=client, progress=progress, checkpoint=journal
     ) as passes:
-        yield rows, Rows(passes, shape, rows.missing, rows.features.names)
+        yield Fitting.of(rows, passes, settings, client)
         passes.confirm()
-
-
-def _result(solution: Solution, source: Source) -> FitResult:
-    settings, features, readings = solution.data.settings, source.features, list(source.data.notes)
-    if (kept := solution.data.rows.kept) is not None:
-        features = replace(features, kept=tuple(kept.tolist()))
-    accounted = (*(features.kept or range(features.count)), *solution.data.rows.ignored)
-    if len(absent := np.setdiff1d(np.arange(features.count), accounted)):
-        labels = source.features.names
-        names = listed([labels[i] if labels else str(i) for i in absent])
-        note = (
-            f"{len(absent):,} of the features are missing in every row, and are left out: {names}."
-        )
-        logger.warning("%s", note)
-        readings.append(note)
-    logger.info("%s after %d passes", solution.outcome.stop_reason, solution.data.rows.reader.count)
-    return FitResult(
-        **reported(solution, source),
-        n_samples=solution.data.survey.n_rows,
-        feature_names=solution.data.rows.feature_names,
-        _features=features,
-        _total_weight=solution.weight,
-        _chosen=tuple(n for n in ("n_components", "rank") if getattr(settings, n) is None),
-        _readings=tuple(readings),
-        _marginalizes=source.missing == "marginalize",
-        _tied=settings.tied,
-        _fixed=settings.fixed,
-    )

@@ -13,6 +13,7 @@ from typing import Any, ClassVar, Generic, Protocol, TypeAlias, TypeVar
 import numpy as np
 from numpy.typing import NDArray
 
+from dgmm_dask.arguments import flag_too, opening
 from dgmm_dask.errors import DataError
 
 Array: TypeAlias = NDArray[Any]
@@ -47,13 +48,23 @@ class Block:
     index: Array  # (n,) int64, rising
     rows: Array  # (n, d)
     weights: Array | None = None  # (n,) float64 sample weights; None stands for ones
+    codes: Array | None = None  # (n, m) int32, of any category columns; see `mixture.product`
 
     def __len__(self) -> int:
         return len(self.index)
 
     def __getitem__(self, which: slice | Array) -> "Block":
         weights = None if self.weights is None else self.weights[which]
-        return Block(self.index[which], self.rows[which], weights)
+        codes = None if self.codes is None else self.codes[which]
+        return Block(self.index[which], self.rows[which], weights, codes)
+
+    @classmethod
+    def of(cls, rows: "Block | Array") -> "Block":
+        """Bare numbers (n, d) are rows in which no category is seen."""
+        return rows if isinstance(rows, Block) else cls(np.arange(len(rows)), rows)
+
+    def with_rows(self, rows: Array) -> "Block":
+        return Block(self.index, rows, self.weights, self.codes)
 
     @property
     def counts(self) -> Array:
@@ -62,8 +73,12 @@ class Block:
 
     @classmethod
     def joined(cls, blocks: Sequence["Block"]) -> "Block":
+        if len(blocks) == 1:
+            return blocks[0]
         parts = zip(*((block.index, block.rows, block.counts) for block in blocks), strict=True)
-        return cls(*map(np.concatenate, parts)) if len(blocks) > 1 else blocks[0]
+        codes = [block.codes for block in blocks if block.codes is not None]
+        index, rows, weights = map(np.concatenate, parts)
+        return cls(index, rows, weights, np.concatenate(codes) if codes else None)
 
     def tiles(self, row_bytes: int) -> Iterator["Block"]:
         """Cut into cache-sized pieces; see `tile_rows`."""
@@ -225,12 +240,12 @@ def run_on(block: Block, each: Map = map) -> Run:
 def usable(block: Block, missing: str = "raise") -> tuple[Block, Block]:
     """The rows to use, and the damaged ones: those with an infinity, or with only some NaN.
 
-    If `missing` is "marginalize", NaN is no damage. Rows that are all NaN, or have zero weight,
-    are in neither.
+    If `missing` is "marginalize", NaN is no damage. Rows that are all NaN and have no codes, or
+    have zero weight, are in neither.
     """
     sound, counted = np.isfinite(block.rows).all(axis=1), block.counts > 0
     if not sound.all():
-        counted &= ~np.isnan(block.rows).all(axis=1)
+        counted &= ~np.isnan(block.rows).all(axis=1) | (block.codes is not None)
         sound = ~np.isinf(block.rows).any(axis=1) if missing == "marginalize" else sound
     if sound.all() and counted.all():
         return block, block[:0]
@@ -241,10 +256,13 @@ def damage_error(count: str, index: int, row: Array) -> DataError:
     """The refusal of `count` damaged rows, of which `row` (d,) is the first."""
     kinds = {"NaN": np.isnan(row).sum(), "infinity": np.isinf(row).sum()}
     found = " and ".join(f"{kind} in {n}" for kind, n in kinds.items() if n)
-    use = 'To use what such rows have, pass open_samples(source, missing="marginalize"). '
+    marginalize, drop = (
+        opening("missing", how) + flag_too("missing", how) for how in ("marginalize", "drop")
+    )
+    use = "" if kinds["infinity"] else f"To use what such rows have, pass {marginalize}. "
     return DataError(
         f"{count} cannot be used: the first, row {index:,}, has {found} of {len(row)} features. "
-        f'{"" if kinds["infinity"] else use}To skip them, pass open_samples(source, missing="drop")'
+        f"{use}To skip them, pass {drop}"
     )
 
 

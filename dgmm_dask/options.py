@@ -3,8 +3,9 @@
 import math
 from dataclasses import dataclass
 from numbers import Real
-from typing import ClassVar, Literal
+from typing import Literal
 
+from dgmm_dask.arguments import argument
 from dgmm_dask.errors import check_choice, check_count
 
 
@@ -44,19 +45,17 @@ class Options:
     cache: bool | Literal["auto"] = "auto"
     worker_timeout: float = 600.0
 
-    # Only the scikit-learn estimator sets these, in a subclass.
-    _least_variance: ClassVar[float] = 0.0  # added to the diagonal of every covariance
-    _most_steps: ClassVar[int] = 100  # of EM on the driver, to the sample's optimum
-
     def __post_init__(self) -> None:
-        check_count("sample_rows", self.sample_rows, least=2)
+        check_count(argument("sample_rows"), self.sample_rows, least=2)
         for name in ("landmarks", "max_steps"):
-            check_count(name, getattr(self, name))
+            check_count(argument(name), getattr(self, name))
         for name in ("weight_rows", "max_passes", "max_iterations", "max_components", "max_rank"):
             if getattr(self, name) is not None:
-                check_count(name, getattr(self, name))
+                check_count(argument(name), getattr(self, name))
         for name in ("temperature", "tolerance", "worker_timeout"):
             value = getattr(self, name)
             if not (isinstance(value, Real) and 0 < float(value) < math.inf):
-                raise ValueError(f"{name} must be a positive, finite number; got {value!r}")
+                raise ValueError(
+                    f"{argument(name)} must be a positive, finite number; got {value!r}"
+                )
         check_choice("cache", self.cache, ("auto", True, False))

@@ -6,8 +6,10 @@ from typing import Any
 
 import numpy as np
 
+from dgmm_dask.arguments import argument, either
 from dgmm_dask.errors import check_choice, check_count, listed
 from dgmm_dask.mixture import Mixture
+from dgmm_dask.mixture.product import numeric_parts
 from dgmm_dask.options import Options
 
 DEFAULT_ORDER = 4
@@ -40,6 +42,9 @@ class Settings:
     fixed: dict[str, tuple[int, ...]] = field(default_factory=dict)  # see `fixed_parts`
     family: str = "gaussian"
     clustering: bool = False  # whether the components are only parts of clusters
+    categorical: bool = False  # whether the rows have category columns
+    least_variance: float = 0.0  # added to the diagonal of every covariance
+    most_driver_steps: int = 100  # of EM, to the optimum of the driver's rows
 
     @classmethod
     def asked(cls, *, rank: int | str | None, options: Options | None, **given: Any) -> "Settings":
@@ -53,7 +58,7 @@ class Settings:
         given["standardize"] = unset[1] or given["standardize"]
         if isinstance(rank, str) and (rank != "full" or given.get("dense")):
             kinds = "a whole number" if given.get("dense") else "None, a whole number or 'full'"
-            raise ValueError(f"rank must be {kinds}; got {rank!r}")
+            raise ValueError(f"{argument('rank')} must be {kinds}; got {rank!r}")
         return cls(
             rank=None if isinstance(rank, str) else rank,
             full=isinstance(rank, str),
@@ -81,15 +86,17 @@ class Settings:
         check_choice("family", self.family, ("gaussian", "student"))
         check_choice("solver", self.solver, ("auto", "lbfgs"))
         check_choice("standardize", self.standardize, (True, False))
-        check_count("seed", self.seed, least=0)
-        check_count("order", self.order)
+        check_count(argument("seed"), self.seed, least=0)
+        check_count(argument("order"), self.order)
         if self.order > MAX_ORDER:
-            raise ValueError(f"order={self.order} is past the limit of {MAX_ORDER}; 4 is usual")
+            raise ValueError(
+                f"{argument('order', self.order)} is past the limit of {MAX_ORDER}; 4 is usual"
+            )
         if not isinstance(self.options, Options):
             raise TypeError(f"options must be a dgmm_dask.Options; got {self.options!r}")
         for name, least in (("n_components", 1), ("rank", int(self.dense))):
             if getattr(self, name) is not None or self.dense:
-                check_count(name, getattr(self, name), least)
+                check_count(argument(name), getattr(self, name), least)
                 object.__setattr__(self, name, int(getattr(self, name)))  # NumPy's could overflow
         if isinstance(self.init, Mixture):
             self._adopt(self.init)
@@ -106,10 +113,13 @@ class Settings:
         if self.n_components not in (None, n_components) or limit < rank:
             raise ValueError(
                 f"init has {n_components} components of rank up to {rank}, which does not suit "
-                f"n_components={self.n_components} and rank={self.rank}; leave those out"
+                f"{argument('n_components', self.n_components)} and {argument('rank', self.rank)}; "
+                "leave those out"
             )
         if init.noise.ndim == 2 and self.noise not in ("auto", "diagonal"):
-            raise ValueError(f"init has diagonal noise, which does not suit noise={self.noise!r}")
+            raise ValueError(
+                f"init has diagonal noise, which does not suit {argument('noise', self.noise)}"
+            )
         if init.noise.ndim == 2 and not self.full:
             object.__setattr__(self, "noise", "diagonal")
         object.__setattr__(self, "full", self.full or (self.rank is None and rank == d))
@@ -125,11 +135,14 @@ class Settings:
         indices = [j for part in fixed.values() for j in part]
         if (indices or self.keep_order) and not isinstance(self.init, Mixture):
             raise ValueError(
-                "keep_order and fixed refer to the components of a start; give one as init, such "
-                "as result.model"
+                f"{argument('keep_order')} and {argument('fixed')} refer to the components of a "
+                f"start; give one as {argument('init')}, such as "
+                f"{either('result.model', 'the path of a saved model')}"
             )
         if not all(type(j) is int and 0 <= j < size for j in indices):
-            raise ValueError(f"fixed must hold indices from 0 to {size - 1}; got {self.fixed!r}")
+            raise ValueError(
+                f"{argument('fixed')} must hold indices from 0 to {size - 1}; got {self.fixed!r}"
+            )
         object.__setattr__(self, "fixed", {k: tuple(sorted(set(v))) for k, v in fixed.items()})
         object.__setattr__(self, "keep_order", self.keep_order or bool(indices))
 
@@ -140,10 +153,12 @@ class Settings:
                 f"init has {self.init.means.shape[1]} features, but the data have {n_features}"
             )
         if self.rank and self.rank > n_features:
-            raise ValueError(f"rank={self.rank} exceeds the {n_features} features; lower it")
+            raise ValueError(
+                f"{argument('rank', self.rank)} exceeds the {n_features} features; lower it"
+            )
         if self.n_components and self.n_components > n_rows:
             raise ValueError(
-                f"n_components={self.n_components} exceeds the {n_rows} rows; lower it"
+                f"{argument('n_components', self.n_components)} exceeds the {n_rows} rows; lower it"
             )
         full = self.full or (self.rank == n_features and self.method == "auto")
         return replace(self, full=True, rank=n_features) if full else self
@@ -155,8 +170,9 @@ class Settings:
     def identity(self) -> dict[str, Any]:
         """All that decides a fit's path, as plain values. A checkpoint must match it."""
         values = {name: value for name, value in vars(self).items() if name != "options"}
+        del values["categorical"]  # the first pass decides that
         if isinstance(self.init, Mixture):
-            parts = vars(self.init).values()
+            parts = numeric_parts(self.init)
             values["init"] = [
                 part.tolist() for part in parts if np.isfinite(part).any() or not part.size
             ]

@@ -10,6 +10,7 @@ from dask.utils import parse_timedelta
 from distributed import Client, Future, get_client, rejoin, secede
 from distributed.worker import thread_state
 
+from dgmm_dask.arguments import either
 from dgmm_dask.errors import ClusterError
 
 POLL_SECONDS = 0.2
@@ -31,9 +32,8 @@ def wait_for_workers(client: Client, timeout: float, count: int = 1) -> None:
                 found = f"the Dask cluster has had no worker for {timeout:g} s"
                 if count > 1:
                     found = f"only {len(threads)} of {count} worker(s) joined within {timeout:g} s"
-                raise ClusterError(
-                    f"{found}. Start more, or wait longer with Options(worker_timeout=...)"
-                )
+                setting = either("Options(worker_timeout=...)", "--worker-timeout")
+                raise ClusterError(f"{found}. Start more, or wait longer with {setting}")
             wanted = count * max(threads.values(), default=0) * _tasks_for_a_thread()
             # An adaptive cluster grows for tasks that wait. No worker has what these ask for.
             for _ in range(len(demand), max(wanted, 1)):

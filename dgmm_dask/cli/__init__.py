@@ -9,9 +9,10 @@ from typing import Annotated, Any
 import typer
 
 from dgmm_dask._version import __version__
-from dgmm_dask.cli import convert, fit, info, predict, report, simulate
+from dgmm_dask.arguments import as_flags
+from dgmm_dask.cli import convert, fit, info, monitor, predict, report, rows, simulate
 from dgmm_dask.cli.common import ExitCode
-from dgmm_dask.cli.wording import as_flags, printable
+from dgmm_dask.cli.wording import printable
 from dgmm_dask.errors import ClusterError
 from dgmm_dask.interrupts import ending_in_order
 
@@ -29,6 +30,10 @@ for command in (
     fit.fit,
     predict.predict,
     report.report,
+    monitor.drift,
+    monitor.update,
+    rows.impute,
+    rows.sample,
 ):
     app.command()(command)
 
@@ -41,6 +46,7 @@ def _show_version(wanted: bool) -> None:
 
 @app.callback()
 def options(
+    context: typer.Context,
     version: Annotated[
         bool, typer.Option("--version", callback=_show_version, help="Show the version and exit.")
     ] = False,
@@ -49,7 +55,7 @@ def options(
 
     \b
     Examples:
-      dgmm-dask fit table.csv --output model.zarr
+      dgmm-dask fit table.csv --output model.zarr --kinds auto
       dgmm-dask predict model.zarr table.csv --output labels.csv --keep id
       dgmm-dask report model.zarr --data table.csv
 
@@ -59,6 +65,7 @@ def options(
     interrupted by Ctrl-C or SIGTERM.
     Set DGMM_DASK_TRACEBACK=1 to see where an error came from.
     """
+    context.with_resource(as_flags())
 
 
 def main() -> None:
@@ -75,13 +82,13 @@ def main() -> None:
         code = _exit_code(error)
         if code is None or os.environ.get("DGMM_DASK_TRACEBACK"):
             raise
-        typer.echo(f"error: {printable(as_flags(error))}", err=True)
+        typer.echo(f"error: {printable(error)}", err=True)
         sys.exit(code)
 
 
 class _ForTerminal(logging.Formatter):
     def format(self, record: logging.LogRecord) -> str:
-        return printable(as_flags(record.getMessage()))
+        return printable(record.getMessage())
 
 
 def _exit_code(error: Exception) -> ExitCode | None:
@@ -95,4 +102,4 @@ def _exit_code(error: Exception) -> ExitCode | None:
 
 
 def _show_warning(message: Warning | str, category: type[Warning], *_: Any, **__: Any) -> None:
-    typer.echo(f"{category.__name__}: {printable(as_flags(message))}", err=True)
+    typer.echo(f"{category.__name__}: {printable(message)}", err=True)

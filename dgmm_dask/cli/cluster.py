@@ -6,10 +6,10 @@ import threading
 import time
 from collections.abc import Callable, Iterator
 from concurrent import futures
-from contextlib import ExitStack, contextmanager
+from contextlib import AbstractContextManager, ExitStack, contextmanager
 from functools import partial
 from itertools import count
-from typing import TYPE_CHECKING, Annotated
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
@@ -78,6 +78,13 @@ def connected(
             yield stack.enter_context(Client(stack.enter_context(cluster)))
         else:
             yield None
+
+
+def connected_as(flags: dict[str, Any]) -> AbstractContextManager["Client | None"]:
+    """As a command's `flags` say."""
+    return connected(
+        *(flags[name] for name in ("scheduler", "scheduler_file", "workers", "worker_timeout"))
+    )
 
 
 def _connect(address: str | None, file: str | None, timeout: float) -> "Client":

@@ -1,14 +1,20 @@
 """Arguments and output that several commands share."""
 
 import csv
+import inspect
 import json
 import math
+import os
+import re
+from collections.abc import Callable
 from enum import IntEnum, StrEnum
+from functools import wraps
 from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from dgmm_dask.cli.wording import as_flags, printable
+from dgmm_dask.cli import cluster
+from dgmm_dask.cli.wording import printable
 
 if TYPE_CHECKING:
     from dgmm_dask import Clustering, FitResult, Samples
@@ -25,8 +31,8 @@ Missing = StrEnum("Missing", ["raise", "drop", "marginalize"])
 Store = Annotated[
     str,
     typer.Argument(
-        help="A Zarr store, a CSV, Parquet or .xlsx file, or a folder of Parquet: "
-        "its path, URL or pattern."
+        help="A Zarr store, a CSV, Parquet, Feather, JSON Lines or .xlsx file, or a folder of "
+        "Parquet: its path, URL or pattern."
     ),
 ]
 Model = Annotated[str, typer.Argument(help="Path or URL of a model that `fit` saved.")]
@@ -60,15 +66,72 @@ Overwrite = Annotated[
     bool, typer.Option("--overwrite", help="Replace any Zarr store at the output.")
 ]
 Json = Annotated[bool, typer.Option("--json", help="Print the outcome as JSON.")]
+MissingValue = Annotated[
+    list[str] | None,
+    typer.Option(metavar="[COLUMN=]CODE", help="A code that stands for a gap, such as -9."),
+]
+Kinds = Annotated[
+    str | None,
+    typer.Option(metavar="auto", help="Take every column that is no id, date or free text."),
+]
+Kind = Annotated[
+    list[str] | None,
+    typer.Option(
+        metavar="COLUMN=KIND",
+        help="number, category, skewed, count, or angle:PERIOD. The other columns are then auto.",
+    ),
+]
+SampleWeight = Annotated[str | None, typer.Option(help="A column or array of row weights.")]
+Rows = Annotated[
+    bool, typer.Option(help="--no-rows saves no id or value of any single row in the model.")
+]
 
 
-def open_store(store: str, flags: dict[str, Any], model: "FitResult | None" = None) -> "Samples":
+def _shared_flags(
+    variable: Variable = None,
+    feature_dims: FeatureDims = None,
+    columns: Columns = None,
+    exclude: Exclude = None,
+    header: Header = None,
+    delimiter: Delimiter = None,
+    decimal: Decimal = None,
+    encoding: Encoding = None,
+    missing: MissingOption = None,
+    missing_value: MissingValue = None,
+    scheduler: cluster.Scheduler = None,
+    scheduler_file: cluster.SchedulerFile = None,
+    workers: cluster.Workers = None,
+    worker_timeout: cluster.WorkerTimeout = cluster.WAIT_SECONDS,
+    as_json: Json = False,
+) -> None:
+    """Its signature is that of the flags which `reading_rows` adds."""
+
+
+def reading_rows(command: Callable[..., None]) -> Callable[..., None]:
+    """Add the flags that say how and where to read rows. The command has them in its context."""
+    own, shared = inspect.signature(command), inspect.signature(_shared_flags)
+
+    @wraps(command)
+    def with_flags(**flags: Any) -> None:
+        command(**{name: flags[name] for name in own.parameters})
+
+    parameters = [*own.parameters.values(), *shared.parameters.values()]
+    vars(with_flags)["__signature__"] = own.replace(parameters=parameters)
+    with_flags.__annotations__ = command.__annotations__ | _shared_flags.__annotations__
+    return with_flags
+
+
+def open_store(
+    store: str, flags: dict[str, Any], model: "FitResult | Clustering | None" = None
+) -> "Samples":
     """As a command's `flags` say, and with the columns of a `model` if the rows are for one."""
     from dataclasses import replace
 
     from dgmm_dask.data.opened.base import Request
+    from dgmm_dask.data.rows.codes import missing_codes
     from dgmm_dask.data.rows.samples import Samples, open_rows
     from dgmm_dask.data.tables.dialect import Hints
+    from dgmm_dask.result.clustering import view_of
 
     dims = [int(dim) if dim.lstrip("-").isdigit() else dim for dim in flags["feature_dims"] or ()]
     request = Request(
@@ -80,11 +143,37 @@ def open_store(store: str, flags: dict[str, Any], model: "FitResult | None" = No
         Hints(
             flags["header"], delimiter_of(flags["delimiter"]), flags["decimal"], flags["encoding"]
         ),
+        kinds=_kinds(flags.get("kinds"), flags.get("kind")),
     )
+    pairs = (each.rpartition("=") for each in flags.get("missing_value") or ())
+    codes = tuple(one for name, _, code in pairs for one in missing_codes({name or None: code}))
     missing = flags.get("missing") and str(flags["missing"])
-    rows = open_rows(store, request, missing, like=model._features if model else None)
+    if model:
+        rows = view_of(model).opened(store, request, missing, codes)
+    else:
+        rows = open_rows(store, request, missing, codes=codes)
     # An empty cell says that a value is missing. A NaN in an array may be an accident.
     return Samples(replace(rows, asked="marginalize") if rows.data.tables and not missing else rows)
+
+
+def _kinds(kinds: str | None, named: list[str] | None) -> dict[str, Any] | None:
+    from dgmm_dask.data.rows.kinds import KINDS, named_kinds
+
+    if kinds not in (None, "auto"):
+        raise ValueError(f"--kinds must be auto; got {kinds!r}. Name one column's with --kind")
+    found: dict[str, Any] = {}
+    for option in named or ():
+        name, _, kind = option.rpartition("=")
+        if angle := re.fullmatch(r"angle[:,](\d*\.?\d+)", kind):
+            found[name] = "angle", float(angle[1]) if "." in angle[1] else int(angle[1])
+        elif kind in KINDS:
+            found[name] = kind
+        if not name or name not in found:
+            raise ValueError(
+                f"--kind must be COLUMN=KIND, with one of {', '.join(KINDS)} or angle:PERIOD, such "
+                f"as wind=angle:360; got {option!r}"
+            )
+    return named_kinds(found) if kinds or found else None
 
 
 def names_in(options: list[str] | None) -> list[str] | None:
@@ -100,26 +189,46 @@ def delimiter_of(option: str | None) -> str | None:
 
 def refuse_overlap(output: str, *inputs: str | None) -> None:
     """An output must not replace, hold or lie inside an input."""
-    import os
-
-    from dgmm_dask.data.address.locations import absolute, is_url, redacted
-
-    def folder(path: str) -> str:
-        path = absolute(path)
-        return (path if is_url(path) else os.path.realpath(path)).rstrip("/") + "/"
+    from dgmm_dask.data.address.locations import redacted
 
     for path in filter(None, inputs):
-        if folder(path).startswith(folder(output)) or folder(output).startswith(folder(path)):
+        if _folder(path).startswith(_folder(output)) or _folder(output).startswith(_folder(path)):
             raise ValueError(
                 f"the output {redacted(output)} overlaps {redacted(path)}; choose another path"
             )
 
 
+def is_same_place(path: str, other: str) -> bool:
+    return _folder(path) == _folder(other)
+
+
+def _folder(path: str) -> str:
+    from dgmm_dask.data.address.locations import absolute, is_url
+
+    path = absolute(path)
+    return (path if is_url(path) else os.path.realpath(path)).rstrip("/") + "/"
+
+
+def save(found: "FitResult | Clustering", output: str, flags: dict[str, Any]) -> None:
+    """And print its summary. The exit code says whether it converged."""
+    from dgmm_dask.data.address.locations import redacted
+    from dgmm_dask.result.clustering import fit_of
+
+    found.save(output, overwrite=flags["overwrite"], rows=flags["rows"])
+    facts, summary = (
+        {"output": redacted(output)} | facts_of(found),
+        summary_of(found, remarks=False),
+    )
+    say(flags["as_json"], facts, f"{summary}\n\nSaved the model to {redacted(output)}")
+    if not fit_of(found).converged:
+        raise typer.Exit(ExitCode.NOT_CONVERGED)
+
+
 def facts_of(found: "FitResult | Clustering") -> dict[str, Any]:
     """A fit, without its large arrays, as plain values."""
-    from dgmm_dask.result.clustering import Clustering, fit_of
+    from dgmm_dask.result.clustering import Clustering, fit_of, view_of
 
-    result, clusters = fit_of(found), {}
+    result, view, clusters = fit_of(found), view_of(found), {}
     if isinstance(found, Clustering):
         clusters = {
             "n_clusters": found.n_clusters,
@@ -128,9 +237,9 @@ def facts_of(found: "FitResult | Clustering") -> dict[str, Any]:
     model = result.model
     return clusters | {
         "method": result.method,
-        "reason": result._reason,
+        "reason": view.reason,
         "converged": result.converged,
-        "stop_reason": as_flags(result.stop_reason),
+        "stop_reason": result.stop_reason,
         "n_samples": result.n_samples,
         "n_passes": result.n_passes,
         "n_components": len(model.weights),
@@ -142,25 +251,19 @@ def facts_of(found: "FitResult | Clustering") -> dict[str, Any]:
         "eigenvalues": model.eigenvalues.tolist(),
         "moment_weights": result.moment_weights.tolist(),
         "feature_names": result.feature_names,
+        "kinds": result.kinds if view.schema.has_kinds else None,
         "means": model.means.tolist(),
-        "notes": result._readings,
-        "warnings": list(map(as_flags, result._warnings)),
+        "notes": view.readings,
+        "warnings": view.warnings,
     }
 
 
 def summary_of(found: "FitResult | Clustering", remarks: bool = True) -> str:
-    """With its advice in terms of flags. `remarks` are what a fit has said on standard error."""
-    from dataclasses import replace
-
-    from dgmm_dask.result.clustering import Clustering
+    """`remarks` are what a fit has said on standard error."""
+    from dgmm_dask.result.clustering import view_of
     from dgmm_dask.result.summary import as_text
 
-    result, lines = (
-        (found._collapsed(), found._headlines()) if isinstance(found, Clustering) else (found, None)
-    )
-    advice = tuple(map(as_flags, result._warnings))
-    result = replace(result, stop_reason=as_flags(result.stop_reason), _warnings=advice)
-    return as_text(result, None, remarks, lines)
+    return as_text(view_of(found), None, remarks)
 
 
 def say(as_json: bool, facts: dict[str, Any], text: str) -> None:

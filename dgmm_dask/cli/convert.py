@@ -26,7 +26,7 @@ def convert(
     overwrite: common.Overwrite = False,
     as_json: common.Json = False,
 ) -> None:
-    """Convert CSV, Parquet, .xlsx, .npy, netCDF or HDF5 files to a Zarr store.
+    """Convert CSV, Parquet, Feather, JSON Lines, .xlsx, .npy, netCDF or HDF5 files to a Zarr store.
 
     \b
     Examples:

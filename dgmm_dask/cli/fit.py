@@ -17,6 +17,7 @@ OF_THE_MIXTURE = (
 )
 
 
+@common.reading_rows
 def fit(
     context: typer.Context,
     store: common.Store,
@@ -91,37 +92,23 @@ def fit(
     checkpoint: Annotated[
         str | None, typer.Option(help="A folder to record each pass in, and to resume from.")
     ] = None,
-    variable: common.Variable = None,
-    feature_dims: common.FeatureDims = None,
-    columns: common.Columns = None,
-    exclude: common.Exclude = None,
-    header: common.Header = None,
-    delimiter: common.Delimiter = None,
-    decimal: common.Decimal = None,
-    encoding: common.Encoding = None,
-    missing: common.MissingOption = None,
-    sample_weight: Annotated[
-        str | None, typer.Option(help="A column or array of row weights.")
-    ] = None,
-    scheduler: cluster.Scheduler = None,
-    scheduler_file: cluster.SchedulerFile = None,
-    workers: cluster.Workers = None,
-    worker_timeout: cluster.WorkerTimeout = cluster.WAIT_SECONDS,
+    kinds: common.Kinds = None,
+    kind: common.Kind = None,
+    sample_weight: common.SampleWeight = None,
+    rows: common.Rows = True,
     overwrite: common.Overwrite = False,
-    as_json: common.Json = False,
 ) -> None:
     """Fit a mixture to a store or a table, and save it. An earlier model at the output is replaced.
 
     \b
     Examples:
       dgmm-dask fit table.csv --output model.zarr --exclude id
-      dgmm-dask fit table.csv --output groups.zarr --clusters auto
+      dgmm-dask fit table.csv --output groups.zarr --kinds auto --clusters auto
       dgmm-dask fit cube.zarr -o model.zarr -k 16 --feature-dims band
       dgmm-dask fit s3://bucket/samples.zarr -o s3://bucket/model.zarr \\
           --scheduler tcp://scheduler:8786 --checkpoint s3://bucket/checkpoint
     """
     import dgmm_dask
-    from dgmm_dask.data.address.locations import redacted
     from dgmm_dask.result.clustering import fit_of
     from dgmm_dask.solvers.plan import FULL_FEATURES
     from dgmm_dask.write.storage import Target
@@ -134,7 +121,7 @@ def fit(
         max_iterations=max_iterations,
         max_passes=max_passes,
         cache="auto" if cache is None else cache,
-        worker_timeout=worker_timeout,
+        worker_timeout=context.params["worker_timeout"],
     )
     count = _cluster_count(clusters, context)
     common.refuse_overlap(output, store, checkpoint)
@@ -152,7 +139,7 @@ def fit(
         "solver": solver.value,
         "init": init if init in ("auto", "random") else fit_of(dgmm_dask.load(init)).model,
     }
-    with cluster.connected(scheduler, scheduler_file, workers, worker_timeout) as client:
+    with cluster.connected_as(context.params) as client:
         how: dict[str, Any] = {
             "seed": seed,
             "client": client,
@@ -166,12 +153,7 @@ def fit(
             if clusters
             else dgmm_dask.fit(samples, n_components, asked, **choices, **how)
         )
-    result.save(output, overwrite=overwrite)
-    facts = {"output": redacted(output)} | common.facts_of(result)
-    summary = common.summary_of(result, remarks=False)
-    common.say(as_json, facts, f"{summary}\n\nSaved the model to {redacted(output)}")
-    if not fit_of(result).converged:
-        raise typer.Exit(common.ExitCode.NOT_CONVERGED)
+    common.save(result, output, context.params)
 
 
 def _cluster_count(clusters: str | None, context: typer.Context) -> int | None:

@@ -1,12 +1,13 @@
 """`dgmm-dask predict`."""
 
-from typing import Annotated, Any
+from typing import Annotated
 
 import typer
 
 from dgmm_dask.cli import cluster, common
 
 
+@common.reading_rows
 def predict(
     context: typer.Context,
     model: common.Model,
@@ -32,23 +33,16 @@ def predict(
             "--outlier-score", help="Add how odd the row is: at 2, one fitted row in 100 is as odd."
         ),
     ] = False,
-    variable: common.Variable = None,
-    feature_dims: common.FeatureDims = None,
-    columns: common.Columns = None,
-    exclude: common.Exclude = None,
-    header: common.Header = None,
-    delimiter: common.Delimiter = None,
-    decimal: common.Decimal = None,
-    encoding: common.Encoding = None,
-    missing: common.MissingOption = None,
-    scheduler: cluster.Scheduler = None,
-    scheduler_file: cluster.SchedulerFile = None,
-    workers: cluster.Workers = None,
-    worker_timeout: cluster.WorkerTimeout = cluster.WAIT_SECONDS,
+    explain: Annotated[
+        bool,
+        typer.Option(
+            "--explain",
+            help="Add that score, the column most at fault, its value and the expected one.",
+        ),
+    ] = False,
     overwrite: Annotated[
         bool, typer.Option("--overwrite", help="Replace a file or any Zarr store at the output.")
     ] = False,
-    as_json: common.Json = False,
 ) -> None:
     """Write each row's most probable component or cluster, in the order of the rows.
 
@@ -58,26 +52,28 @@ def predict(
     \b
     Examples:
       dgmm-dask predict model.zarr table.csv --output labels.csv --keep id --probabilities
+      dgmm-dask predict model.zarr february.csv --output odd.csv --keep id --explain
       dgmm-dask predict model.zarr samples.zarr --output labels.zarr
     """
     import dgmm_dask
     from dgmm_dask.data.address.locations import redacted
     from dgmm_dask.engine.cluster import check_workers
-    from dgmm_dask.result.clustering import fit_of
+    from dgmm_dask.result.clustering import view_of
     from dgmm_dask.result.labelling import Labelling, target_for
 
     common.refuse_overlap(output, model, store)
     found, target = dgmm_dask.load(model), target_for(output, overwrite)
-    result = fit_of(found)
     target.check()
-    rows = result._open(common.open_store(store, context.params, result))
-    scores: dict[str, Any] = {"log_density": result._scorer().log_densities} if log_density else {}
-    scores |= {"outlier_score": result._calibrated()} if outlier_score else {}
-    asked = (common.names_in(keep) or [], probabilities, scores)
-    with cluster.connected(scheduler, scheduler_file, workers, worker_timeout) as client:
-        labelling = Labelling(found._predictor(), rows, *asked)
+    view = view_of(found)
+    rows = view.rows_of(common.open_store(store, context.params, found))
+    outputs = ("probabilities", "log_density", "outlier_score", "explain")
+    asked = [name for name in outputs if context.params[name]]
+    with cluster.connected_as(context.params) as client:
+        labelling = Labelling(view, rows, common.names_in(keep) or [], asked)
         if client:
             check_workers(client, rows.probe)
         labelling.write(target, client)
     facts = {"output": redacted(output), "shape": rows.layout.sample_shape}
-    common.say(as_json, facts, f"Wrote {rows.n_rows:,} labels to {redacted(output)}")
+    common.say(
+        context.params["as_json"], facts, f"Wrote {rows.n_rows:,} labels to {redacted(output)}"
+    )

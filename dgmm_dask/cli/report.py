@@ -7,6 +7,7 @@ import typer
 from dgmm_dask.cli import cluster, common
 
 
+@common.reading_rows
 def report(
     context: typer.Context,
     model: common.Model,
@@ -16,23 +17,9 @@ def report(
     output: Annotated[
         str, typer.Option("--output", "-o", help="The HTML file to write.")
     ] = "report.html",
-    variable: common.Variable = None,
-    feature_dims: common.FeatureDims = None,
-    columns: common.Columns = None,
-    exclude: common.Exclude = None,
-    header: common.Header = None,
-    delimiter: common.Delimiter = None,
-    decimal: common.Decimal = None,
-    encoding: common.Encoding = None,
-    missing: common.MissingOption = None,
-    scheduler: cluster.Scheduler = None,
-    scheduler_file: cluster.SchedulerFile = None,
-    workers: cluster.Workers = None,
-    worker_timeout: cluster.WorkerTimeout = cluster.WAIT_SECONDS,
     overwrite: Annotated[
         bool, typer.Option("--overwrite", help="Replace any file at the output.")
     ] = False,
-    as_json: common.Json = False,
 ) -> None:
     """Write one HTML page that says what each cluster or component is.
 
@@ -45,14 +32,13 @@ def report(
     """
     import dgmm_dask
     from dgmm_dask.report import write_report
-    from dgmm_dask.result.clustering import fit_of
 
     common.refuse_overlap(output, model, data)
     result = dgmm_dask.load(model)
     if data is None:
         write_report(result, output, overwrite=overwrite)
     else:
-        samples = common.open_store(data, context.params, fit_of(result))
-        with cluster.connected(scheduler, scheduler_file, workers, worker_timeout):
+        samples = common.open_store(data, context.params, result)
+        with cluster.connected_as(context.params):
             write_report(result, output, samples, overwrite=overwrite)
-    common.say(as_json, {"output": output}, f"Wrote the report to {output}")
+    common.say(context.params["as_json"], {"output": output}, f"Wrote the report to {output}")

@@ -9,6 +9,38 @@ typedef struct {
     const real *tails;        /* if any, each a and b: it falls by a log(1 + b distance) */
 } Model;
 
+/* Each row's m codes, and for each code a row of `width` log-shares, one for each component. */
+typedef struct {
+    int64_t m;
+    const int32_t *codes;
+    int64_t width;
+    const real *log_shares;
+} Categories;
+
+/* Start the log-joints of the components in `list` at the log-probabilities of some rows' codes.
+ * A row's are summed for all components at once, in `sums`. */
+static inline void start_at_categories(const Categories *g, const int32_t *members, int64_t n,
+                                       const int32_t *list, int64_t length, Line *restrict joint,
+                                       real *restrict sums) {
+    for (int64_t i = 0; i < BLOCK; i++) {
+        const int32_t *codes = g->codes + g->m * members[least(i, n - 1)];
+        for (int64_t at = 0; at < g->width; at += LANES) {
+            vec sum = {0};
+            for (int64_t c = 0; c < g->m; c++) sum += load(g->log_shares + codes[c] * g->width + at);
+            store(sums + at, sum);
+        }
+        for (int64_t c = 0; c < length; c++) ((real *)joint[c])[i] = sums[list[c]];
+    }
+}
+
+/* Add the weights of each component's rows to its row of `table`, at their m codes. */
+void tally(int64_t m, const int32_t *codes, const Sets *own, const real *weights, int64_t width,
+           real *restrict table) {
+    for (int64_t j = 0; j < own->count; j++, table += width)
+        for (int64_t at = own->starts[j]; at < own->starts[j + 1]; at++)
+            for (int64_t c = 0; c < m; c++) table[codes[m * own->members[at] + c]] += weights[at];
+}
+
 /* The squared length of z = L^-1 (y - mu), and z itself if there is a place for it.
  *
  * The map holds, for each six outputs, their shifts and then their columns of L^-1 up to the
@@ -76,16 +108,17 @@ void distances(const Model *m, const real *rows, const Sets *own, real *out, Lin
         }
 }
 
-/* The E-step: the i-th group of rows has the i-th list of candidates. Work: two heights and K.
+/* The E-step: the i-th group of rows has the i-th list of candidates. Work: two heights, the
+ * longest list, and with categories K more.
  *
  * Each row's label, its distance from that component and its log-density go to the row's own place.
  * The responsibilities that reach their component's cutoff are listed with their rows and
  * components. Returns how many there are. If that is `room` or more, the list is incomplete.
  * Without `cutoffs` none is listed, and without `log_densities` those are spared too. */
-int64_t posterior(const Model *m, const real *rows, const Sets *groups, const Sets *lists,
-                  const real *cutoffs, int32_t *labels, real *log_densities, real *distances,
-                  int64_t room, int32_t *pair_components, int32_t *pair_rows, real *values,
-                  Line *y) {
+int64_t posterior(const Model *m, const real *rows, const Categories *categories,
+                  const Sets *groups, const Sets *lists, const real *cutoffs, int32_t *labels,
+                  real *log_densities, real *distances, int64_t room, int32_t *pair_components,
+                  int32_t *pair_rows, real *values, Line *y) {
     Line *z = m->rank > 0 ? y + m->d : 0, *joint = y + m->d + height_of(m);
     int64_t listed = 0;
     for (int64_t g = 0; g < groups->count; g++) {
@@ -98,6 +131,9 @@ int64_t posterior(const Model *m, const real *rows, const Sets *groups, const Se
             EACH(v, VECTORS) peak[v] = -(distance[v] = (vec){0} + (real)INFINITY);
             fetch(rows, m->d, members + n, least(BLOCK, groups->starts[g + 1] - at - n));
             turn(rows, m->d, members, n, y);
+            if (categories->m)
+                start_at_categories(categories, members, n, list, length, joint,
+                                    (real *)(joint + length));
             for (int64_t c = 0; c < length; c++) {
                 Line squares;
                 whiten(m, list[c], y, squares, z);
@@ -105,7 +141,8 @@ int64_t posterior(const Model *m, const real *rows, const Sets *groups, const Se
                     const real *tail = m->tails ? m->tails + 2 * list[c] : 0;
                     const vec fall =
                         tail ? tail[0] * logarithm_1p(squares[v] * tail[1]) : squares[v] / 2;
-                    joint[c][v] = m->peaks[list[c]] - fall;
+                    if (categories->m) joint[c][v] += m->peaks[list[c]] - fall;
+                    else joint[c][v] = m->peaks[list[c]] - fall;
                     const ivec better = joint[c][v] > peak[v];
                     peak[v] = chosen(better, joint[c][v], peak[v]);
                     distance[v] = chosen(better, squares[v], distance[v]);

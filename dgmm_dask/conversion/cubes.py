@@ -9,6 +9,7 @@ import numpy as np
 import xarray as xr
 from dask.array.core import normalize_chunks
 
+from dgmm_dask.arguments import both
 from dgmm_dask.conversion import npy
 from dgmm_dask.data.address.files import CLASSIC_NETCDF, File, Format
 from dgmm_dask.data.numbers import NUMERIC_KINDS
@@ -56,7 +57,7 @@ def _open_variable(
         choices = listed(list(found), lambda name: f"{name!r} {found[name].shape}") or "none"
         problem = "no single variable to convert" if variable is None else f"no {variable!r}"
         raise DataError(
-            f"{path} has {problem}; choose with variable= (--variable) among these: {choices}"
+            f"{path} has {problem}; choose with {both('variable')} among these: {choices}"
         )
     _check(array, f"{variable!r} in {path}")
     return array.chunk(_chunks(array))

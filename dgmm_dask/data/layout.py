@@ -13,6 +13,7 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
+from dgmm_dask.arguments import argument
 from dgmm_dask.blocks import Array
 from dgmm_dask.errors import DataError
 
@@ -160,7 +161,7 @@ def choose_layout(
     if feature_dims is None and ndim > 2:
         raise DataError(
             f"the data have {ndim} dimensions: {choices}; say which hold the features, "
-            f"for example feature_dims={names[-1]!r}"
+            f"for example {argument('feature_dims', names[-1])}"
         )
 
     def axis_of(dim: Any) -> int:
@@ -168,13 +169,14 @@ def choose_layout(
             return names.index(dim)
         if isinstance(dim, Integral) and -ndim <= int(dim) < ndim:
             return int(dim) % ndim
-        raise DataError(f"feature_dims has {dim!r}, but the dimensions are {choices}")
+        raise DataError(f"{argument('feature_dims')} has {dim!r}, but the dimensions are {choices}")
 
     wanted = -1 if feature_dims is None else feature_dims
     axes = tuple(map(axis_of, wanted if isinstance(wanted, list | tuple) else [wanted]))
     if not 0 < len(set(axes)) == len(axes) < ndim:
         raise DataError(
-            f"feature_dims={feature_dims!r} must name some but not all of {choices}, each once"
+            f"{argument('feature_dims', feature_dims)} must name some but not all of {choices}, "
+            "each once"
         )
     layout = Layout(shape, axes)
     if 0 in shape:

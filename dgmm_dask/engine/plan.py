@@ -5,6 +5,7 @@ from math import ceil
 from dask.utils import format_bytes
 from distributed.system import MEMORY_LIMIT
 
+from dgmm_dask.arguments import argument
 from dgmm_dask.data.fields.ahead import MOST_AHEAD
 from dgmm_dask.data.fields.lazy import DaskField
 from dgmm_dask.data.rows.source import Source
@@ -76,7 +77,7 @@ def check_driver(needed: int) -> None:
         raise ValueError(
             f"this fit would hold about {format_bytes(needed)} in this process, which may use "
             f"{format_bytes(MEMORY_LIMIT)}; ask for fewer components or a lower rank, perhaps "
-            "with noise='diagonal'"
+            f"with {argument('noise', 'diagonal')}"
         )
 
 

@@ -5,6 +5,7 @@ from typing import TypeAlias
 
 import numpy as np
 
+from dgmm_dask.arguments import argument
 from dgmm_dask.blocks import Array, Block
 from dgmm_dask.errors import DataError
 from dgmm_dask.grouping.graph import TREE_FEATURES, WIDE, Graph, column_scales, unmeasured
@@ -38,11 +39,12 @@ def find(rows: Rows, settings: Settings, n_clusters: int | None) -> Found:
         data = Data.surveyed(rows, settings)
         if (n_clusters or 1) > data.survey.n_rows:
             raise DataError(
-                f"n_clusters={n_clusters} exceeds the {data.survey.n_rows} rows; lower it"
+                f"{argument('n_clusters', n_clusters)} exceeds the {data.survey.n_rows} rows; "
+                "lower it"
             )
         found = _without_unmeasured(data, settings, n_clusters) or _joined(data, n_clusters)
         solution, tree, count = found
-        model = _scored_model(solution)
+        model = scored_model(solution)
         count, some = n_clusters or count, some_of(solution.reference).rows
         labels = tree.cut(count, model.weights)[Scorer.of(model).labels(some)]
         remarks = of_groups(some, labels, solution.data.rows.feature_names)
@@ -103,7 +105,7 @@ def _suited(data: Data, n_clusters: int | None) -> Settings:
 
 
 def _tree(solution: Solution) -> tuple[Tree, int]:
-    model = _scored_model(solution)
+    model = scored_model(solution)
     scorer, k, rows = Scorer.of(model), len(model.weights), _points(solution.reference).rows
     if k == 1 or len(rows) < 2:
         return Tree(np.column_stack([np.zeros(k - 1, int), np.arange(1, k)]), np.ones(k - 1)), 1
@@ -120,7 +122,7 @@ def _tree(solution: Solution) -> tuple[Tree, int]:
     return Tree.of(points, scorer.labels(rows), centres, of_graph)
 
 
-def _scored_model(solution: Solution) -> Mixture:
+def scored_model(solution: Solution) -> Mixture:
     return replace(solution.outcome.model, noise=solution.scoring_noise)
 
 

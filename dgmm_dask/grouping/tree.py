@@ -22,6 +22,7 @@ DIP, DEEP, GAP, MOST = 0.7, 0.2, 0.03, 0.75
 # modularity is greatest, at this resolution, which suited digits, Indian Pines and Fashion-MNIST.
 RESOLUTION = 0.25
 FRAGMENT = 0.003  # of the rows: a smaller group is a cluster only if it touches no other
+MOST_SUGGESTED, LEAST_SUGGESTED = 8, 0.02  # clusters, and the share of the rows in the least
 CUTS = np.linspace(-0.4, 0.4, 5)  # through a component, in standard deviations along its long axis
 
 
@@ -57,6 +58,13 @@ class Tree(NamedTuple):
             groups[groups == groups[b]] = groups[a]
         groups = np.unique(groups, return_inverse=True)[1]
         return np.argsort(np.argsort(-np.bincount(groups, weights), kind="stable"))[groups]
+
+    def best_cuts(self, weights: Array) -> list[int]:
+        """Small numbers of clusters that leave none tiny, by the rising contact that they cut."""
+        counts = range(2, min(len(weights), MOST_SUGGESTED) + 1)
+        least = {n: np.bincount(self.cut(n, weights), weights).min() for n in counts}
+        sound = [n for n in counts if least[n] >= LEAST_SUGGESTED] or list(counts)
+        return sorted(sound, key=lambda n: self.contacts[len(weights) - n])
 
 
 class _Borders(NamedTuple):

@@ -11,7 +11,10 @@ from dgmm_dask.likelihood.model import Model
 
 @dataclass(frozen=True)
 class Constraints:
-    """`weights`, `means` and `covariances` list the components that keep theirs."""
+    """`weights`, `means` and `covariances` list the components that keep theirs.
+
+    A component that keeps its mean keeps its shares of any categories too.
+    """
 
     weights: tuple[int, ...] = ()
     means: tuple[int, ...] = ()
@@ -49,13 +52,16 @@ class Constraints:
             np.where(means[:, None], before.means, model.means),
             model.covariance.where(covariances, before.covariance),
             model.family.where(covariances, before.family),
+            model.categories
+            and before.categories
+            and model.categories.where(means, before.categories),
         )
 
     def sizes(self, model: Model) -> Array:
         """The number of parameters that each component may move, shape (K,), and at least one."""
         _, means, covariances = ~self.masks(len(model))
         shapes = covariances * (model.covariance.sizes + model.family.size)
-        return 1 + means * model.n_features + shapes
+        return 1 + means * model.location_size + shapes
 
 
 FREE = Constraints()
@@ -106,5 +112,8 @@ def maximise(
         covariance = one.select([0] * k)
     else:
         covariance = covariance.fitted(second, counts, ranks, rough).where(empty, covariance)
-    after = Model(counts / counts.sum(), means, covariance, model.family.fitted(sums))
+    categories = model.categories
+    if categories and "levels" in sums:
+        categories = categories.fitted(sums["levels"])
+    after = Model(counts / counts.sum(), means, covariance, model.family.fitted(sums), categories)
     return constraints.imposed(after, model)

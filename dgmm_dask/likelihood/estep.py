@@ -2,7 +2,8 @@
 
 The sums of a model are the "counts" (K,) of the responsibilities, and any of `Family.terms`. With
 the family's row weights, they are also the zeroth moments, "weights" (K,), and the "first" (K, d)
-and "second" (K, ...) moments that `Covariance.moments` defines.
+and "second" (K, ...) moments that `Covariance.moments` defines. Categories add the table
+"levels" (K, L). Functions take a `Block`, or only its numbers, which marginalises the categories.
 """
 
 from collections.abc import Iterator
@@ -29,7 +30,10 @@ MODEL_COPIES, PAIR_BYTES = 6, 64
 
 
 def posterior(
-    model: Model, rows: Array, cutoff: Cutoff = "densities", candidates: Candidates | None = None
+    model: Model,
+    rows: Block | Array,
+    cutoff: Cutoff = "densities",
+    candidates: Candidates | None = None,
 ) -> Posterior:
     """The labels, log-densities and responsibilities of `rows` (n, d).
 
@@ -38,12 +42,14 @@ def posterior(
     cutoff : the least responsibility to list; see `sparse.Cutoff`.
     candidates : the components to evaluate for each row. None: all.
     """
+    rows, codes = _numbers_and_codes(model, rows)
     if not has_gaps(rows):
-        return _for_complete_rows(model).posterior(rows, cutoff, candidates)
+        return _for_complete_rows(model).posterior(rows, cutoff, candidates, codes)
     places, parts = [], []
     for backend, which in _by_observation(model, rows):
         places.append(at := np.flatnonzero(which))
-        parts.append(backend.posterior(rows[at], cutoff, candidates and candidates.of(at)))
+        own = None if codes is None else codes[at]
+        parts.append(backend.posterior(rows[at], cutoff, candidates and candidates.of(at), own))
     return Posterior.assembled(places, parts)
 
 
@@ -58,10 +64,13 @@ def distances(model: Model, rows: Array, pairs: csr_array) -> Array:
     return found
 
 
-def sums(model: Model, rows: Array, responsibilities: csr_array) -> Sums:
+def sums(model: Model, rows: Block | Array, responsibilities: csr_array) -> Sums:
     """What the M-step needs of `rows` (n, d). The `responsibilities` (K, n) hold their weights."""
     counts = totals(responsibilities, responsibilities.data)
     own, weighted = {"counts": counts, "weights": counts}, responsibilities
+    rows, codes = _numbers_and_codes(model, rows)
+    if model.categories and codes is not None:
+        own["levels"] = model.categories.table(codes, responsibilities)
     if model.family.size:
         which, values = Sets.of_matrix(weighted).labels(), weighted.data
         gaps = np.isnan(rows).sum(axis=1)[weighted.indices] if has_gaps(rows) else 0
@@ -104,8 +113,18 @@ def expected_sums(model: Model, source: Model, weight: float) -> Sums:
     terms = model.family.expected_terms(source.family, model.n_features)
     found = {name: counts * part for name, part in terms.items()}
     found |= dict.fromkeys(("counts", "weights", "squares"), counts)
+    if model.categories and source.categories:
+        shares = source.categories.shares
+        found["levels"] = counts[:, None] * shares
+        joint += np.vecdot(shares, np.log(shares))
     moments = {"first": np.array(first), "second": np.array(second)}
     return found | moments | {"log_likelihood": counts @ joint}
+
+
+def _numbers_and_codes(model: Model, rows: Block | Array) -> tuple[Array, Array | None]:
+    if not isinstance(rows, Block):
+        return rows, None
+    return rows.rows, rows.codes if model.categories else None
 
 
 def _for_complete_rows(model: Model) -> Backend:
@@ -165,9 +184,9 @@ class EStep(Statistic[Sums]):
         Unless `summed`, the function `sums` is left to the caller.
         """
         model, counts = self.model, block.counts
-        rows = block.rows.astype(model.covariance.dtype, copy=False)
+        rows = block.with_rows(block.rows.astype(model.covariance.dtype, copy=False))
         if self.pruning:
-            found = self.pruning.posterior(model, rows, self.cutoff)
+            found = self.pruning.posterior(model, rows.rows, self.cutoff)
         else:
             found = posterior(model, rows, self.cutoff, candidates)
         log_densities = found.log_densities

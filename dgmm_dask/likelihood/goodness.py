@@ -60,7 +60,7 @@ def excess_kurtosis(model: Model, sample: Block) -> Kurtosis:
     A row's distance from its own component is chi-squared, so its variance is twice its mean. Heavy
     or light tails, a missing component or axis, and noise of the wrong kind all change that.
     """
-    return kurtosis_of(model, sample, estep.posterior(model, sample.rows, 1e-3))
+    return kurtosis_of(model, sample, estep.posterior(model, sample, 1e-3))
 
 
 def kurtosis_of(model: Model, sample: Block, found: Posterior) -> Kurtosis:
@@ -154,7 +154,7 @@ def with_scoring_noise(model: Model, sample: Block) -> Model:
 def residuals(model: Model, sample: Block) -> Iterator[Block]:
     """For each component of a PPCA, its rows' offsets from its flat, weighted by responsibility."""
     ppca, most = cast(PPCA, model.covariance), max(SPHERICITY_VALUES // model.n_features, 100)
-    pairs = estep.posterior(model, sample.rows, 0.01).responsibilities(len(model), sample.weights)
+    pairs = estep.posterior(model, sample, 0.01).responsibilities(len(model), sample.weights)
     for j, rank in enumerate(ppca.ranks):
         own = np.arange(*pairs.indptr[j : j + 2])
         own = own[:: len(own) // most + 1]

@@ -9,12 +9,14 @@ import numpy as np
 
 from dgmm_dask.blocks import Array
 from dgmm_dask.likelihood.backends.gaps import in_kernel
-from dgmm_dask.likelihood.backends.kernel import Kernel
+from dgmm_dask.likelihood.backends.kernel import Kernel, padded
+from dgmm_dask.likelihood.categories import Categories
 from dgmm_dask.likelihood.covariance.base import Covariance, Regularisation
 from dgmm_dask.likelihood.families import Family, Student
 from dgmm_dask.likelihood.penalties import label_symmetry, location_penalties, parameter_penalty
 from dgmm_dask.likelihood.stacked import Stacked
 from dgmm_dask.mixture import Mixture, partly_seen
+from dgmm_dask.mixture.product import ProductMixture, with_shares
 from dgmm_dask.mixture.seen import Seen
 
 NEARLY_GAUSSIAN = 1e8  # degrees of freedom, for a Gaussian among Student-t components
@@ -28,6 +30,7 @@ class Model(Stacked):
     means: Array  # (K, d)
     covariance: Covariance
     family: Family
+    categories: Categories | None = None
 
     @classmethod
     def of(
@@ -42,7 +45,11 @@ class Model(Stacked):
             own: Family = Student(mixture.dof.clip(max=NEARLY_GAUSSIAN))
         else:
             own = (family or Family).of(mixture.dof)
-        return cls(mixture.weights, mixture.means, kind.of(mixture, regularisation), own)
+        categories = None
+        if isinstance(mixture, ProductMixture):
+            categories = Categories.of(mixture.levels, mixture.shares)
+        covariance = kind.of(mixture, regularisation)
+        return cls(mixture.weights, mixture.means, covariance, own, categories)
 
     def like(self, mixture: Mixture) -> Self:
         """Another distribution, in this model's form."""
@@ -52,7 +59,9 @@ class Model(Stacked):
 
     def mixture(self) -> Mixture:
         dof = self.family.degrees_of_freedom(len(self))
-        return Mixture(self.weights, self.means, *self.covariance.factors_and_noise(), dof)
+        numbers = Mixture(self.weights, self.means, *self.covariance.factors_and_noise(), dof)
+        own = self.categories
+        return with_shares(numbers, own.shares, own.levels) if own else numbers
 
     def __len__(self) -> int:
         return len(self.weights)
@@ -79,10 +88,11 @@ class Model(Stacked):
         if (maps := self.covariance.packed(self.means)) is None:
             return None
         peaks = self.log_joint(np.arange(len(self)), np.zeros(len(self)))
+        table = padded(self.categories.log_shares, maps.values.dtype) if self.categories else None
         if np.isinf(dof := self.family.degrees_of_freedom(len(self))).all():
-            return Kernel(maps, peaks)
+            return Kernel(maps, peaks, None, table)
         tails = [(dof + self.n_features) / 2, 1 / (dof + self.covariance.floor_penalties)]
-        return Kernel(maps, peaks, np.column_stack(tails))
+        return Kernel(maps, peaks, np.column_stack(tails), table)
 
     @cached_property
     def conditionals(self) -> Seen:
@@ -94,31 +104,44 @@ class Model(Stacked):
     def divergences(self, other: Self) -> Array:
         """Each component's Kullback-Leibler divergence from its like in `other`, shape (K,)."""
         gaussian = self.covariance.divergences(self.means - other.means, other.covariance)
-        return gaussian + self.family.divergences(other.family, self.n_features)
+        found = gaussian + self.family.divergences(other.family, self.n_features)
+        if self.categories and other.categories:
+            found += self.categories.divergences(other.categories)
+        return found
 
     def coordinates(self, near: Self) -> Array:
         """The parameters as rows (K, p), in which a straight line from `near` makes sense."""
         moves = near.covariance.whitened(self.means - near.means)
+        shares = self.categories.coordinates() if self.categories else np.zeros((len(self), 0))
+        tails = self.family.coordinates(len(self))
         shapes = self.covariance.coordinates(near.covariance)
-        return np.column_stack(
-            [np.log(self.weights), moves, self.family.coordinates(len(self)), shapes]
-        )
+        return np.column_stack([np.log(self.weights), moves, tails, shares, shapes])
 
     def moved(self, coordinates: Array) -> Self:
         """The valid model nearest to `coordinates` (K, p) that were taken near this one."""
-        edges = np.cumsum([1, self.n_features, self.family.size])
-        logits, moves, tails, shapes = np.split(coordinates, edges, axis=1)
+        n_levels = self.categories.levels.size if self.categories else 0
+        edges = np.cumsum([1, self.n_features, self.family.size, n_levels])
+        logits, moves, tails, shares, shapes = np.split(coordinates, edges, axis=1)
         weights = np.maximum(np.exp(logits[:, 0] - logits.max()), np.finfo(float).eps)
-        means = self.means + self.covariance.unwhitened(moves)
-        parts = (self.covariance.moved(shapes), self.family.moved(tails))
-        return type(self)(weights / weights.sum(), means, *parts)
+        return type(self)(
+            weights / weights.sum(),
+            self.means + self.covariance.unwhitened(moves),
+            self.covariance.moved(shapes),
+            self.family.moved(tails),
+            self.categories and self.categories.moved(shares),
+        )
 
     # Size
 
     @property
     def sizes(self) -> Array:
         """The number of free parameters in each component, shape (K,)."""
-        return 1 + self.n_features + self.covariance.sizes + self.family.size
+        return 1 + self.location_size + self.covariance.sizes + self.family.size
+
+    @property
+    def location_size(self) -> int:
+        """Those of them that say where a component lies: its mean, and its shares."""
+        return self.n_features + (self.categories.size if self.categories else 0)
 
     def penalties(self, n_rows: float, counts: Array | None = None) -> Array:
         """What each component's own parameters cost, shape (K,); see `likelihood.penalties`.
@@ -128,6 +151,8 @@ class Model(Stacked):
         counts = n_rows * self.weights if counts is None else counts
         own = location_penalties(counts, self.n_features, n_rows)
         own = own + self.family.size * parameter_penalty(counts)
+        if self.categories:
+            own = own + self.categories.costs
         if self.covariance.tied:
             return own
         return own + self.covariance.penalties(counts, n_rows)

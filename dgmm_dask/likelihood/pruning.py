@@ -26,8 +26,11 @@ LONGEST_SHARE = 0.25  # of the components: longer lists save little
 
 
 def neighbours(model: Model, length: int = NEIGHBOURS) -> Sets | None:
-    """For each component, those that its rows are likeliest to share; None if K is small."""
-    if len(model) <= FEW_COMPONENTS:
+    """For each component, those that its rows are likeliest to share; None if K is small.
+
+    Also None with categories, which may set rows apart whose numbers are alike.
+    """
+    if len(model) <= FEW_COMPONENTS or model.categories:
         return None
     logs = model.covariance.log_determinants
     twice = model.covariance.cross_distances(model.means) - model.n_features + logs - logs[:, None]

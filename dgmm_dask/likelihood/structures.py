@@ -15,6 +15,7 @@ from scipy.sparse import csr_array
 
 from dgmm_dask.blocks import Array
 from dgmm_dask.likelihood import estep
+from dgmm_dask.likelihood.categories import Categories
 from dgmm_dask.likelihood.constraints import averaged
 from dgmm_dask.likelihood.covariance.base import Covariance, Regularisation
 from dgmm_dask.likelihood.covariance.factor_analyser import FactorAnalyser
@@ -54,6 +55,7 @@ class Scatters:
     matrices: Array  # (K, d, d): the rows' covariances about those
     family: Family
     regularisation: Regularisation
+    categories: Categories | None = None
 
     @classmethod
     def of(cls, model: Model, rows: Array, responsibilities: csr_array) -> Self:
@@ -65,7 +67,9 @@ class Scatters:
         model = replace(model, covariance=full)
         found = averaged(model, estep.sums(model, rows, responsibilities))
         matrices = np.array(list(full.scatters(found.second)))
-        return cls(found.counts, found.means, matrices, model.family, regularisation)
+        return cls(
+            found.counts, found.means, matrices, model.family, regularisation, model.categories
+        )
 
     def ranked(self, structures: Sequence[Structure], most_axes: int) -> list[Option]:
         """The best first. A kind with axes is also tried without any.
@@ -98,7 +102,7 @@ class Scatters:
             covariance = replace(covariance.select([0] * len(self.counts)), tied=True)
         else:
             expected = self.expected(covariance)
-        model = Model(self.counts / n_rows, self.means, covariance, self.family)
+        model = Model(self.counts / n_rows, self.means, covariance, self.family, self.categories)
         return Option(model, expected, model.penalty(n_rows))
 
     def _pooled(self) -> Self:

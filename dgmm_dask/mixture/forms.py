@@ -6,6 +6,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from dgmm_dask.mixture.model import Mixture, feature_noise
+from dgmm_dask.mixture.product import selected
 
 # The paper draws every eigenvalue uniformly from this range, and means from the unit sphere.
 PAPER_EIGENVALUES = (25.0, 100.0)
@@ -35,7 +36,7 @@ def rescaled(model: Mixture, scale: ArrayLike, shift: ArrayLike) -> Mixture:
     isotropic = model.noise.ndim == 1 and not (scale.ndim and model.noise.any())
     noise = scale.max() ** 2 * model.noise if isotropic else scale**2 * feature_noise(model)
     means = scale * model.means + np.asarray(shift)
-    return Mixture(model.weights, means, scale[..., None] * model.factors, noise, model.dof)
+    return replace(model, means=means, factors=scale[..., None] * model.factors, noise=noise)
 
 
 def with_columns(model: Mixture, rank: int) -> Mixture:
@@ -52,7 +53,7 @@ def with_noise_in_factors(model: Mixture) -> Mixture:
     roots = np.sqrt(feature_noise(model))[:, None] * np.eye(model.means.shape[1])
     # By QR, since forming the covariances would square their condition numbers.
     triangles = np.linalg.qr(np.concatenate([model.factors.mT, roots], axis=1), mode="r")
-    full = Mixture(model.weights, model.means, np.asarray(triangles).mT, None, model.dof)
+    full = replace(model, factors=np.asarray(triangles).mT, noise=np.zeros(len(roots)))
     return canonical(full, keep_order=True)
 
 
@@ -71,5 +72,4 @@ def canonical(model: Mixture, keep_order: bool = False) -> Mixture:
         largest_first = np.argsort(-np.vecdot(factor, factor), kind="stable")
         columns = factor @ np.linalg.svd(factor[largest_first], full_matrices=False)[2][:rank].T
         turned[:, :rank] = columns * np.sign(columns[np.abs(columns).argmax(axis=0), range(rank)])
-    others = (model.noise[order], model.dof[order])
-    return Mixture(model.weights[order], model.means[order], factors, *others)
+    return replace(selected(model, order), factors=factors)

@@ -127,6 +127,17 @@ class FullShape:
             drawn[own, at] = np.einsum("ijn,in->jn", root, rng.normal(size=at.shape))
         return drawn
 
+    def variances(self, gaps: Gaps, roots: Any) -> Array:
+        """Of each gap, given what is seen: shape (n, d), and zero elsewhere."""
+        found = np.zeros(gaps.rows.shape)
+        for (own, at), root in zip(gaps.groups, roots, strict=True):
+            found[own, at] = np.einsum("ijn,ijn->jn", root, root)
+        return found
+
+    def pulls(self, offsets: Array) -> tuple[Array, Array]:
+        """The products (n, d) of complete `offsets` with the precision, and its diagonal (d,)."""
+        return offsets @ self._precision, self._precision.diagonal()
+
 
 @dataclass(frozen=True)
 class _LowRank:
@@ -156,6 +167,17 @@ class _LowRank:
         latent = np.einsum("ijn,in->nj", roots, rng.normal(size=(len(roots), len(gaps.rows))))
         noise = rng.normal(size=gaps.rows.shape) * np.sqrt(self.noise)
         return (latent @ self.factor.T + noise) * gaps.missing
+
+    def variances(self, gaps: Gaps, roots: Any) -> Array:
+        along = sum(((row.T @ self.factor.T) ** 2 for row in roots), self.noise)
+        return along * gaps.missing
+
+    def pulls(self, offsets: Array) -> tuple[Array, Array]:
+        roots = np.sqrt(self.noise)
+        axes, lengths, _ = np.linalg.svd(self.factor / roots[:, None], full_matrices=False)
+        explained, z = lengths**2 / (1 + lengths**2), offsets / roots
+        diagonal = np.maximum(1 - axes**2 @ explained, np.finfo(float).eps)
+        return (z - (z @ axes * explained) @ axes.T) / roots, diagonal / self.noise
 
 
 @dataclass(frozen=True)

@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from dgmm_dask.mixture.model import Mixture
+from dgmm_dask.mixture.product import ProductMixture
 
 Kind: TypeAlias = Literal["isotropic", "proportional", "diagonal", "full"]
 """Component k's covariance is a matrix of low rank plus s_k I, s_k D or D_k; or any matrix."""
@@ -65,6 +66,8 @@ def n_parameters(
     noisy = np.count_nonzero(model.noise.reshape(k, -1), axis=1) > 0
     sizes = (structure or Structure.of(model)).sizes(model.ranks, noisy, d) + np.isfinite(model.dof)
     weights = max(k - 1 - len(fixed.get("weights", ())), 0)
+    if isinstance(model, ProductMixture):  # a component holds its shares with its mean
+        d += model.levels.size - len(model.levels.spans)
     means = d * (k - len(fixed.get("means", ())))
     covariances = np.delete(sizes, list(fixed.get("covariances", ()))).sum()
     return round(weights + means + covariances)

@@ -4,7 +4,7 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from dgmm_dask.report.style import GREY, INK, colour, component_legend, count_along, prepared
-from dgmm_dask.result.clustering import Clustering, fit_of
+from dgmm_dask.result.clustering import Clustering, fit_of, view_of
 from dgmm_dask.result.fit_result import FitResult
 
 FLOOR_AXES = 2  # drawn past the largest rank: enough to show that the floor is level
@@ -78,7 +78,7 @@ def plot_convergence(result: FitResult | Clustering, ax: Axes | None = None) -> 
     ax.set(xlabel="iteration", ylabel="step, in standard errors")
     if result.method == "em":
         # The solver worked on rescaled rows; this gives the units of `result.score`.
-        log_volume = result.model.means.shape[1] * np.log(result._standardiser.scale)
+        log_volume = view_of(result).log_volume
         right = ax.twinx()
         right.plot(places, objectives - log_volume, line, color=colour(0), markersize=3)
         right.set_ylabel("log-likelihood per row", color=colour(0))
@@ -102,11 +102,11 @@ def plot_selection(result: FitResult | Clustering, ax: Axes | None = None) -> Ax
         style = "o-" if kind == name else "s--"
         shade = colour(KINDS.index(kind)) if kind in KINDS else INK
         ax.plot(*np.transpose(points), style, color=shade, markersize=4, linewidth=1, label=name)
-    how = "chosen" if "n_components" in result._chosen else "given"
+    how = "chosen" if "n_components" in view_of(result).chosen else "given"
     mark = ax.axvline(final, color=GREY, linestyle=":", zorder=1, label=f"K = {final}, {how}")
     others = [line for line in ax.lines if line is not mark]
     ax.legend(handles=[mark, *others], frameon=False, fontsize="x-small")
-    if result._size_scores:
+    if view_of(result).size_scores:
         ax.set_ylabel("criterion per row, less the best")
     else:  # near rivals differ by a few nats, and far ones by thousands
         ax.set_yscale("symlog", linthresh=LINEAR_NATS)
@@ -120,11 +120,12 @@ def plot_selection(result: FitResult | Clustering, ax: Axes | None = None) -> Ax
 
 def criterion_lines(fit: FitResult) -> dict[str, list[tuple[int, float]]]:
     """For each structure, its points by rising K. Formats 1 to 3 kept one line, for each row."""
-    if scores := fit._size_scores:
+    view = view_of(fit)
+    if scores := view.size_scores:
         best = max(scores.values())
         return {"the start": [(size, score - best) for size, score in sorted(scores.items())]}
     lines: dict[str, list[tuple[int, float]]] = {}
-    for each in sorted(fit._candidates):
-        gap = each.criterion - fit._candidates[0].criterion
+    for each in sorted(view.candidates):
+        gap = each.criterion - view.candidates[0].criterion
         lines.setdefault(each.structure, []).append((each.n_components, gap))
     return lines

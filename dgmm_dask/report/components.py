@@ -7,9 +7,10 @@ from matplotlib.axes import Axes
 from matplotlib.patheffects import withStroke
 
 from dgmm_dask.blocks import Array, Block
+from dgmm_dask.kinds.columns import Column, Number
 from dgmm_dask.mixture import Mixture, feature_noise
 from dgmm_dask.mixture.seen import log_density
-from dgmm_dask.report.examination import random_rows
+from dgmm_dask.report.examination import ROWS_SHOWN
 from dgmm_dask.report.projection import best_plane, projected
 from dgmm_dask.report.style import (
     INK,
@@ -21,8 +22,9 @@ from dgmm_dask.report.style import (
     prepared,
 )
 from dgmm_dask.result import summary, traits
-from dgmm_dask.result.clustering import Clustering, fit_of
+from dgmm_dask.result.clustering import Clustering, view_of
 from dgmm_dask.result.fit_result import FitResult
+from dgmm_dask.result.view import View
 
 RADIUS = 2.0  # of an ellipse, in standard deviations
 STRAY_SHARE = 1e-3  # of the rows at each edge may fall outside, so that outliers set no scale
@@ -47,16 +49,18 @@ def plot_components(
         coloured by its most probable component or cluster. None: the components alone.
     ax : where to draw. None: a new pyplot figure.
     """
-    rows = None if source is None else random_rows(fit_of(result)._open(source))
-    return draw_components(result, rows, ax)
+    view = view_of(result)
+    rows = None if source is None else view.sampled(view.rows_of(source), ROWS_SHOWN)
+    return draw_components(view, rows, ax)
 
 
-def draw_components(found: FitResult | Clustering, rows: Block | None, ax: Axes | None) -> Axes:
-    result, predictor = fit_of(found), found._predictor()
-    model, title = result.model, "Components" if predictor.groups is None else "Clusters"
-    groups = np.arange(len(model.weights)) if predictor.groups is None else predictor.groups
-    rows, plane = rows or Block(np.arange(0), model.means[:0]), best_plane(model, groups)
-    points = predictor.scorer.imputed(rows.rows) @ plane
+def draw_components(view: View, rows: Block | None, ax: Axes | None) -> Axes:
+    if not view.schema.has_numbers:
+        raise ValueError("a model of categories alone has no plane to draw; see its report")
+    model, predictor, title = view.fit.model, view.predictor, f"{view.unit.capitalize()}s"
+    groups, plane = view.description.members, best_plane(model, view.description.members)
+    rows = rows or Block.of(np.zeros((0, len(view.labels))))
+    points = view.table.scorer.imputed(view.schema.encoded(rows, dequantised=True)) @ plane
     means, covariances = projected(model, plane)
     ax = prepared(ax, f"{title} and {len(rows):,} rows" if rows else title)
     if plane.shape[1] == 1:
@@ -69,13 +73,18 @@ def draw_components(found: FitResult | Clustering, rows: Block | None, ax: Axes 
         outlines = np.vstack(_draw_ellipses(ax, means[drawn], covariances[drawn], groups[drawn]))
         ax.set_xlim(_limits(outlines[:, 0], points[:, 0]))
         ax.set_ylim(_limits(outlines[:, 1], points[:, 1]))
-    for axis, name in zip((ax.xaxis, ax.yaxis), _axis_names(result, plane), strict=False):
+    for axis, name in zip((ax.xaxis, ax.yaxis), _axis_names(view, plane), strict=False):
         axis.set_label_text(name, parse_math=False, usetex=False)
     plain_ticks(ax)
-    if len(plane) > 2 and not summary.has_one_unit(result):  # a blend of units cannot be read
+    transformed = any(column.features and not _is_plain(column) for column in view.schema.columns)
+    if transformed or (len(plane) > 2 and not summary.has_one_unit(view)):  # it cannot be read
         ax.set(xticks=[], yticks=[])
     component_legend(ax, np.bincount(groups, model.weights))
     return ax
+
+
+def _is_plain(column: Column) -> bool:
+    return isinstance(column, Number) and column.is_linear
 
 
 def _draw_ellipses(ax: Axes, means: Array, covariances: Array, groups: Array) -> list[Array]:
@@ -124,9 +133,11 @@ def _limits(outlines: Array, points: Array) -> tuple[float, float]:
     return shown.min() - margin, shown.max() + margin
 
 
-def _axis_names(result: FitResult, plane: Array) -> list[str]:
+def _axis_names(view: View, plane: Array) -> list[str]:
     """Past two features: those that each axis is most correlated with, each with its sign."""
-    model, names = result.model, traits.feature_labels(result)
+    model, names = view.fit.model, view.description.names
+    if view.schema.has_kinds:
+        names = list(map(traits.printable, view.schema.feature_names))
     if len(names) <= 2:
         return names
     mean, spread = traits.overall(model)

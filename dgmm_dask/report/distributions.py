@@ -1,6 +1,7 @@
 """The picture of each telling feature's distribution in each group, against that in all rows."""
 
-from textwrap import fill
+from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -9,10 +10,9 @@ from matplotlib.ticker import LogLocator, MaxNLocator, NullFormatter
 
 from dgmm_dask.blocks import Array
 from dgmm_dask.report.examination import Sample
-from dgmm_dask.report.style import PALE, colour, plain_ticks
+from dgmm_dask.report.style import PALE, colour, panel, plain_ticks
 
 MOST_GROUPS, ACROSS = 20, 4
-TITLE_WIDTH = 24  # characters, as many as fit over a panel
 BINS = (12, 48)  # least and most
 STRAY_SHARE = 0.005  # of a group at each edge may fall outside, so that outliers set no scale
 # An axis is logarithmic if its ends differ by the first factor, and it is longer above the median
@@ -28,14 +28,10 @@ def distributions_size(n_groups: int, n_features: int) -> tuple[float, float]:
 def draw_distributions(sample: Sample, counts: list[int], names: list[str], figure: Figure) -> None:
     weights, shown = sample.weights(counts), range(min(len(counts), MOST_GROUPS))
     for i, name in enumerate(names):
-        ax, seen = figure.add_subplot(*_grid(len(names)), i + 1), ~np.isnan(sample.values[:, i])
+        ax = panel(figure, (*_grid(len(names)), i + 1), name)
+        seen = ~np.isnan(sample.values[:, i])
         plain_ticks(ax)
-        ax.set_title(
-            fill(name, TITLE_WIDTH), weight="bold", size="small", parse_math=False, usetex=False
-        )
         ax.set(yticks=[0.4 - j for j in shown], yticklabels=shown, ylim=(1 - len(shown), 1.1))
-        ax.spines[["top", "right", "left"]].set_visible(False)
-        ax.tick_params(left=False, labelsize="small")
         if not seen.any():
             continue
         values, labels = sample.values[seen, i].astype(float), sample.labels[seen]
@@ -53,25 +49,44 @@ def _grid(n_features: int) -> tuple[int, int]:
     return down, -(-n_features // down)
 
 
+def scale_for(
+    ax: Axes, low: float, middle: float, high: float, whole: bool
+) -> Callable[[int], Array] | None:
+    """Suit the x axis to such values. Unless it is linear, give so many even steps along it."""
+    skewed = high - middle > SKEWED * (middle - low)
+    if skewed and 0 < WIDE * low <= high:
+        ax.set_xscale("log")
+        subs = (1, 3) if high < 100 * low else (1,)
+        ax.xaxis.set_major_locator(LogLocator(subs=subs, numticks=4))
+        steps: Callable[[int], Array] = partial(np.geomspace, low, high)
+    elif skewed and low == 0 and high > WIDE * whole:  # a heap of zeros beside a long tail
+        unit = 10 ** np.floor(np.log10(high) - 1.5)
+        ax.set_xscale("asinh", linear_width=unit)
+        ax.set_xticks([0, *(tick for tick in unit * np.array([10, 100]) if tick <= high)])
+        steps = partial(_along_asinh, unit, high)
+    else:
+        count = 5 if max(-low, high) < 1e4 else 3
+        ax.xaxis.set_major_locator(
+            MaxNLocator(count, integer=whole, min_n_ticks=1, steps=[1, 2, 5, 10])
+        )
+        return None
+    ax.xaxis.set_major_formatter("{x:,.7g}")
+    ax.xaxis.set_minor_formatter(NullFormatter())
+    return steps
+
+
+def _along_asinh(unit: float, high: float, count: int) -> Array:
+    return unit * np.sinh(np.linspace(0, np.arcsinh(high / unit), count))
+
+
 def _binned(ax: Axes, values: Array, labels: Array) -> Array:
     """The edges of bins that span every group, after giving `ax` the scale to show them."""
     shares, count = [STRAY_SHARE, 1 - STRAY_SHARE], int(np.clip(len(values) ** 0.5, *BINS))
     ends = [np.quantile(values[labels == j], shares, method="nearest") for j in np.unique(labels)]
     low, middle, high = np.min(ends), np.median(values), np.max(ends)
     whole = bool(np.all(values == values.round()))
-    if 0 < WIDE * low <= high and high - middle > SKEWED * (middle - low):
-        ax.set_xscale("log")
-        ax.xaxis.set_major_locator(
-            LogLocator(subs=(1, 3) if high < 100 * low else (1,), numticks=4)
-        )
-        ax.xaxis.set_major_formatter("{x:,.7g}")
-        ax.xaxis.set_minor_formatter(NullFormatter())
-        return np.geomspace(low, high, count + 1)
-    ax.xaxis.set_major_locator(
-        MaxNLocator(
-            5 if max(-low, high) < 1e4 else 3, integer=whole, min_n_ticks=1, steps=[1, 2, 5, 10]
-        )
-    )
+    if (edges := scale_for(ax, low, middle, high, whole)) is not None:
+        return edges(count + 1)
     if whole or low == high:  # each bin must hold as many whole numbers as the next
         step = (high - low) // count + 1
         return low - 0.5 + step * np.arange((high - low) // step + 2)

@@ -1,6 +1,6 @@
 """What the report learns of the rows. A group is a cluster, or else a component."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -9,11 +9,10 @@ from dgmm_dask.blocks import Array, Block, Fused, Screening, Sums, row_hash
 from dgmm_dask.data.rows.source import Source
 from dgmm_dask.engine.passes import Passes
 from dgmm_dask.options import Options
-from dgmm_dask.result import traits
-from dgmm_dask.result.clustering import Clustering, fit_of
-from dgmm_dask.result.fit_result import FitResult
+from dgmm_dask.result import stability, traits
 from dgmm_dask.result.portrait import Portrait, Portraying
 from dgmm_dask.result.predictor import Predictor
+from dgmm_dask.result.view import View
 from dgmm_dask.solvers.survey import SurveyPass, take_survey
 
 ROWS_SHOWN = 5000  # in the plane; more would only hide each other
@@ -27,7 +26,7 @@ class Sample(NamedTuple):
 
     rows: Array  # (n,): their places in the source
     labels: Array  # (n,)
-    values: Array  # (n, up to FEATURES_SHOWN), of the telling features
+    values: Array  # (n, w): of the `telling_numbers`, and then of the `telling` columns
     log_densities: Array  # (n,); -inf for a row with gaps
 
     def weights(self, counts: list[int]) -> Array:
@@ -44,7 +43,7 @@ class Sampling(Screening[Sample]):
     missing: str
 
     def tile(self, tile: Block) -> Sums:
-        densities = self.predictor.scorer.log_densities(tile.rows)
+        densities = self.predictor.table.posterior(tile.rows, "densities").log_densities
         densities[np.isnan(tile.rows).any(axis=1)] = -np.inf
         labels, values = self.predictor.labels(tile.rows), tile.rows[:, self.features]
         return self._thinned(Sample(tile.index, labels, values, densities)._asdict())
@@ -63,31 +62,41 @@ class Sampling(Screening[Sample]):
         return {name: part[kept] for name, part in sums.items()}
 
 
-def groups_of(found: FitResult | Clustering) -> FitResult:
-    """For tables: a result with a component for each group."""
-    return found._collapsed() if isinstance(found, Clustering) else found
+def telling(view: View) -> Array:
+    """The places of the columns that are shown in tables."""
+    return view.description.telling(FEATURES_SHOWN)
 
 
-def telling(groups: FitResult) -> tuple[Array, list[str]]:
-    """The places and names of the features that are shown."""
-    places, names = traits.telling(groups.model, FEATURES_SHOWN), traits.feature_labels(groups)
-    return places, [names[i] for i in places]
+def telling_numbers(view: View) -> Array:
+    """Those of the columns whose distributions are drawn."""
+    described = view.description
+    numbers = np.flatnonzero([bool(column.features) for column in view.schema.columns])
+    return numbers[
+        traits.telling(described.weights, described.departures[:, numbers], FEATURES_SHOWN)
+    ]
 
 
-def examined(found: FitResult | Clustering, rows: Source) -> tuple[Block, Portrait, Sample]:
-    """In one pass: random rows to draw, the portrait of all, and a sample of each group."""
-    predictor, score = found._predictor(), fit_of(found)._calibrated(quietly=True)
-    sampling = Sampling(predictor, telling(groups_of(found))[0], rows.missing)
-    portraying = Portraying(predictor, score, rows.missing)
+class Examination(NamedTuple):
+    random: Block  # rows
+    portrait: Portrait  # of all rows
+    sample: Sample  # of each group
+
+
+def examined(view: View, rows: Source) -> Examination:
+    """In one pass."""
+    features = np.append(telling_numbers(view), telling(view))
+    sampling = Sampling(view.predictor, features, rows.missing)
+    portraying = Portraying(view.predictor, view.explainer(quietly=True), rows.missing)
+    first = SurveyPass.over(
+        (rows.n_rows, rows.n_features), stability.SAMPLED_ROWS, rows.missing, seed=0
+    )
+    first = replace(first, all_features=True)
     with Passes(rows, Options(cache=False)) as passes:
-        survey, (portrait, sample) = passes(Fused(_survey(rows), Fused(portraying, sampling)))
-        return take_survey(passes, _survey(rows), survey).sample, portrait, sample
+        survey, (portrait, sample) = passes(Fused(first, Fused(portraying, sampling)))
+        return Examination(
+            take_survey(passes, first, survey).sample, portrait.with_ids(rows), sample
+        )
 
 
-def random_rows(rows: Source) -> Block:
-    with Passes(rows, Options(cache=False)) as passes:
-        return take_survey(passes, _survey(rows)).sample
-
-
-def _survey(rows: Source) -> SurveyPass:
-    return SurveyPass.over((rows.n_rows, rows.n_features), ROWS_SHOWN, rows.missing, seed=0)
+def some_to_draw(rows: Block) -> Block:
+    return rows[np.sort(np.argsort(row_hash(rows.index, 0))[:ROWS_SHOWN])]

@@ -6,6 +6,7 @@ from typing import Any
 from uuid import uuid4
 
 from dgmm_dask._version import __version__
+from dgmm_dask.arguments import both
 from dgmm_dask.data.address.locations import absolute, is_url, redacted
 from dgmm_dask.report.sections import sections
 from dgmm_dask.result.clustering import Clustering
@@ -89,5 +90,5 @@ def _target(path: str | os.PathLike[str], overwrite: bool) -> Path:
             return target
     raise FileExistsError(
         f"{path} exists and is not an earlier report; choose another path, or replace it with "
-        "overwrite=True (--overwrite)"
+        f"{both('overwrite', True)}"
     )

@@ -11,6 +11,7 @@ from scipy.special import logsumexp
 
 from dgmm_dask.blocks import Array
 from dgmm_dask.mixture import Mixture, feature_noise, feature_variances, rescaled
+from dgmm_dask.mixture.product import selected
 
 SEARCHED_AXES = 64  # the mixture's leading principal axes; the plane is sought among them
 # Each component is blurred by this share of the mixture's covariance, as the eye blurs it. A gap
@@ -40,8 +41,7 @@ def best_plane(model: Mixture, groups: Array | None = None) -> Array:
     kept = np.sort(np.argsort(-model.weights)[:MOST_COMPONENTS])
     groups = kept if groups is None or not np.ptp(groups[kept]) else groups[kept]
     if len(model.weights) > MOST_COMPONENTS:
-        weights, *parts = (part[kept] for part in vars(model).values())
-        model = Mixture(weights / weights.sum(), *parts)
+        model = selected(model, kept)
     if model.noise.ndim == 1 and model.factors.shape[2] < d:
         return _best_plane(model, groups)
     # Such a model is blind to units, and so the search must be, or small features would not show.

@@ -10,18 +10,29 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 
+from dgmm_dask.blocks import Block
 from dgmm_dask.data.rows.source import Source
-from dgmm_dask.report import left_out, tables
+from dgmm_dask.errors import listed
+from dgmm_dask.report import categories, drift, left_out, tables
 from dgmm_dask.report.charts import plot_convergence, plot_selection, plot_spectra
 from dgmm_dask.report.components import MOST_DRAWN, draw_components
 from dgmm_dask.report.distributions import MOST_GROUPS, distributions_size, draw_distributions
-from dgmm_dask.report.examination import FEATURES_SHOWN, Sample, examined, groups_of, telling
+from dgmm_dask.report.examination import (
+    FEATURES_SHOWN,
+    Examination,
+    Sample,
+    examined,
+    some_to_draw,
+    telling_numbers,
+)
 from dgmm_dask.report.tree import draw_tree, n_leaves
-from dgmm_dask.result import side_columns, summary
-from dgmm_dask.result.clustering import Clustering, fit_of
+from dgmm_dask.result import side_columns, stability, summary
+from dgmm_dask.result.clustering import Clustering, view_of
+from dgmm_dask.result.description import OfKinds
 from dgmm_dask.result.fit_result import FitResult
 from dgmm_dask.result.portrait import Portrait
 from dgmm_dask.result.traits import printable
+from dgmm_dask.result.view import View
 
 LARGE, WIDE, HALF = (9.6, 6.0), (9.6, 4.2), (4.8, 3.4)  # inches
 DOTS_PER_INCH = 160  # sharp on a dense screen
@@ -30,37 +41,43 @@ MOST_LEFT_OUT = 30  # columns
 
 def sections(found: FitResult | Clustering, source: Any) -> Iterator[str]:
     """As HTML."""
-    fit, groups = fit_of(found), groups_of(found)
-    unit, drawn, portrait = groups._unit, None, groups._portrait
+    view, rows, seen = view_of(found), None, None
     if source is not None:
-        rows = fit._open(source)
-        drawn, portrait, sample = examined(found, rows)
-        portrait = portrait.with_ids(rows)
-    if isinstance(found, Clustering):
-        yield f"<h1>Clusters</h1>{summary.html_headlines(found._headlines())}"
-    else:
-        yield f"<h1>Gaussian mixture</h1>{summary.html_headlines(summary.headlines(fit))}"
-    yield summary.html_notes(summary.notes(fit))
-    yield _heading(
-        f"What each {unit} is",
-        f"Each row is labelled with its most probable {unit}, and the mean probability says how "
-        f"clear that choice is. sd: how far the {unit}'s mean is from that of all rows, in their "
-        "standard deviations.",
-        "Give the report the rows (--data) to see distributions, typical rows, and the columns "
-        "that were left out." * (source is None),
+        seen = examined(view, rows := view.rows_of(source))
+    unit, described, portrait = (
+        view.unit,
+        view.description,
+        seen.portrait if seen else view.portrait,
     )
-    yield tables.folded(summary.clusters(groups, portrait))
-    wide = fit.model.means.shape[1] > FEATURES_SHOWN
+    title = "Clusters" if isinstance(found, Clustering) else "Gaussian mixture"
+    yield f"<h1>{title}</h1>{summary.html_headlines(summary.headlines(view))}"
+    yield summary.html_notes(summary.notes(view))
+    if seen:
+        yield from _drift(view, seen.random)
+    yield from _groups(view, portrait, seen)
+    wide = len(view.labels) > FEATURES_SHOWN
     yield _heading(
-        "Means",
-        f"These are the {FEATURES_SHOWN} features that best tell the {unit}s apart." * wide,
-        "Orange is above the mean of all rows, and blue below.",
+        f"{described.centre.capitalize()}s",
+        f"These are the {FEATURES_SHOWN} columns that best tell the {unit}s apart." * wide,
+        "A category shows its commonest level." * bool(view.schema.coded),
+        "Orange is more than in all rows, and blue less.",
     )
-    yield tables.means_table(groups)
-    if portrait and drawn:
-        yield from _of_rows(groups, rows, sample, portrait.counts)
-    yield _heading(f"Where the {unit}s lie", *_view(fit, groups, bool(drawn)))
-    yield _image(lambda on: draw_components(found, drawn, on.add_subplot()), LARGE, "Components")
+    yield tables.centres_table(view)
+    if isinstance(described, OfKinds) and (count := len(categories.categories_of(described))):
+        yield _heading(
+            "Categories",
+            f"Each bar divides one {unit} among the levels of a column, the most telling first.",
+            f"Only the first {MOST_GROUPS} {unit}s are drawn."
+            * (view.predictor.size > MOST_GROUPS),
+        )
+        size = categories.categories_size(view.predictor.size, count)
+        yield _image(partial(categories.draw_categories, described), size, "Categories")
+    if rows and seen:
+        yield from _of_rows(view, rows, seen.sample, seen.portrait.counts)
+    if view.schema.has_numbers:
+        drawn = seen and some_to_draw(seen.random)
+        yield _heading(f"Where the {unit}s lie", *_plane(view, bool(seen)))
+        yield _image(lambda on: draw_components(view, drawn, on.add_subplot()), LARGE, "Components")
     if isinstance(found, Clustering) and n_leaves(found) > 1:
         yield _heading(
             "The tree",
@@ -70,26 +87,69 @@ def sections(found: FitResult | Clustering, source: Any) -> Iterator[str]:
         )
         yield _image(partial(draw_tree, found), (LARGE[0], 0.8 + 0.26 * n_leaves(found)), "Tree")
     if portrait:
-        yield _oddest(groups, portrait, bool(drawn))
+        yield _oddest(view, portrait, bool(seen))
     if not isinstance(found, Clustering):
-        yield from _of_fit(fit)
+        yield from _of_fit(found)
 
 
-def _of_rows(groups: FitResult, rows: Source, sample: Sample, counts: list[int]) -> Iterator[str]:
-    unit, names, most = groups._unit, telling(groups)[1], np.bincount(sample.labels).max()
+def _groups(view: View, portrait: Portrait | None, seen: Examination | None) -> Iterator[str]:
+    unit, indices = view.unit, None
+    caption = "The mean probability of that label says how little the components overlap."
+    if view.clusters is not None:
+        caption = ""
+        if seen and 1 < view.predictor.size <= len(seen.random) / stability.ROWS_EACH:
+            indices = stability.stability(view, seen.random, stability.REPEATS, seed=0)
+            caption = (
+                "Its stability is how well it comes back when the rows are resampled and clustered "
+                "again: over 0.85 it is stable, and under 0.6 it is not."
+            )
+    further = "distributions, typical rows, drift" + ", stability" * (view.clusters is not None)
+    yield _heading(
+        f"What each {unit} is",
+        f"Each row is labelled with its most probable {unit}.",
+        caption,
+        view.description.legend,
+        f"Give the report the rows (--data) to see {further} and the columns that were left out."
+        * (seen is None),
+    )
+    yield tables.folded(summary.clusters(view, portrait, None, indices))
+
+
+def _drift(view: View, rows: Block) -> Iterator[str]:
+    found = view.drift.measured(rows)
+    moved = np.flatnonzero(view.drift.drifted(found))
+    if not len(moved):
+        return
+    moved = moved[np.argsort(-found.distances[moved], kind="stable")]
+    names = listed([view.description.names[i] for i in moved], str)
+    yield _heading(
+        "Drift",
+        f"These rows are unlike the fitted ones in {names}.",
+        "Each title has the distance, from 0 to 1. A curve is the share of rows up to each value.",
+    )
+    shown = {int(i): float(found.distances[i]) for i in moved[: drift.MOST_DRIFTED]}
+    yield _image(
+        partial(drift.draw_drift, view, rows, shown), drift.drift_size(len(shown)), "Drift"
+    )
+
+
+def _of_rows(view: View, rows: Source, sample: Sample, counts: list[int]) -> Iterator[str]:
+    unit, most = view.unit, np.bincount(sample.labels).max()
+    names = [view.description.names[i] for i in telling_numbers(view)]
     sampled = f"This is from a random sample of up to {most:,} rows of each {unit}."
     sampled *= len(sample.rows) < sum(counts)
-    yield _heading(
-        "Distributions",
-        f"Each {unit} is in colour over all rows in grey, and each is scaled to its own peak.",
-        f"Only the first {MOST_GROUPS} {unit}s are drawn." * (len(counts) > MOST_GROUPS),
-        sampled,
-    )
-    size = distributions_size(len(counts), len(names))
-    yield _image(partial(draw_distributions, sample, counts, names), size, "Distributions")
+    if names:
+        yield _heading(
+            "Distributions",
+            f"Each {unit} is in colour over all rows in grey, and each is scaled to its own peak.",
+            f"Only the first {MOST_GROUPS} {unit}s are drawn." * (len(counts) > MOST_GROUPS),
+            sampled,
+        )
+        size = distributions_size(len(counts), len(names))
+        yield _image(partial(draw_distributions, sample, counts, names), size, "Distributions")
     yield _heading(
         "Typical rows", f"These lie where each {unit} is densest. Rows count from 0.", sampled
-    ) + tables.typical_table(groups, sample, rows)
+    ) + tables.typical_table(view, sample, rows)
     if not (others := side_columns.side_names(rows)):
         return
     texts = side_columns.beside(rows, others[:MOST_LEFT_OUT], sample.rows)
@@ -110,8 +170,11 @@ def _of_rows(groups: FitResult, rows: Source, sample: Sample, counts: list[int])
         yield f'<div class="shares">{each}</div>'
 
 
-def _view(fit: FitResult, groups: FitResult, with_rows: bool) -> Iterator[str]:
-    (k, d), unit = groups.model.means.shape, groups._unit
+def _plane(view: View, with_rows: bool) -> Iterator[str]:
+    fit, k, unit = view.fit, view.predictor.size, view.unit
+    d = fit.model.means.shape[1]
+    if view.schema.has_kinds:
+        yield "This shows the numbers alone, after any transforms."
     if d == 1:
         yield "Each curve is a component's density times its weight. The dotted line is their sum."
         return
@@ -126,7 +189,7 @@ def _view(fit: FitResult, groups: FitResult, with_rows: bool) -> Iterator[str]:
         yield f"Rows are drawn at random, and coloured by their most probable {unit}."
 
 
-def _oddest(groups: FitResult, portrait: Portrait, of_source: bool) -> str:
+def _oddest(view: View, portrait: Portrait, of_source: bool) -> str:
     if not portrait.oddest:
         return _heading(
             "Least likely rows",
@@ -140,29 +203,30 @@ def _oddest(groups: FitResult, portrait: Portrait, of_source: bool) -> str:
         "as odd, and at 3 one in a thousand. The column is the one most at fault, with the value "
         "that the rest of the row would lead one to expect.",
     )
-    table = summary.html_table(summary.oddest(groups, portrait))
+    table = summary.html_table(summary.oddest(view, portrait))
     return f'{heading}<div class="scrolls">{table}</div>'
 
 
 def _of_fit(fit: FitResult) -> Iterator[str]:
     """Only what has something to show."""
-    if summary.has_one_unit(fit):
+    view = view_of(fit)
+    if summary.has_one_unit(view):
         yield _heading(
             "Shapes",
             "The variance along each component's own axes. Past its rank, only its noise is left.",
         )
-        yield tables.folded(summary.shapes(fit))
+        yield tables.folded(summary.shapes(view))
         yield _image(lambda on: plot_spectra(fit, on.add_subplot()), WIDE, "Spectra")
     elif np.isfinite(fit.model.dof).any():
         yield _heading("Tails", "The fewer the degrees of freedom, the heavier the tails.")
-        yield tables.folded([row[:2] for row in summary.shapes(fit)])
+        yield tables.folded([row[:2] for row in summary.shapes(view)])
     captions, images = [], []
     if len(fit.history) > 1:
         captions.append("Convergence is the solver's progress on all rows, after the start.")
         images.append(
             _image(lambda on: plot_convergence(fit, on.add_subplot()), HALF, "Convergence")
         )
-    if len(fit._candidates) > 1 or len(fit._size_scores) > 1:
+    if len(view.candidates) > 1 or len(view.size_scores) > 1:
         captions.append(
             "The criterion is a penalised log-likelihood of the rows that the search held. Each "
             "point is the best model that it met with that K and structure, and higher is better."

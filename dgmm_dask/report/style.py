@@ -1,14 +1,18 @@
 """What the pictures share: their axes, and each component's colour and legend entry."""
 
+from textwrap import fill
+
 from matplotlib import colormaps
 from matplotlib.axes import Axes
 from matplotlib.colors import to_hex
+from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.ticker import MaxNLocator
 
 from dgmm_dask.blocks import Array
 
 INK, GREY, PALE = "#24303c", "#77808a", "#d9dde2"
+TITLE_WIDTH = 24  # characters, as many as fit over a panel
 # The ten strong colours first, and then their pale twins.
 _PALETTE = [to_hex(colormaps["tab20"](i)) for i in (*range(0, 20, 2), *range(1, 20, 2))]
 
@@ -25,6 +29,16 @@ def prepared(ax: Axes | None, title: str) -> Axes:
         ax = pyplot.figure(layout="constrained").add_subplot()
     ax.set_title(title, loc="left", fontweight="bold")
     ax.spines[["top", "right"]].set_visible(False)
+    return ax
+
+
+def panel(figure: Figure, place: tuple[int, int, int], title: str) -> Axes:
+    """One of a grid, under a user's text."""
+    ax = figure.add_subplot(*place)
+    title = fill(title, TITLE_WIDTH)
+    ax.set_title(title, weight="bold", size="small", parse_math=False, usetex=False)
+    ax.spines[["top", "right", "left"]].set_visible(False)
+    ax.tick_params(left=False, labelsize="small")
     return ax
 
 

@@ -12,9 +12,10 @@ from dgmm_dask.report.examination import FEATURES_SHOWN, Sample, telling
 from dgmm_dask.report.left_out import MOST_VALUES
 from dgmm_dask.report.style import colour
 from dgmm_dask.result import side_columns, summary, traits
-from dgmm_dask.result.fit_result import FitResult
+from dgmm_dask.result.description import rounded
 from dgmm_dask.result.portrait import Portrait
 from dgmm_dask.result.summary import Table
+from dgmm_dask.result.view import View
 
 OPEN_ROWS = 20  # of a table; any more are folded away
 TYPICAL_ROWS = 3  # of each group, if that many need no folding
@@ -23,10 +24,10 @@ FULL_SHADE, FULL_SHARE = 3.0, 0.7  # in standard deviations, and as a difference
 COMMONEST = ("commonest", "second", "third", "fourth")
 
 
-def means_table(groups: FitResult) -> str:
-    """Each cell is shaded by how far it lies from the mean of all rows."""
-    header, *rows, everyone = summary.means(groups, FEATURES_SHOWN)
-    shifts = traits.departures(groups.model)[:, telling(groups)[0]] / FULL_SHADE
+def centres_table(view: View) -> str:
+    """Each cell is shaded by how far it lies from all rows."""
+    header, *rows, everyone = summary.centres(view, FEATURES_SHOWN)
+    shifts = view.description.departures[:, telling(view)] / FULL_SHADE
     return folded([header, everyone, *rows], [[], *shifts.tolist()])
 
 
@@ -46,21 +47,27 @@ def shares_table(name: str, shares: pd.DataFrame) -> str:
     return folded([[name, *COMMONEST], *rows], np.take_along_axis(shifts, tops, 1).tolist())
 
 
-def typical_table(groups: FitResult, sample: Sample, rows: Source) -> str:
+def typical_table(view: View, sample: Sample, rows: Source) -> str:
     """The sampled rows of each group where the density is highest."""
-    order, k = np.lexsort((sample.rows, -sample.log_densities)), len(groups.model.weights)
+    order, k = np.lexsort((sample.rows, -sample.log_densities)), view.predictor.size
     count = int(np.clip(OPEN_ROWS // k, 1, TYPICAL_ROWS))
     chosen = np.concatenate([order[sample.labels[order] == j][:count] for j in range(k)])
-    (places, names), ids = telling(groups), side_columns.ids(rows, sample.rows[chosen])
-    spreads = traits.overall(groups.model)[1][places]
-    # So wide a spread gives whole numbers no decimals.
-    spreads = np.where((sample.values % 1 > 0).any(axis=0), spreads, 100)
-    table = [[groups._unit, "row", *["id"] * bool(ids), *names]]
+    places, ids = telling(view).tolist(), side_columns.ids(rows, sample.rows[chosen])
+    described, values = view.description, sample.values[:, -len(places) :]
+    whole = ~(values % 1 > 0).any(axis=0) & (not view.schema.has_kinds)
+
+    def cell(at: int, column: int) -> str:
+        value = float(values[at, column])
+        if np.isnan(value):
+            return "-"
+        # So wide a spread gives whole numbers no decimals.
+        return rounded(value, 100) if whole[column] else described.shown(places[column], value)
+
+    table = [[view.unit, "row", *["id"] * bool(ids), *(described.names[i] for i in places)]]
     for i, at in enumerate(chosen):
         own = [traits.printable(ids[i])] if ids else []
-        pairs = zip(sample.values[at].tolist(), spreads, strict=True)
-        values = ("-" if np.isnan(value) else summary.rounded(value, sd) for value, sd in pairs)
-        table.append([str(sample.labels[at]), str(sample.rows[at]), *own, *values])
+        cells = (cell(at, column) for column in range(len(places)))
+        table.append([str(sample.labels[at]), str(sample.rows[at]), *own, *cells])
     return folded(table)
 
 

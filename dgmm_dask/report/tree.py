@@ -5,8 +5,7 @@ from matplotlib.figure import Figure
 
 from dgmm_dask.blocks import Array
 from dgmm_dask.report.style import GREY, INK, colour, count_along, numbered, prepared
-from dgmm_dask.result import traits
-from dgmm_dask.result.clustering import Clustering
+from dgmm_dask.result.clustering import Clustering, view_of
 
 FURTHER_CUTS, MOST_LEAVES = 6, 40
 LONG_NAME = 20  # characters; two such names would leave the branches no room
@@ -20,9 +19,8 @@ def draw_tree(found: Clustering, figure: Figure) -> None:
     """A line at n crosses one branch for each cluster of ``found.cut(n)``."""
     ax, last, clusters = prepared(figure.add_subplot(), ""), n_leaves(found), found.component_labels
     cuts = {n: found.cut(n).component_labels for n in range(1, last + 1)}
-    finest, leaves = found.cut(last)._collapsed(), list[str]()
-    names = traits.feature_labels(finest)
-    features, told = traits.traits(finest.model, names), 1 + (max(map(len, names)) < LONG_NAME)
+    finest, leaves = view_of(found.cut(last)).description, list[str]()
+    features, told = finest.traits(), 1 + (max(map(len, finest.names)) < LONG_NAME)
 
     def branch(members: Array, start: int) -> float:
         """Draw that of these components and all beyond it, and return its height."""
@@ -30,8 +28,8 @@ def draw_tree(found: Clustering, figure: Figure) -> None:
         shade = GREY if np.ptp(clusters[members]) else colour(clusters[members[0]])
         if end > last:
             height, leaf = float(len(leaves)), cuts[last][members[0]]
-            apart = ", ".join(map(" ".join, features[leaf][:told]))
-            leaves.append(f"{100 * finest.model.weights[leaf]:.3g}%: {apart}")
+            apart = ", ".join(features[leaf][:told])
+            leaves.append(f"{100 * finest.weights[leaf]:.3g}%: {apart}")
         else:
             sides = cuts[end][members]
             ends = [branch(members[sides == side], end) for side in np.unique(sides)]

@@ -7,16 +7,17 @@ from typing import Any
 
 import numpy as np
 
-from dgmm_dask.blocks import Array
-from dgmm_dask.errors import check_count
+from dgmm_dask.arguments import either
+from dgmm_dask.blocks import Array, Block
+from dgmm_dask.errors import check_choice, check_count
 from dgmm_dask.grouping.tree import Tree
-from dgmm_dask.mixture import Mixture, feature_variances
-from dgmm_dask.result import summary
+from dgmm_dask.result import record, stability, summary
 from dgmm_dask.result.fit_result import FitResult
-from dgmm_dask.result.portrait import Portrait
-from dgmm_dask.result.predictor import Predictor
+from dgmm_dask.result.portrait import Portrait, Portraying
 from dgmm_dask.result.saved import read_model, write_model
-from dgmm_dask.solvers.findings import some
+from dgmm_dask.result.view import View
+
+SUGGESTED_CUTS = 3
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -35,19 +36,34 @@ class Clustering:
     result: FitResult
     _tree: Tree
     _portrait: Portrait | None = None  # of these very clusters
+    _sizes: Array | None = None  # (K,): the weights that numbered the clusters, before any update
 
     @property
     def component_labels(self) -> Array:
         """The cluster of each component, shape (K,)."""
-        return self._tree.cut(self.n_clusters, self.result.model.weights)
+        sizes = self.result.model.weights if self._sizes is None else self._sizes
+        return self._tree.cut(self.n_clusters, sizes)
 
     def predict(self, source: Any) -> Any:
         """The most probable cluster of each row, shape (N,)."""
-        return self._predictor().labels_of(self.result._open(source))
+        return view_of(self).predict(source)
 
     def predict_proba(self, source: Any) -> Any:
         """Each cluster's probability, the sum of its components': shape (N, n_clusters)."""
-        return self._predictor().probabilities_of(self.result._open(source))
+        return view_of(self).predict_proba(source)
+
+    def stability(self, source: Any, *, repeats: int = 8, seed: int = 0) -> Array:
+        """How well each cluster comes back if the rows are resampled, shape (n_clusters,).
+
+        It is the mean Jaccard index with its best match, over so many `repeats` of the search on
+        part of the rows (Hennig, 2007). Over 0.85 a cluster is stable, and under 0.6 it is not. One
+        pass samples up to 10,000 rows; a cluster with none among them gets NaN.
+        """
+        check_count("repeats", repeats)
+        check_count("seed", seed, least=0)
+        view = view_of(self)
+        sample = view.sampled(view.rows_of(source), stability.SAMPLED_ROWS)
+        return stability.stability(view, sample, repeats, seed)
 
     def cut(self, n_clusters: int) -> "Clustering":
         """The same tree with another number of clusters, up to K. No row is read."""
@@ -65,54 +81,81 @@ class Clustering:
 
     def summary(self) -> str:
         """What each cluster is, as text, with the warnings of the fit."""
-        return summary.as_text(self._collapsed(), None, lines=self._headlines())
+        return summary.as_text(view_of(self))
 
     def save(
         self,
         path: str | os.PathLike[str],
         *,
         overwrite: bool = False,
+        rows: bool = True,
         storage_options: Mapping[str, Any] | None = None,
     ) -> None:
         """As `FitResult.save`, with the tree."""
-        pairs, contacts = self._tree
+        check_choice("rows", rows, (True, False))
+        fit, portrait, (pairs, contacts) = self.result, self._portrait, self._tree
+        if not rows:
+            fit, portrait = record.without_rows(fit), portrait and portrait.without_rows()
         tree = {"join_pairs": (("join", "side"), pairs), "join_contacts": ("join", contacts)}
-        own = {"n_clusters": self.n_clusters, "cluster_portrait": Portrait.as_json(self._portrait)}
-        dataset = self.result.to_xarray().assign(tree).assign_attrs(own)
-        write_model(dataset, path, overwrite, storage_options)
+        if self._sizes is not None:
+            tree["numbering_weights"] = ("component", self._sizes)
+        own = {"n_clusters": self.n_clusters, "cluster_portrait": Portrait.as_json(portrait)}
+        write_model(
+            fit.to_xarray().assign(tree).assign_attrs(own), path, overwrite, storage_options
+        )
 
     def __repr__(self) -> str:
         return self.summary()
 
-    def _predictor(self) -> Predictor:
-        return replace(self.result._predictor(), groups=self.component_labels)
-
-    def _headlines(self) -> list[str]:
-        fit, (k, d) = self.result, self.result.model.means.shape
-        rows = f"{fit.n_samples:,} rows of {some(d, 'feature')}"
-        title = f"{some(self.n_clusters, 'cluster')}, made of {some(k, 'component')}, from {rows}"
-        return [title, summary.headlines(fit)[1], *fit._notes]
-
-    def _collapsed(self) -> FitResult:
-        """For tables: a result with a component for each cluster, of its mean and variances."""
-        model, members = self.result.model, np.eye(self.n_clusters)[self.component_labels].T
-        weights = members @ model.weights
-        parts = members * model.weights / weights[:, None]
-        means = parts @ model.means
-        variances = parts @ (feature_variances(model) + (model.means - members.T @ means) ** 2)
-        whole = Mixture(weights, means, np.zeros((*means.shape, 0)), variances)
-        portrait = self._portrait
-        if not portrait and (own := self.result._portrait):
-            counts, unknown = (members @ own.counts).astype(int).tolist(), [0.0] * len(weights)
-            portrait = own._replace(n_rows=0, counts=counts, probabilities=unknown)
-        return replace(
-            self.result,
-            model=whole,
-            scoring_noise=variances,
-            _structured=None,
-            _portrait=portrait,
-            _unit="cluster",
+    def _advice(self) -> tuple[str, ...]:
+        """What to do next, if there is only one cluster."""
+        if self.n_clusters > 1:
+            return ()
+        if cuts := self._tree.best_cuts(self.result.model.weights)[:SUGGESTED_CUTS]:
+            how = either(f"cut({cuts[0]})", f"fit --clusters {cuts[0]}")
+            return (
+                "No gap or dip parts these rows. To segment them anyway, the best cuts are into "
+                f"{', '.join(map(str, cuts))}: use {how}, and check its stability",
+            )
+        how = either("find_clusters(source, 3)", "fit --clusters 3")
+        return (
+            "The rows look like one group, and no cut is better than another. To segment them "
+            f"anyway, give a number, as in {how}, and check its stability",
         )
+
+
+def view_of(found: FitResult | Clustering) -> View:
+    """The front door of this package."""
+    if isinstance(found, FitResult):
+        return found._view()
+    clusters, portrait = found.component_labels, found._portrait
+    if not portrait and (own := found.result._portrait):
+        counts = np.bincount(clusters, own.counts).astype(int).tolist()
+        portrait = own._replace(n_rows=0, counts=counts, probabilities=[0.0] * len(counts))
+    return View(found.result, portrait, clusters, found._advice())
+
+
+def portrayed(n_clusters: int, fit: FitResult, tree: Tree, sample: Block) -> Clustering:
+    """With the clusters' own portrait, from a `sample` of the table."""
+    found = Clustering(n_clusters, fit, tree)
+    view = view_of(found)
+    portrait = Portrait.of_fit(
+        Portraying(view.predictor, view.explainer(), "marginalize"), sample, None
+    )
+    oddest = fit._portrait.oddest if fit._portrait else ()
+    return replace(found, _portrait=portrait._replace(oddest=oddest))
+
+
+def with_new_rows(
+    found: FitResult | Clustering, source: Any, keep: float
+) -> FitResult | Clustering:
+    """As `FitResult.update`. Clusters keep their components and their numbers."""
+    if isinstance(found, FitResult):
+        return found.update(source, keep=keep)
+    sizes = found.result.model.weights if found._sizes is None else found._sizes
+    return replace(
+        found, result=found.result.update(source, keep=keep), _portrait=None, _sizes=sizes
+    )
 
 
 def load(path: str | os.PathLike[str], *, storage_options: Mapping[str, Any] | None = None) -> Any:
@@ -128,7 +171,8 @@ def load(path: str | os.PathLike[str], *, storage_options: Mapping[str, Any] | N
         return FitResult(**fields)
     tree = Tree(dataset["join_pairs"].values, dataset["join_contacts"].values)
     portrait = Portrait.from_json(dataset.attrs["cluster_portrait"])
-    return Clustering(dataset.attrs["n_clusters"], FitResult(**fields), tree, portrait)
+    sizes = dataset["numbering_weights"].values if "numbering_weights" in dataset else None
+    return Clustering(dataset.attrs["n_clusters"], FitResult(**fields), tree, portrait, sizes)
 
 
 def fit_of(found: FitResult | Clustering) -> FitResult:

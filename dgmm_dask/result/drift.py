@@ -1,102 +1,114 @@
-"""A warning when rows to be labelled are plainly unlike the fitted ones.
+"""How far each column of some rows is from the fitted rows."""
 
-It looks at rows that are being labelled anyway, so a lazy output gives it when that is computed.
-A chunk of sorted data may hold one component only. So it asks only whether the values lie where
-some component could put them, and not whether the components have their usual weights.
-"""
-
-import logging
-from dataclasses import dataclass, field
-from typing import Any, Self
-from uuid import uuid4
-from weakref import WeakSet
+from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
-from distributed import get_worker
-from scipy.special import stdtrit
+from scipy.special import ndtr
 
-from dgmm_dask.blocks import Array
-from dgmm_dask.errors import DataWarning, warn
-from dgmm_dask.forking import Lock
-from dgmm_dask.mixture import Mixture, feature_variances
-from dgmm_dask.solvers.column_warnings import named_columns
-from dgmm_dask.workers import current_client
+from dgmm_dask.blocks import Array, Block
+from dgmm_dask.kinds.columns import GAP, Category, Number
+from dgmm_dask.kinds.schema import Place
+from dgmm_dask.kinds.table_model import TableModel
+from dgmm_dask.mixture import feature_variances
+from dgmm_dask.result.marginals import Marginals, chance_bar
 
-TOPIC = "dgmm-dask drift"
-CHECKED_ROWS, FEWEST_ROWS = 256, 5  # of each block; and that must be out of range
-BEYOND = 1e-4  # the share of all rows that each component may put past a column's range
-PLAIN_SHARE = 0.3  # of the rows are past the range in a column that has drifted
-SHRUNKEN = 30.0  # or the values are so many times smaller than any component's
+# A column has drifted from the first distance on, if chance cannot explain that. From the second
+# on, every output warns. Months of real flights differ by up to 0.1 in their delays, and a factor
+# of 1.5 moves a lognormal column whose logarithm has the spread 2.5 by 0.065.
+DRIFTED, GROSS = 0.05, 0.15
+SIMULATED_GROSS = 0.5  # in place of both, if the model's own draws stand in for the fitted rows
 
-_told: set[str] = set()
-_listening: WeakSet[Any] = WeakSet()
-_lock = Lock()
+
+class Distances(NamedTuple):
+    distances: Array  # (D,), from 0 to 1
+    significant: Array  # (D,): the largest of a column's that chance cannot explain, or 0
+    bars: Array  # (D,): what chance may give
+    new: Marginals
 
 
 @dataclass(frozen=True)
 class Drift:
-    """Warns once, however many blocks, threads and workers see it."""
+    table: TableModel
+    marginals: Marginals
+    n_fitted: float
+    simulated: bool = False
 
-    low: Array  # (d,)
-    high: Array  # (d,)
-    sizes: Array  # (d,): the least root mean square of any component; 0 if that is no guide
-    names: tuple[str, ...] | None
-    token: str = field(default_factory=lambda: uuid4().hex)
+    def measured(self, rows: Block) -> Distances:
+        """For a sample of the table's `rows`.
 
-    @classmethod
-    def of(cls, model: Mixture, names: tuple[str, ...] | None) -> Self:
-        if (client := current_client()) and client not in _listening:
-            _listening.add(client)
-            client.subscribe_topic(TOPIC, lambda event: _tell(*event[1]))
-        tails, variances = np.minimum(BEYOND / model.weights, 0.01), feature_variances(model)
-        reach = -stdtrit(model.dof.clip(max=1e6), tails)[:, None] * np.sqrt(variances)
-        reach += 1e-6 * np.abs(model.means)  # the rounding of float32
-        low, high = (model.means - reach).min(axis=0), (model.means + reach).max(axis=0)
-        # A column that is zero in a component has only its floor there.
-        sizes = np.sqrt(model.means**2 + variances).min(axis=0)
-        return cls(low, high, sizes, names)
+        A category's distance is the total variation, and any other column's Kolmogorov's.
+        """
+        new = Marginals.of(rows, self.marginals.knots)
+        distances, bars = self.marginals.distances(new)
+        for place in self.table.schema.coded:
+            if isinstance(place.column, Category):
+                i, fitted = place.position, self.fitted_shares(place)
+                distances[:, i] = _variation(fitted, self.new_shares(place, rows))
+                variance = 1 / self.n_fitted + 1 / max(new.sizes[i], 1)
+                usual = np.sqrt(fitted * (1 - fitted) * variance).sum() / 2
+                bars[:, i] = usual + chance_bar(self.n_fitted, new.sizes[i], len(new.sizes))
+        significant = np.max(distances * (distances > bars), axis=0)
+        return Distances(np.maximum(distances[0], significant), significant, bars[0], new)
 
-    def check(self, rows: Array) -> None:
-        """Some `rows` (n, d), which may have gaps."""
-        if self.token in _told:
-            return
-        rows = rows[:: len(rows) // CHECKED_ROWS + 1]
-        seen, sizes = np.count_nonzero(~np.isnan(rows), axis=0), np.abs(rows)
-        outside = np.count_nonzero((rows < self.low) | (rows > self.high), axis=0)
-        small = np.count_nonzero((sizes < self.sizes / SHRUNKEN) & (sizes > 0), axis=0)
-        drifted = outside >= np.maximum(PLAIN_SHARE * seen, FEWEST_ROWS)
-        shrunken = small >= np.maximum(0.99 * seen, 4 * FEWEST_ROWS)
-        for i in np.flatnonzero(shrunken):  # in sorted rows, all the small values come together
-            steps = np.diff(rows[~np.isnan(rows[:, i]), i])
-            shrunken[i] = steps.min() < 0 < steps.max()
-        if not (drifted := drifted | shrunken).any():
-            return
-        i = drifted.argmax()
-        expected = f"{self.low[i]:.4g} to {self.high[i]:.4g}"
-        expected = f"a size of about {self.sizes[i]:.4g} or more" if shrunken[i] else expected
-        text = (
-            f"these rows are unlike the fitted ones in {named_columns(drifted, self.names)}, so "
-            f"their labels may mean little: values such as {np.nanmedian(rows[:, i]):.4g}, where "
-            f"the model expects {expected}. Check the units and the order of the columns, or fit "
-            "rows like these"
+    def drifted(self, found: Distances) -> Array:
+        """Shape (D,)."""
+        return found.significant > (SIMULATED_GROSS if self.simulated else DRIFTED)
+
+    def gross(self, rows: Block) -> tuple[Array, Distances]:
+        """Which columns (D,) have moved so far that outputs for the `rows` may mean little.
+
+        A selection of rows like the fitted ones has not. That may be some of the components, in
+        any proportions, or a stretch of a sorted column.
+        """
+        found = self.measured(rows)
+        gross = found.significant > (SIMULATED_GROSS if self.simulated else GROSS)
+        if not gross.any():
+            return gross, found
+        posterior = self.table.posterior(rows.rows, 1e-3)
+        weights = posterior.responsibilities(len(self.table), rows.weights).sum(axis=1)
+        change = weights / weights.sum() - self.table.mixture.weights
+        for i in np.flatnonzero(gross).tolist():
+            left = self._unexplained(self.table.schema.places[i], change, rows, found.new)
+            gross[i] = left > max(found.bars[i], DRIFTED) and not self._is_a_stretch(
+                i, rows.rows[:, i]
+            )
+        return gross, found
+
+    def fitted_shares(self, place: Place) -> Array:
+        return self.table.mixture.weights @ self.table.shares(place)
+
+    def new_shares(self, place: Place, rows: Block) -> Array:
+        """The fitted ones, if the `rows` have only gaps there."""
+        codes = place.column.codes(rows.rows[:, place.position].astype(float))
+        seen = codes != GAP
+        totals = np.bincount(codes[seen], rows.counts[seen], len(place.column.overall))
+        return totals / totals.sum() if seen.any() else self.fitted_shares(place)
+
+    def _unexplained(self, place: Place, change: Array, rows: Block, new: Marginals) -> float:
+        """The distance that is left, once the components' weights have made this `change` (K,)."""
+        column, i, shares = place.column, place.position, self.table.shares(place)
+        if isinstance(column, Category):
+            expected = self.fitted_shares(place) + change @ shares
+            return _variation(expected, self.new_shares(place, rows))
+        knots, moved = self.marginals.knots[i], np.zeros((2, 1))
+        if isinstance(column, Number):
+            mixture, number = self.table.mixture, place.numbers.start
+            deviations = np.sqrt(feature_variances(mixture)[:, [number]]) + np.finfo(float).tiny
+            z = (column.transform.forward(knots) - mixture.means[:, [number]]) / deviations
+            heaps = np.array(column.heaps)[:, None]
+            on_heaps = shares[:, 1:] @ np.array([heaps < knots, heaps <= knots])
+            moved = change @ (shares[:, :1] * ndtr(z) + on_heaps)
+        old = np.array([self.marginals.below[i], self.marginals.up_to[i]])
+        return float(np.abs([new.below[i], new.up_to[i]] - old - moved).max())
+
+    def _is_a_stretch(self, i: int, values: Array) -> bool:
+        values, (low, high) = values[~np.isnan(values)], self.marginals.bounds[i]
+        steps = np.diff(values)
+        return bool((steps.min(initial=0) < 0) != (steps.max(initial=0) > 0)) and (
+            low <= np.median(values) <= high
         )
-        try:
-            worker = get_worker()
-        except ValueError:
-            _tell(self.token, text)
-            return
-        worker.log_event(TOPIC, (self.token, text))
-        if _is_first(f"{self.token} on a worker"):
-            logging.getLogger("dgmm_dask").warning("%s", text)
 
 
-def _tell(token: str, text: str) -> None:
-    if _is_first(token):
-        warn(DataWarning(text))
-
-
-def _is_first(token: str) -> bool:
-    with _lock:
-        first = token not in _told
-        _told.add(token)
-    return first
+def _variation(shares: Array, others: Array) -> float:
+    return float(np.abs(shares - others).sum() / 2)

@@ -1,19 +1,21 @@
 """How odd a row is, as a share of the fitted rows.
 
-A good density is a poor detector when the odd rows were fitted too: they get a tight component of
-their own. So a row is judged twice. The mixture, a little widened, shows rows that lie between or
-beside the groups. The core, one Gaussian fitted to the nearest three quarters of the rows, shows
-small groups that lie far from the rest. Each judgement becomes a level among the fitted rows, and
-so does the larger of the two.
+A row is judged three times. The density shows rows that break a relation between columns. But it is
+a poor detector when odd rows were fitted too, since they get a tight component of their own. So the
+mixture, a little widened, shows rows that lie between or beside the groups. And the core, one
+Gaussian fitted to the nearest three quarters of the rows, shows small groups far from the rest.
+Each judgement becomes a level among the fitted rows, and so does the largest of the three.
 """
 
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import NamedTuple, Self
+from typing import Self
 
 import numpy as np
 
 from dgmm_dask.blocks import Array, Block, tile_rows
+from dgmm_dask.kinds.columns import Category
+from dgmm_dask.kinds.table_model import TableModel
 from dgmm_dask.likelihood.covariance.base import Regularisation
 from dgmm_dask.likelihood.covariance.factor_analyser import FactorAnalyser
 from dgmm_dask.likelihood.covariance.full import Full
@@ -21,149 +23,163 @@ from dgmm_dask.likelihood.estep import posterior
 from dgmm_dask.likelihood.model import Model
 from dgmm_dask.likelihood.observation import has_gaps
 from dgmm_dask.likelihood.sparse import assignment
-from dgmm_dask.mixture import Mixture, draw, feature_noise, feature_variances
+from dgmm_dask.mixture import Mixture, feature_noise, feature_variances
+from dgmm_dask.mixture.product import with_shares
 from dgmm_dask.result.calibration import Calibration
 from dgmm_dask.solvers.em import refitted
-from dgmm_dask.solvers.scoring import Scorer
 from dgmm_dask.solvers.standardiser import Standardiser
 from dgmm_dask.solvers.threads import each
 
+WIDENED, CORE, DENSITY = range(3)  # the judgements; model formats 3 and 4 have the first two
 # In each column's standard deviations: what is added to the components' spread, and to the core's.
-# They and the core's share were chosen on ADBench, where values near them do about as well.
 WIDENING, CORE_WIDENING, CORE_SHARE = 0.1, 0.03, 0.75
+# Past the first level, the widened mixture's and the core's rise at the second figure's rate. So
+# they order the bulk of the rows, but leave most of the false alarms at 1% to the density.
+KNEE, SLOPE = 1.0, 0.5
 CORE_STEPS, CORE_ROWS = 6, 4000  # concentration steps (Rousseeuw and Van Driessen, 1999)
 FULL_CORE, CORE_RANK = 200, 16  # with more features than the first, the core has the second rank
 # Calibration takes as many rows as cost this many products, within these bounds.
 WORK, ROWS = 4e9, (2000, 60_000)
-GAP_LEVELS, SIMULATED_ROWS = 12, 20_000
-SMALL_WEIGHT = 0.1  # a lighter component may be made of anomalies
-BLAMED_FEATURES = 256  # of a wider row, only so many are tried as the cause: the farthest out
-
-
-class Cause(NamedTuple):
-    column: int
-    value: float
-    expected: float  # from the rest of the row
+# The effect of gaps is simulated for so many shares of them, on rows of so many values in all.
+GAP_LEVELS, SIMULATED_VALUES, SIMULATED_ROWS = 12, 400_000, (150, 20_000)
 
 
 @dataclass(frozen=True, eq=False)
 class OutlierScore:
-    """For rows (n, d) in the data's own units, which may have gaps."""
+    """For rows (n, D) of the table, which may have gaps."""
 
-    model: Mixture  # that densities are taken with
-    spreads: Array  # (d,): the columns' standard deviations
+    table: TableModel
+    spreads: Array  # (d,): the standard deviations of the numbers
     core: Mixture
-    calibrations: tuple[Calibration, ...] = ()  # of the mixture, of the core, and of the pair
+    calibrations: tuple[Calibration, ...] = ()  # of each judgement, and last of all together
     simulated: bool = False  # whether by rows drawn from the model, for want of the fitted ones
     _for_gaps: dict[int, tuple[Array, Array]] = field(default_factory=dict, init=False)
 
     @classmethod
-    def fitted(cls, model: Mixture, rows: Block, simulated: bool = False) -> Self:
-        """To some complete `rows` of those that `model` was fitted to."""
-        rows = rows[:: -(-len(rows) // _affordable(model))]
-        some = rows[:: -(-len(rows) // CORE_ROWS)]
-        spreads = some.rows.std(axis=0, dtype=float)
-        own = cls(model, spreads, _core(model, some, spreads), (), simulated)
-        judgements = own._judgements(rows.rows)
-        both = [Calibration.of(values, rows.counts) for values in judgements]
-        pair = Calibration.of(np.maximum(*map(Calibration.levels, both, judgements)), rows.counts)
-        return replace(own, calibrations=(*both, pair))
+    def fitted(cls, table: TableModel, rows: Block, simulated: bool = False) -> Self:
+        """To some complete `rows` of those that the `table`'s model was fitted to."""
+        rows = rows[:: -(-len(rows) // _affordable(table.mixture))]
+        encoded = _completed(table, rows.rows)
+        some = replace(encoded, weights=rows.weights)[:: -(-len(rows) // CORE_ROWS)]
+        spreads = some.rows.std(axis=0, dtype=float) * (np.ptp(some.rows, axis=0) > 0)
+        own = cls(table, spreads, _core(table.mixture, some, spreads), (), simulated)
+        judgements = own._judgements(encoded, DENSITY + 1)
+        alone = [Calibration.of(values, rows.counts) for values in judgements]
+        together = Calibration.of(_levels(alone, judgements).max(axis=0), rows.counts)
+        return replace(own, calibrations=(*alone, together))
 
     @classmethod
-    def by_simulation(cls, model: Mixture) -> Self:
-        rows = draw(model, _affordable(model), np.random.default_rng(0))[0]
-        return cls.fitted(model, Block(np.arange(len(rows)), rows), simulated=True)
+    def by_simulation(cls, table: TableModel) -> Self:
+        rows = table.sample(_affordable(table.mixture), np.random.default_rng(0))[0]
+        return cls.fitted(table, Block.of(rows), simulated=True)
 
-    def updated(self, model: Mixture, rows: Block, share: float) -> Self:
-        """For a `model` that has taken in more rows, like these, which are this `share` of all."""
-        rows, own = rows[:: -(-len(rows) // _affordable(model))], replace(self, model=model)
-        *before, pair = self.calibrations
-        judgements = own._judgements(rows.rows)
-        both = [c.with_rows(v, rows.counts, share) for c, v in zip(before, judgements, strict=True)]
-        larger = np.maximum(*map(Calibration.levels, both, judgements))
-        return replace(own, calibrations=(*both, pair.with_rows(larger, rows.counts, share)))
+    def updated(self, table: TableModel, rows: Block, share: float) -> Self:
+        """For a model that has taken in more rows, like these, which are this `share` of all."""
+        rows, own = rows[:: -(-len(rows) // _affordable(table.mixture))], replace(self, table=table)
+        *before, together = self.calibrations
+        judgements = own._judgements(_completed(table, rows.rows), len(before))
+        pairs = zip(before, judgements, strict=True)
+        alone = [old.with_rows(values, rows.counts, share) for old, values in pairs]
+        together = together.with_rows(_levels(alone, judgements).max(axis=0), rows.counts, share)
+        return replace(own, calibrations=(*alone, together))
 
     def __call__(self, rows: Array) -> Array:
         """Shape (n,). One fitted row in 10^score is as odd."""
-        if not has_gaps(rows):
-            return self.calibrations[2].levels(np.maximum(*self._levels(rows)), of_levels=True)
-        scores, d = self(self.filled(rows)), rows.shape[1]
-        steps = min(d, GAP_LEVELS)
-        gaps = np.minimum(np.round(np.isnan(rows).mean(axis=1) * steps), steps - 1)
-        for level in np.unique(gaps[gaps > 0]).astype(int).tolist():
-            filled, whole = self._gap_quantiles(round(level * d / steps))
-            own = scores[gaps == level]
-            scores[gaps == level] = np.interp(own, filled, whole) + np.maximum(own - filled[-1], 0)
+        return self.scores(rows, self.levels(rows))
+
+    def levels(self, rows: Array) -> Array:
+        """Of each judgement, shape (J, n). A gap gets a value that is not odd itself."""
+        alone = self.calibrations[:-1]
+        return _levels(alone, self._judgements(_completed(self.table, rows), len(alone)))
+
+    def scores(self, rows: Array, levels: Array, allow_for_gaps: bool = True) -> Array:
+        """From the `levels` of these `rows`."""
+        scores = self.calibrations[-1].levels(levels.max(axis=0), of_levels=True)
+        if allow_for_gaps and has_gaps(rows):
+            d = rows.shape[1]
+            steps = min(d, GAP_LEVELS)
+            gaps = np.minimum(np.round(np.isnan(rows).mean(axis=1) * steps), steps - 1)
+            for level in np.unique(gaps[gaps > 0]).astype(int).tolist():
+                filled, whole = self._gap_quantiles(round(level * d / steps))
+                own = scores[gaps == level]
+                beyond = np.maximum(own - filled[-1], 0)
+                scores[gaps == level] = np.interp(own, filled, whole) + beyond
+        for place in self.table.schema.coded:  # a row is at least as odd as a level without a name
+            if isinstance(column := place.column, Category):
+                rare = column.codes(rows[:, place.position].astype(float)) == len(column.keys)
+                scores[rare] = np.maximum(scores[rare], -np.log10(column.overall[-1]))
         return scores
 
-    def filled(self, rows: Array) -> Array:
-        """With values in their gaps that are not odd themselves."""
-        return self._scorers[0].imputed(rows, likeliest=True)
-
-    def causes(self, rows: Array) -> list[Cause]:
-        """For each row, the column that is farthest from what the rest of the row implies."""
-        filled = self.filled(rows)
-        # A large component is no group of anomalies, and so says best what its rows should be.
-        small = self.model.weights[self._scorers[0].labels(filled)] < SMALL_WEIGHT
-        judges = np.argmax(self._levels(filled), axis=0) * small
-        columns, expected = np.zeros(len(rows), int), rows.astype(float)
-        for judge in np.unique(judges).tolist():
-            scorer, own = self._scorers[judge], np.flatnonzero(judges == judge)
-            columns[own] = [_most_at_fault(scorer, filled[i], ~np.isnan(rows[i])) for i in own]
-            expected[own, columns[own]] = np.nan
-            expected[own] = scorer.imputed(expected[own])
-        at = np.arange(len(rows)), columns
-        return list(
-            map(Cause, columns.tolist(), rows[at].astype(float).tolist(), expected[at].tolist())
+    @cached_property
+    def judges(self) -> tuple[TableModel, ...]:
+        schema, mixture, core = self.table.schema, self.table.mixture, self.core
+        noise = feature_noise(mixture) + (WIDENING * self.spreads) ** 2
+        if schema.levels:
+            core = with_shares(core, schema.levels.overall[None], schema.levels)
+        return (
+            TableModel(schema, replace(mixture, noise=noise)),
+            TableModel(schema, core),
+            self.table,
         )
 
     @cached_property
-    def _scorers(self) -> tuple[Scorer, Scorer]:
-        noise = feature_noise(self.model) + (WIDENING * self.spreads) ** 2
-        wide, core = Scorer.of(replace(self.model, noise=noise)), Scorer.of(self.core)
-        return wide, core
-
-    @cached_property
     def _quick(self) -> tuple[Standardiser, list[Model]]:
-        """Both in the core's units, and in float32: the widening hides its rounding."""
-        units, models = self._scorers[1].standardiser, []
-        for scorer in self._scorers:
+        """The first two in the core's units, and in float32: the widening hides its rounding."""
+        units, models = self.judges[CORE].scorer.standardiser, []
+        for scorer in (judge.scorer for judge in self.judges[:DENSITY]):
             mixture = units.into(scorer.standardiser.out_of(scorer.model.mixture()))
             single = Regularisation(np.zeros(len(self.spreads)), single=True)
             models.append(Model.of(mixture, type(scorer.model.covariance), single))
         return units, models
 
-    def _judgements(self, rows: Array) -> list[Array]:
-        units, (mixture, core) = self._quick
+    def _judgements(self, encoded: Block, count: int) -> Array:
+        """The first `count` of them, shape (count, n)."""
+        units, (widened, core) = self._quick
 
-        def judged(tile: Array) -> Array:
-            y = units.rows(tile).clip(-1e12, 1e12).astype(np.float32)
-            return np.array(
-                [-posterior(mixture, y).log_densities, posterior(core, y, "labels").distances]
-            )
+        def judged(tile: Block) -> Array:
+            y = tile.with_rows(units.rows(tile.rows).clip(-1e12, 1e12).astype(np.float32))
+            found = [
+                -posterior(widened, y).log_densities,
+                posterior(core, y.rows, "labels").distances,
+            ]
+            if count > DENSITY:
+                found.append(-self.table.scorer.log_densities(tile).clip(-1e30))
+            return np.array(found)
 
-        tiles = np.array_split(rows, len(rows) // tile_rows(8 * rows.shape[1]) + 1)
-        return list(np.hstack(list(each(judged, tiles))))
-
-    def _levels(self, rows: Array) -> list[Array]:
-        return list(map(Calibration.levels, self.calibrations, self._judgements(rows)))
+        tiles = encoded.pieces(tile_rows(8 * encoded.rows.shape[1]))
+        return np.hstack([np.zeros((count, 0)), *each(judged, tiles)])
 
     def _gap_quantiles(self, count: int) -> tuple[Array, Array]:
-        """The sorted scores of simulated rows: with `count` gaps filled by their means, and whole.
+        """The sorted scores of simulated rows: with `count` gaps, and whole.
 
         A filled gap is never odd, so such rows score too low. This says by how much.
         """
         if count not in self._for_gaps:
-            rng, n = np.random.default_rng(count), min(_affordable(self.model), SIMULATED_ROWS)
-            rows = draw(self.model, n, rng)[0]
-            gaps = rng.random(rows.shape).argsort(axis=1) < count
-            filled = self.filled(np.where(gaps, np.nan, rows))
+            n = int(np.clip(SIMULATED_VALUES // len(self.spreads), *SIMULATED_ROWS))
+            rng = np.random.default_rng(count)
+            rows = self.table.sample(min(n, _affordable(self.table.mixture)), rng)[0]
+            gappy = np.where(rng.random(rows.shape).argsort(axis=1) < count, np.nan, rows)
+            filled, whole = (self.scores(own, self.levels(own), False) for own in (gappy, rows))
             # The last few are too noisy to go by.
-            self._for_gaps[count] = np.sort(self(filled))[:-10], np.sort(self(rows))[:-10]
+            self._for_gaps[count] = np.sort(filled)[:-10], np.sort(whole)[:-10]
         return self._for_gaps[count]
 
     def __getstate__(self) -> dict[str, object]:
         return {name: getattr(self, name) for name in self.__dataclass_fields__}
+
+
+def _completed(table: TableModel, rows: Array) -> Block:
+    encoded = table.schema.encoded(rows)
+    if not has_gaps(encoded.rows):
+        return encoded
+    return encoded.with_rows(table.scorer.imputed(encoded, likeliest=True))
+
+
+def _levels(calibrations: tuple[Calibration, ...] | list[Calibration], judgements: Array) -> Array:
+    levels = np.array(list(map(Calibration.levels, calibrations, judgements)))
+    if len(levels) > DENSITY:
+        levels[:DENSITY] -= (1 - SLOPE) * np.maximum(levels[:DENSITY] - KNEE, 0)
+    return levels
 
 
 def _affordable(model: Mixture) -> int:
@@ -183,16 +199,3 @@ def _core(model: Mixture, some: Block, spreads: Array) -> Mixture:
         distances = posterior(core, rows, "labels").distances
         near = distances <= np.quantile(distances, CORE_SHARE)
     return units.out_of(core.with_axes(None).mixture())
-
-
-def _most_at_fault(scorer: Scorer, row: Array, seen: Array) -> int:
-    """By the residuals (P y)_i / sqrt(P_ii), for the precision P of the row's own component."""
-    y, covariance = scorer.standardiser.rows(row[None]), scorer.model.covariance
-    j = int(posterior(scorer.model, y, "labels").labels[0])
-    offset = y[0] - scorer.model.means[j]
-    offset /= np.abs(offset).max() or 1
-    tried = np.argsort(np.where(seen, -np.abs(offset), 1))[: min(seen.sum(), BLAMED_FEATURES)]
-    steps = np.zeros((len(tried), len(offset)))
-    steps[np.arange(len(tried)), tried] = 1
-    up, down, own = (covariance.distances(j, at) for at in (offset + steps, offset - steps, steps))
-    return int(tried[np.argmax(np.abs(up - down) / np.sqrt(own))])

@@ -2,14 +2,15 @@
 
 import json
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
+from itertools import starmap
 from typing import NamedTuple, Self
 
 import numpy as np
 
 from dgmm_dask.blocks import Array, Block, Screening, Sums, added
 from dgmm_dask.data.rows.source import Source
-from dgmm_dask.result.outlier_score import OutlierScore
+from dgmm_dask.result.explanation import Explainer
 from dgmm_dask.result.predictor import Predictor
 from dgmm_dask.result.side_columns import ids
 
@@ -42,7 +43,7 @@ class Portrait(NamedTuple):
     @classmethod
     def of_fit(cls, statistic: "Portraying", sample: Block, strays: Block | None) -> "Portrait":
         """Of the `sample`; but the oddest rows are also sought among the `strays` of all rows."""
-        k, d, rank = statistic.score.model.factors.shape
+        k, d, rank = statistic.predictor.table.mixture.factors.shape
         work = k * d * (1 + rank) * (1 + 9 * np.isnan(sample.rows).any())
         some = sample[:: -(-len(sample) // max(FEWEST_ROWS, int(SAMPLE_WORK / work)))]
         sums, others = statistic.block(some), strays and strays[~np.isin(strays.index, some.index)]
@@ -61,6 +62,9 @@ class Portrait(NamedTuple):
     def as_json(portrait: "Portrait | None") -> str:
         return json.dumps(portrait and portrait._asdict())
 
+    def without_rows(self) -> Self:
+        return self._replace(worst=(), oddest=())
+
     def with_ids(self, rows: Source) -> Self:
         names = ids(rows, np.array([each.row for each in self.oddest], int)) or ()
         named = (each._replace(id=name) for each, name in zip(self.oddest, names, strict=False))
@@ -70,7 +74,7 @@ class Portrait(NamedTuple):
 @dataclass(frozen=True)
 class Portraying(Screening[Portrait]):
     predictor: Predictor
-    score: OutlierScore
+    explainer: Explainer
     missing: str
 
     def tile(self, tile: Block) -> Sums:
@@ -83,7 +87,8 @@ class Portraying(Screening[Portrait]):
 
     def oddest(self, block: Block) -> Sums:
         # The correction for gaps is costly, and is left for the few rows that are kept.
-        scores = self.score(self.score.filled(block.rows))
+        score = self.explainer.score
+        scores = score.scores(block.rows, score.levels(block.rows), allow_for_gaps=False)
         return _oddest({"odd_index": block.index, "odd_rows": block.rows, "odd_scores": scores})
 
     def combine(self, a: Sums, b: Sums) -> Sums:
@@ -93,10 +98,10 @@ class Portraying(Screening[Portrait]):
     def finish(self, total: Sums) -> Portrait:
         counts, rows, n_rows = total["counts"], total["odd_rows"], int(total["counts"].sum())
         probabilities = total["probabilities"] / np.maximum(counts, 1)
-        labels = replace(self.predictor, drift=None).labels(rows)  # these are no sample
-        facts = (total["odd_index"], labels, self.score(rows))
-        each = zip(*(part.tolist() for part in facts), self.score.causes(rows), strict=True)
-        oddest = sorted((OddRow(*own, *cause) for *own, cause in each), key=lambda odd: -odd.score)
+        scores, columns, values, expected = self.explainer(rows).T
+        facts = total["odd_index"], self.predictor.labels(rows), scores, columns.astype(int)
+        each = zip(*(part.tolist() for part in (*facts, values, expected)), strict=True)
+        oddest = sorted(starmap(OddRow, each), key=lambda odd: -odd.score)
         return Portrait(n_rows, counts.tolist(), probabilities.tolist(), oddest=tuple(oddest))
 
 

@@ -2,7 +2,7 @@
 
 import json
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 import xarray as xr
@@ -11,12 +11,18 @@ from dgmm_dask._version import __version__
 from dgmm_dask.blocks import Array
 from dgmm_dask.data.names import as_names
 from dgmm_dask.data.rows.features import Features
+from dgmm_dask.kinds.columns import Column, Number
+from dgmm_dask.kinds.residuals import Residuals
+from dgmm_dask.kinds.schema import Schema
+from dgmm_dask.kinds.table_model import TableModel
 from dgmm_dask.mixture import Mixture, Structure, feature_noise, feature_variances, n_parameters
+from dgmm_dask.mixture.product import ProductMixture, with_shares
 from dgmm_dask.result.calibration import Calibration
+from dgmm_dask.result.marginals import Marginals
 from dgmm_dask.result.outlier_score import OutlierScore
 from dgmm_dask.result.portrait import Portrait
 from dgmm_dask.settings import fixed_parts
-from dgmm_dask.solvers.findings import LEFT_OUT
+from dgmm_dask.solvers.findings import LEFT_OUT, without_row_numbers
 from dgmm_dask.solvers.outliers import Tail
 from dgmm_dask.solvers.search.criterion import Candidate
 from dgmm_dask.solvers.standardiser import Standardiser
@@ -26,8 +32,15 @@ from dgmm_dask.write.storage import STAMP
 # Format 3 adds the degrees of freedom, the tail, the outlier score and the constant features, and
 # has a list for each part that is fixed. Format 4 adds the structure, its own factors and noise if
 # they are not the model's, and the candidates in place of a score for each K.
-FORMAT_VERSION = 4
+# Format 5 adds the schema, the shares of the levels and the residuals if there are kinds; and
+# always the marginals, the codes for gaps and a third judgement in the outlier score.
+# Its tail has names.
+FORMAT_VERSION = 5
+_TAIL_OF_3 = ("farthest", "gap", "bound", "gaussian", "threshold")  # a list, in formats 3 and 4
 _FACTS = ("method", "converged", "stop_reason", "n_samples", "n_passes", "diagnostics")
+
+
+Fit = TypeVar("Fit", bound="Record")
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -46,6 +59,8 @@ class Record:
     feature_names: tuple[str, ...] | None
     scoring_noise: Array
     _features: Features  # as the source had them
+    _schema: Schema  # of the kept ones
+    _n_kept: float  # the rows that the model stands for, after any updates that forgot some
     _standardiser: Standardiser  # the units that `moment_weights` belong to
     _total_weight: float
     _tail: Tail  # of the fitted rows
@@ -65,7 +80,34 @@ class Record:
     _portrait: Portrait | None = None
     _outlier_score: OutlierScore | None = None
     _constant: tuple[int, ...] = ()  # the features that had one value in all fitted rows
-    _unit: str = "component"  # what the tables call each
+    _marginals: Marginals | None = None
+    _residuals: Residuals | None = None
+
+
+def without_rows(fit: Fit) -> Fit:
+    """With no id or value of a single row. Notes on reading quote cells, and warnings name rows."""
+    marginals, schema = fit._marginals and fit._marginals.without_extremes(), fit._schema
+    if marginals and schema.has_kinds:
+        columns = map(_within, schema.columns, marginals.bounds.tolist())
+        schema = replace(schema, columns=tuple(columns))
+    return replace(
+        fit,
+        _schema=schema,
+        _marginals=marginals,
+        _portrait=fit._portrait and fit._portrait.without_rows(),
+        _readings=(),
+        _notes=tuple(map(without_row_numbers, fit._notes)),
+        _warnings=tuple(map(without_row_numbers, fit._warnings)),
+    )
+
+
+def _within(column: Column, bounds: list[float]) -> Column:
+    if not isinstance(column, Number):
+        return column
+    low, high = np.round(bounds).tolist() if column.whole else bounds
+    return replace(
+        column, low=min(low, *column.heaps, np.inf), high=max(high, *column.heaps, -np.inf)
+    )
 
 
 def to_dataset(fit: Record) -> xr.Dataset:
@@ -96,6 +138,14 @@ def to_dataset(fit: Record) -> xr.Dataset:
             "core_noise": ("feature", feature_noise(core)[0]),
             "calibration": (("judge", "level"), [each.quantiles for each in score.calibrations]),
         }
+    if isinstance(model, ProductMixture):
+        variables["shares"] = (("component", "code"), model.shares)
+    if residuals := fit._residuals:
+        variables["residual_levels"] = ("indicator", residuals.levels)
+        variables["residual_covariance"] = (("term", "other_term"), residuals.covariance)
+    for name, part in fit._marginals._asdict().items() if fit._marginals else ():
+        dims = ("column", "end" if name == "bounds" else "knot")[: part.ndim]
+        variables[f"marginal_{name}"] = (dims, part.astype(float))
     for name in fit.history[0] if fit.history else ():
         variables[f"history_{name}"] = ("iteration", [entry[name] for entry in fit.history])
     coordinates = {
@@ -116,7 +166,9 @@ def to_dataset(fit: Record) -> xr.Dataset:
         "tied": int(fit._tied),
         "fixed": [j for j in fixed["means"] if j in fixed["covariances"]],
         "fixed_parts": json.dumps(fixed),
-        "tail": json.dumps(fit._tail),
+        "tail": json.dumps(fit._tail._asdict()),
+        "schema": json.dumps(fit._schema.as_dict()),
+        "n_kept": fit._n_kept,
         "portrait": Portrait.as_json(fit._portrait),
         "simulated": int(bool(score and score.simulated)),
         "constant": list(fit._constant),
@@ -149,14 +201,28 @@ def fields_of(dataset: xr.Dataset) -> dict[str, Any]:
     fixed = json.loads(attributes["fixed_parts"]) if "fixed_parts" in attributes else fixed
     left_out = any(note.startswith(LEFT_OUT) for note in notes)
     tail = Tail.unrecorded(dataset.sizes["feature"], attributes["n_samples"], left_out)
-    tail = Tail(*json.loads(attributes["tail"])) if "tail" in attributes else tail
+    if "tail" in attributes:
+        saved = json.loads(attributes["tail"])
+        tail = Tail(
+            **saved if isinstance(saved, dict) else dict(zip(_TAIL_OF_3, saved, strict=True))
+        )
+    plain = features.names or list(map(str, range(dataset.sizes["feature"])))
+    schema = Schema.from_dict(json.loads(attributes.get("schema", "{}")), plain)
     parts = ("weights", "means", "factors", "noise", "dof")
     model = Mixture(*(dataset[part].values for part in parts if part in dataset))
+    if schema.levels:
+        model = with_shares(model, dataset["shares"].values, schema.levels)
     structured = None
     if "structured_noise" in dataset:
         factors, noise = dataset["structured_factors"].values, dataset["structured_noise"].values
         structured = replace(model, factors=factors, noise=noise)
+    residuals = None
+    if "residual_levels" in dataset:
+        residuals = Residuals(
+            dataset["residual_levels"].values, dataset["residual_covariance"].values
+        )
     scored = structured or replace(model, noise=dataset["scoring_noise"].values)
+    table = TableModel(schema, scored, residuals)
     structure, candidates = _choice(attributes, model, fixed_parts(fixed))
     return {name: attributes[name] for name in _FACTS} | {
         "model": model,
@@ -169,6 +235,10 @@ def fields_of(dataset: xr.Dataset) -> dict[str, Any]:
         ],
         "feature_names": names,
         "_features": features,
+        "_schema": schema,
+        "_n_kept": attributes.get("n_kept", attributes["n_samples"]),
+        "_residuals": residuals,
+        "_marginals": _marginals(dataset) if "marginal_knots" in dataset else None,
         "_readings": tuple(attributes.get("readings", ())),
         "scoring_noise": dataset["scoring_noise"].values,
         "_standardiser": Standardiser(dataset["centre"].values, float(dataset["scale"])),
@@ -181,7 +251,7 @@ def fields_of(dataset: xr.Dataset) -> dict[str, Any]:
         "_fixed": fixed_parts(fixed),
         "_tail": tail,
         "_portrait": Portrait.from_json(attributes.get("portrait", "null")),
-        "_outlier_score": _outlier_score(dataset, scored) if "calibration" in dataset else None,
+        "_outlier_score": _outlier_score(dataset, table) if "calibration" in dataset else None,
         "_constant": tuple(
             attributes["constant"] if "constant" in attributes else _constant(model)
         ),
@@ -203,13 +273,18 @@ def _choice(
     return structure, (only,)
 
 
-def _outlier_score(dataset: xr.Dataset, scored: Mixture) -> OutlierScore:
+def _marginals(dataset: xr.Dataset) -> Marginals:
+    parts = {name: dataset[f"marginal_{name}"].values for name in Marginals._fields}
+    return Marginals(**parts | {"whole": parts["whole"] > 0})
+
+
+def _outlier_score(dataset: xr.Dataset, table: TableModel) -> OutlierScore:
     core = Mixture(
         [1], *(dataset[f"core_{part}"].values[None] for part in ("mean", "factor", "noise"))
     )
     calibrations = tuple(map(Calibration, dataset["calibration"].values))
     simulated = dataset.attrs["simulated"]
-    return OutlierScore(scored, dataset["spreads"].values, core, calibrations, bool(simulated))
+    return OutlierScore(table, dataset["spreads"].values, core, calibrations, bool(simulated))
 
 
 def _constant(model: Mixture) -> list[int]:

@@ -1,16 +1,18 @@
 """A fit in words and tables, as plain text or HTML."""
 
-import math
 import textwrap
 from html import escape
 
 import numpy as np
 
+from dgmm_dask.arguments import argument, either
 from dgmm_dask.blocks import Array
+from dgmm_dask.errors import listed
+from dgmm_dask.kinds.columns import Angle, Number
 from dgmm_dask.result import traits
 from dgmm_dask.result.portrait import Portrait
-from dgmm_dask.result.record import Record
 from dgmm_dask.result.uncertainty import StandardErrors
+from dgmm_dask.result.view import View
 from dgmm_dask.solvers.findings import some
 from dgmm_dask.solvers.search.criterion import Candidate
 
@@ -24,26 +26,23 @@ LINE_WIDTH = 100
 TELLING_MARGIN = 3.0  # nats: odds of 20 to 1, which Kass and Raftery (1995) call strong evidence
 
 
-def as_text(
-    fit: Record, errors: StandardErrors | None, remarks: bool = True, lines: list[str] | None = None
-) -> str:
-    """`remarks` are the warnings and notes that were also given while it was being made.
-
-    Other `lines` may stand in place of the headlines.
-    """
-    blocks = ["\n".join(lines or headlines(fit))]
-    for table in _tables(fit, errors):
-        widths = [max(map(len, column)) for column in zip(*table, strict=True)]
-        blocks.append("\n".join("  ".join(map(str.ljust, row, widths)).rstrip() for row in table))
-    lines = _asides(fit) + notes(fit, remarks)
+def as_text(view: View, errors: StandardErrors | None = None, remarks: bool = True) -> str:
+    """`remarks` are the warnings and notes that were also given while it was being made."""
+    blocks = ["\n".join(headlines(view)), *map(text_table, _tables(view, errors))]
+    lines = _asides(view) + notes(view, remarks)
     blocks.append("\n".join(textwrap.fill(n, LINE_WIDTH, subsequent_indent="  ") for n in lines))
     return "\n\n".join(filter(None, blocks))
 
 
-def as_html(fit: Record) -> str:
-    tables = "".join(map(html_table, _tables(fit, None)))
-    remarks = html_notes(_asides(fit) + notes(fit))
-    return f"<div>{html_headlines(headlines(fit))}{tables}{remarks}</div>"
+def text_table(table: Table) -> str:
+    widths = [max(map(len, column)) for column in zip(*table, strict=True)]
+    return "\n".join("  ".join(map(str.ljust, row, widths)).rstrip() for row in table)
+
+
+def as_html(view: View) -> str:
+    tables = "".join(map(html_table, _tables(view, None)))
+    remarks = html_notes(_asides(view) + notes(view))
+    return f"<div>{html_headlines(headlines(view))}{tables}{remarks}</div>"
 
 
 def html_headlines(lines: list[str]) -> str:
@@ -65,7 +64,8 @@ def html_notes(lines: list[str]) -> str:
     )
 
 
-def headlines(fit: Record) -> list[str]:
+def headlines(view: View) -> list[str]:
+    fit = view.fit
     model = fit._structured or fit.model
     n_components, d, rank = model.factors.shape
     order = f" of order {len(fit.moment_weights)}" if fit.method != "em" else ""
@@ -76,17 +76,23 @@ def headlines(fit: Record) -> list[str]:
         shape += " with diagonal noise"
     if fit._structure.tied:
         shape += ", tied"
-    lines = [
-        f"{fit.method.upper()} fit{order}: {some(n_components, f'{kind}component')} of "
-        f"{shape}, from {fit.n_samples:,} rows of {d:,} feature{'s' * (d > 1)}",
+    width = some(len(view.labels), "column" if view.schema.has_kinds else "feature")
+    rows = f"from {fit.n_samples:,} rows of {width}"
+    passes = (
         f"{'Converged' if fit.converged else 'NOT converged'} after {fit.n_passes} passes: "
-        f"{fit.stop_reason}",
-    ]
+        f"{fit.stop_reason}"
+    )
+    if view.clusters is not None:
+        sizes = some(view.predictor.size, "cluster"), some(n_components, "component")
+        return ["{}, made of {}, {}".format(*sizes, rows), passes, *fit._notes, *view.advice]
+    shape = f" of {shape}" if view.schema.has_numbers else ""
+    components = some(n_components, f"{kind}component")
+    lines = [f"{fit.method.upper()} fit{order}: {components}{shape}, {rows}", passes]
     if fit._reason:
         lines.append(f"By {'the likelihood' if fit.method == 'em' else 'moments'}: {fit._reason}")
     if fit._chosen:
-        sizes = {"n_components": n_components, "rank": rank}
-        lines.append("Chosen from the rows: " + ", ".join(f"{n}={sizes[n]}" for n in fit._chosen))
+        found = {"n_components": n_components, "rank": rank}
+        lines.append("Chosen from the rows: " + ", ".join(f"{n}={found[n]}" for n in fit._chosen))
     if len(fit._candidates) > 1:
         lines.append(_runner_up(*fit._candidates[:2]))
     if held := [
@@ -105,9 +111,9 @@ def _runner_up(chosen: Candidate, second: Candidate) -> str:
     return f"{line}, so the rows cannot tell them apart" if margin < TELLING_MARGIN else line
 
 
-def notes(fit: Record, remarks: bool = True) -> list[str]:
-    lines = []
-    if (fit.scoring_noise != fit.model.noise).any():
+def notes(view: View, remarks: bool = True) -> list[str]:
+    fit, lines = view.fit, _kinds(view)
+    if (fit.scoring_noise != fit.model.noise).any() and view.clusters is None:
         variances = _numbers(fit.scoring_noise.ravel()[:COMPONENTS_SHOWN], None)
         lines.append(f"Densities use the noise variances {variances}, measured on the sample.")
     if fit.diagnostics:
@@ -116,36 +122,68 @@ def notes(fit: Record, remarks: bool = True) -> list[str]:
     return lines + [*fit._readings, *(f"Warning: {text}" for text in fit._warnings)] * remarks
 
 
-def clusters(fit: Record, portrait: Portrait | None, errors: StandardErrors | None = None) -> Table:
-    """Each component's size, its rows' mean posterior probability, and what sets it apart."""
-    model, counts = fit.model, np.array(portrait.counts) if portrait else fit.model.weights
+def _kinds(view: View) -> list[str]:
+    """What each column was taken for."""
+    if not view.schema.has_kinds:
+        return []
+    by_kind: dict[str, list[str]] = {}
+    for i, (column, name) in enumerate(
+        zip(view.schema.columns, view.description.names, strict=True)
+    ):
+        if isinstance(column, Number) and column.heaps:
+            name += (
+                f" (heap at {' and '.join(view.description.shown(i, at) for at in column.heaps)})"
+            )
+        kind = f"angle of period {column.period:g}" if isinstance(column, Angle) else column.kind
+        by_kind.setdefault(kind, []).append(name)
+    return [f"Taken as {kind}: {listed(names, str)}." for kind, names in by_kind.items()]
+
+
+def clusters(
+    view: View,
+    portrait: Portrait | None,
+    errors: StandardErrors | None = None,
+    stability: Array | None = None,
+) -> Table:
+    """Each group's size, and what sets it apart.
+
+    A component also gets its rows' mean posterior probability. A cluster does not, since that
+    would be near one wherever it was cut; it gets its `stability`, if that is given.
+    """
+    weights, n_samples = view.description.weights, view.fit.n_samples
+    counts = np.array(portrait.counts) if portrait else weights
     # A fit's own portrait may be of a sample.
-    exact = portrait and (portrait is not fit._portrait or portrait.n_rows == fit.n_samples)
-    sizes = counts if exact else counts * fit.n_samples / counts.sum()
-    rows = "rows" if exact else "rows, about"
-    table = [[fit._unit, "weight", rows, "mean probability", "stands out in"]]
-    for j, own in enumerate(traits.traits(model, traits.feature_labels(fit))):
-        weight = _numbers(model.weights[[j]], errors.weights[[j]] if errors else None)
-        size = (
-            sizes[j] if exact or counts[j] >= FEWEST_COUNTED else model.weights[j] * fit.n_samples
-        )
-        mean = f"{portrait.probabilities[j]:.1%}" if portrait and portrait.probabilities[j] else "-"
-        apart = ", ".join(map(" ".join, own)) or "-"
-        table.append([str(j), weight, f"{size:,.0f}", mean, apart])
-    return table
+    exact = portrait and (portrait is not view.portrait or portrait.n_rows == n_samples)
+    sizes = counts if exact else counts * n_samples / counts.sum()
+    sizes = sizes if exact else np.where(counts >= FEWEST_COUNTED, sizes, weights * n_samples)
+    columns = {
+        view.unit: list(map(str, range(len(weights)))),
+        "weight": [
+            _numbers(weights[[j]], errors.weights[[j]] if errors else None)
+            for j in range(len(weights))
+        ],
+        "rows" if exact else "rows, about": [f"{size:,.0f}" for size in sizes],
+    }
+    if view.clusters is None:
+        means = portrait.probabilities if portrait else [0] * len(weights)
+        columns["mean probability"] = [f"{mean:.1%}" if mean else "-" for mean in means]
+    if stability is not None:
+        columns["stability"] = ["-" if np.isnan(index) else f"{index:.2f}" for index in stability]
+    columns["stands out in"] = [", ".join(own) or "-" for own in view.description.traits()]
+    return [list(columns), *map(list, zip(*columns.values(), strict=True))]
 
 
-def means(fit: Record, count: int) -> Table:
-    """In the data's own units, for up to `count` features; and last those of all rows."""
-    model, names = fit.model, traits.feature_labels(fit)
-    shown, (mean, spread) = traits.telling(model, count), traits.overall(model)
-    rows = [*enumerate(model.means), ("all", mean)]
-    body = [[str(j), *(rounded(own[i], spread[i]) for i in shown)] for j, own in rows]
-    return [["mean of", *(names[i] for i in shown)], *body]
+def centres(view: View, count: int) -> Table:
+    """In the table's own units, for up to `count` columns; and last those of all rows."""
+    described = view.description
+    shown = described.telling(count).tolist()
+    groups = [*map(str, range(len(described.weights))), "all"]
+    body = zip(groups, *map(described.centres, shown), strict=True)
+    return [[f"{described.centre} of", *(described.names[i] for i in shown)], *map(list, body)]
 
 
-def shapes(fit: Record, errors: StandardErrors | None = None) -> Table:
-    model = fit.model
+def shapes(view: View, errors: StandardErrors | None = None) -> Table:
+    model = view.fit.model
     table = [["shape of", "rank", "noise", "eigenvalues"]]
     for j, (rank, eigenvalues) in enumerate(zip(model.ranks, model.eigenvalues, strict=True)):
         shown = min(rank, EIGENVALUES_SHOWN)
@@ -166,71 +204,64 @@ def shapes(fit: Record, errors: StandardErrors | None = None) -> Table:
     return table
 
 
-def oddest(fit: Record, portrait: Portrait) -> Table:
+def oddest(view: View, portrait: Portrait) -> Table:
     """Each with its score, the column most at fault, and what the rest of the row implies."""
-    names, spreads = traits.feature_labels(fit), traits.overall(fit.model)[1]
-    named = any(odd.id is not None for odd in portrait.oddest)
+    described, named = view.description, any(odd.id is not None for odd in portrait.oddest)
     table = [["oddest row", *["id"] * named, "outlier score", "column", "value", "expected"]]
     for odd in portrait.oddest:
-        values = (rounded(value, spreads[odd.column]) for value in (odd.value, odd.expected))
+        values = (described.shown(odd.column, value) for value in (odd.value, odd.expected))
         own = [traits.printable(odd.id or "")] * named
-        table.append([str(odd.row), *own, f"{odd.score:.1f}", names[odd.column], *values])
+        table.append([str(odd.row), *own, f"{odd.score:.1f}", described.names[odd.column], *values])
     return table
 
 
-def has_one_unit(fit: Record) -> bool:
+def has_one_unit(view: View) -> bool:
     """Whether the features' spreads are so alike that eigenvalues over them mean something."""
-    spreads = traits.overall(fit.model)[1]
-    isotropic = fit.model.noise.ndim == 1 and fit.model.factors.shape[2] < len(spreads)
-    return isotropic or bool(spreads.max() <= 10 * spreads.min())
+    model = view.fit.model
+    spreads = traits.overall(model)[1]
+    isotropic = model.noise.ndim == 1 and model.factors.shape[2] < len(spreads)
+    return (isotropic or bool(spreads.max() <= 10 * spreads.min())) and not view.schema.has_kinds
 
 
-def _tables(fit: Record, errors: StandardErrors | None) -> list[Table]:
-    *own, everyone = means(fit, MEANS_SHOWN)
-    tables = [clusters(fit, fit._portrait, errors), own]
-    if fit._unit == "component" and (
-        errors or has_one_unit(fit) or np.isfinite(fit.model.dof).any()
-    ):
-        tables.append(shapes(fit, errors))
+def _tables(view: View, errors: StandardErrors | None) -> list[Table]:
+    *own, everyone = centres(view, MEANS_SHOWN)
+    tables = [clusters(view, view.portrait, errors), own]
+    if view.clusters is None and (errors or has_one_unit(view)):
+        tables.append(shapes(view, errors))
+    elif view.clusters is None and np.isfinite(view.fit.model.dof).any():
+        tables.append([row[: 2 if view.schema.has_kinds else None] for row in shapes(view)])
     tables = [table[: 1 + COMPONENTS_SHOWN] for table in tables]
     tables[1].append(everyone)
-    if fit._portrait and fit._portrait.oddest:
-        tables.append(oddest(fit, fit._portrait)[: 1 + ROWS_SHOWN])
+    if view.portrait and view.portrait.oddest:
+        tables.append(oddest(view, view.portrait)[: 1 + ROWS_SHOWN])
     return tables
 
 
-def _asides(fit: Record) -> list[str]:
-    (k, d), lines = fit.model.means.shape, []
+def _asides(view: View) -> list[str]:
+    k, lines = view.predictor.size, []
     if k > COMPONENTS_SHOWN:
-        lines.append(f"These are {COMPONENTS_SHOWN} of the {k:,} {fit._unit}s; the report has all.")
-    if k > MANY_COMPONENTS and fit._unit == "component" and "n_components" in fit._chosen:
+        lines.append(f"These are {COMPONENTS_SHOWN} of the {k:,} {view.unit}s; the report has all.")
+    if k > MANY_COMPONENTS and view.clusters is None and "n_components" in view.chosen:
+        how = either("find_clusters", argument("n_clusters", "auto"))
         lines.append(
             "So many components make a good density, but are seldom the groups that one would see. "
-            "find_clusters (fit --clusters auto) joins them into those."
+            f"{how} joins them into those."
         )
-    if d > MEANS_SHOWN:
-        lines.append(f"Means are shown for the {MEANS_SHOWN} features that best tell them apart.")
-    if (portrait := fit._portrait) and portrait.worst:
-        among = "" if portrait.n_rows == fit.n_samples else f" of {portrait.n_rows:,} sampled"
+    if len(view.labels) > MEANS_SHOWN:
+        shown = f"{view.description.centre.capitalize()}s are shown for the {MEANS_SHOWN}"
+        columns = "columns" if view.schema.has_kinds else "features"
+        lines.append(f"{shown} {columns} that best tell them apart.")
+    if k > 1 and view.clusters is not None:
+        how = either("stability(source)", "The report, given the rows,")
+        lines.append(f"{how} says how well each cluster comes back when the rows are resampled.")
+    if (portrait := view.portrait) and portrait.worst:
+        among = "" if portrait.n_rows == view.fit.n_samples else f" of {portrait.n_rows:,} sampled"
         worst = [f"{row:.0f} ({value:.1f})" for row, _, value in portrait.worst[:ROWS_SHOWN]]
         lines.append(
             f"Least likely rows{among}, counted from 0, with their log-density (the mean is "
             f"{portrait.typical:.1f}): {', '.join(worst)}."
         )
     return lines
-
-
-def rounded(value: float, spread: float) -> str:
-    """To about a hundredth of the feature's spread, however large the value."""
-    if not (spread > 0 and value):
-        return f"{value:.6g}"
-    places = 2 - math.floor(math.log10(spread))
-    if 0 < places < 4 and 1000 <= value < 1e4:  # a year
-        places = int(value % 1 != 0)
-    if -6 < places < 8 and abs(value) < 1e15:
-        commas = "," * bool(abs(value) >= 1e4)  # a year has none
-        return f"{value:z{commas}.{max(places, 0)}f}"
-    return f"{value:.{int(np.clip(places + math.log10(abs(value)), 2, 15))}e}"
 
 
 def _numbers(values: Array, errors: Array | None) -> str:

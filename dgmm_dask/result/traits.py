@@ -3,8 +3,8 @@
 import numpy as np
 
 from dgmm_dask.blocks import Array
+from dgmm_dask.data.rows.features import Features
 from dgmm_dask.mixture import Mixture, feature_variances
-from dgmm_dask.result.record import Record
 
 NAME_LENGTH = 40
 LEADING = 3
@@ -15,10 +15,9 @@ LEAST_RATIO = 1.3  # of a spread to the typical one
 CONSTANT = 1e-24
 
 
-def feature_labels(fit: Record) -> list[str]:
+def feature_labels(features: Features) -> list[str]:
     """Fit to print on one line."""
-    features = fit._features
-    if names := fit.feature_names:
+    if names := features.names:
         labels = list(names)
     elif len(features.axes) > 1 and all(features.dims):
         places = np.unravel_index(
@@ -54,14 +53,14 @@ def departures(model: Mixture) -> Array:
     return (model.means - mean) / np.where(spread**2 > CONSTANT * mean**2, spread, np.inf)
 
 
-def telling(model: Mixture, count: int) -> Array:
-    """The features whose means best tell the components apart; all in order, if there are few.
+def telling(weights: Array, shifts: Array, count: int) -> Array:
+    """The columns whose `shifts` (G, D) best tell the groups apart; all, if there are few.
 
     What one has told counts for little in the next, or all would be its neighbours.
     """
-    if model.means.shape[1] <= count:
-        return np.arange(model.means.shape[1])
-    untold, chosen = np.sqrt(model.weights)[:, None] * departures(model), list[int]()
+    if shifts.shape[1] <= count:
+        return np.arange(shifts.shape[1])
+    untold, chosen = np.sqrt(weights)[:, None] * shifts, list[int]()
     for _ in range(count):
         news = np.sum(untold**2, axis=0)
         news[chosen] = -1
@@ -70,7 +69,7 @@ def telling(model: Mixture, count: int) -> Array:
     return np.array(chosen)
 
 
-def traits(model: Mixture, names: list[str]) -> list[list[tuple[str, str]]]:
+def traits(model: Mixture, names: list[str]) -> list[list[str]]:
     """For each component, the features that set it apart, each with a word on how.
 
     Those are its means. Where they hardly differ from the mixture's, its spreads may.
@@ -79,12 +78,12 @@ def traits(model: Mixture, names: list[str]) -> list[list[tuple[str, str]]]:
     ratios = (np.log(variances) - model.weights @ np.log(variances)) / 2
     found = []
     for shifts, widths in zip(departures(model), ratios, strict=True):
-        own = [(names[i], f"{shifts[i]:+.1f} sd") for i in _leading(shifts, LEAST_DEPARTURE)]
-        wide = _leading(widths, np.log(LEAST_RATIO))
-        found.append(own or [(names[i], f"{np.exp(widths[i]):.2g}x the spread") for i in wide])
+        own = [f"{names[i]} {shifts[i]:+.1f} sd" for i in leading(shifts, LEAST_DEPARTURE)]
+        wide = leading(widths, np.log(LEAST_RATIO))
+        found.append(own or [f"{names[i]} {np.exp(widths[i]):.2g}x the spread" for i in wide])
     return found
 
 
-def _leading(values: Array, least: float) -> list[int]:
+def leading(values: Array, least: float) -> list[int]:
     order = np.argsort(-np.abs(values), kind="stable")[:LEADING]
     return [i for i in order.tolist() if abs(values[i]) >= least]

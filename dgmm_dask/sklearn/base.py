@@ -12,8 +12,11 @@ from sklearn.utils.validation import check_is_fitted, check_random_state, valida
 
 from dgmm_dask.blocks import Array
 from dgmm_dask.data.open import is_plain
+from dgmm_dask.data.opened.base import Request
 from dgmm_dask.data.rows.samples import Samples, open_samples
 from dgmm_dask.errors import check_choice, check_count
+from dgmm_dask.result.clustering import view_of
+from dgmm_dask.result.fit_result import FitResult
 
 TINY_TABLE = 10_000  # values
 
@@ -22,6 +25,7 @@ class Estimator(BaseEstimator):
     """Subclasses have these two parameters, and set `result_` when they are fitted."""
 
     missing: str
+    result_: FitResult
     random_state: int | np.random.RandomState | None
 
     def __sklearn_is_fitted__(self) -> bool:
@@ -56,6 +60,8 @@ class Estimator(BaseEstimator):
 
     def _checked(self, X: Any, weights: Any = None) -> Any:
         check_is_fitted(self)
+        if (view := view_of(self.result_)).schema.has_kinds:  # scikit-learn would refuse its text
+            return Samples(view.opened(X, Request(weights=weights)))
         if not _is_source(X):
             X = validate_data(self, X, reset=False, ensure_all_finite=self._finite)
             weights = _plain_weights(weights)

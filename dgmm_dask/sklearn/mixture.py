@@ -1,7 +1,7 @@
 """`LowRankGaussianMixture`: `dgmm_dask.fit` as a scikit-learn estimator."""
 
 import warnings
-from dataclasses import asdict, dataclass
+from dataclasses import replace
 from numbers import Real
 from typing import Any, Literal, Self
 
@@ -15,7 +15,11 @@ from dgmm_dask.data.rows.samples import Samples
 from dgmm_dask.errors import check_choice, check_count, warn
 from dgmm_dask.mixture import Mixture, draw
 from dgmm_dask.options import Options
+from dgmm_dask.result.clustering import view_of
 from dgmm_dask.result.fit_result import FitResult
+from dgmm_dask.result.tables import frame_of
+from dgmm_dask.result.updating import updated
+from dgmm_dask.settings import Settings
 from dgmm_dask.sklearn.base import Estimator, like_input
 from dgmm_dask.solvers.tuning import MISFIT_GAIN
 
@@ -27,12 +31,6 @@ COVARIANCE_TYPES: dict[str | None, dict[str, Any]] = {
     "spherical": {"rank": 0, "noise": "isotropic"},
 }
 OWN_PARAMETERS = ("random_state", "missing", "n_init", "max_iter", "tol", "reg_covar")
-
-
-@dataclass(frozen=True, kw_only=True)
-class _Options(Options):
-    _least_variance: float  # type: ignore[misc]
-    _most_steps: int  # type: ignore[misc]
 
 
 class LowRankGaussianMixture(DensityMixin, Estimator):
@@ -121,8 +119,8 @@ class LowRankGaussianMixture(DensityMixin, Estimator):
         """`fit` the first batch, which should show every cluster, and `update` with later ones."""
         if not self.__sklearn_is_fitted__():
             return self.fit(X, sample_weight=sample_weight)
-        options = self._options() if self.reg_covar else Options()
-        self._adopt(self.result_._updated(self._checked(X, sample_weight), options))
+        changes = self._settings() if self.reg_covar else {}
+        self._adopt(updated(self.result_, self._checked(X, sample_weight), **changes))
         self.labels_ = self.predict(X)
         return self
 
@@ -141,7 +139,7 @@ class LowRankGaussianMixture(DensityMixin, Estimator):
         if self.covariance_type in ("diag", "spherical"):
             return 1 / self.covariances_
         check_is_fitted(self)
-        precisions = np.linalg.inv(self.result_._scored_model().covariances())
+        precisions = np.linalg.inv(view_of(self.result_).scored_model.covariances())
         return precisions[0] if self.covariance_type == "tied" else precisions
 
     def fit_predict(self, X: Any, y: object = None, sample_weight: Any = None) -> Any:
@@ -178,11 +176,15 @@ class LowRankGaussianMixture(DensityMixin, Estimator):
         X = self._checked(X)
         return self.result_.aic(X)
 
-    def sample(self, n_samples: int = 1) -> tuple[Array, Array]:
-        """Draw rows (n_samples, d), with the component (n_samples,) that each came from."""
+    def sample(self, n_samples: int = 1) -> tuple[Any, Array]:
+        """Draw rows (n_samples, d), as a frame if they have kinds, and each one's component."""
         check_is_fitted(self)
         check_count("n_samples", n_samples)
-        return draw(self.result_.model, n_samples, np.random.default_rng(self._seed()))
+        view, rng = view_of(self.result_), np.random.default_rng(self._seed())
+        if not view.schema.has_kinds:
+            return draw(self.result_.model, n_samples, rng)
+        rows, labels = view.table.sample(n_samples, rng)
+        return frame_of(view.schema, view.labels, rows), labels
 
     def _arguments(self) -> dict[str, Any]:
         """For `fit`, after checking them."""
@@ -199,8 +201,6 @@ class LowRankGaussianMixture(DensityMixin, Estimator):
                     "reg_covar is for the likelihood; leave out method and init='random'"
                 )
             arguments["method"] = "em"
-        if self.reg_covar or self.tol is not None or self.max_iter is not None:
-            arguments["options"] = self._options()
         check_choice(
             "covariance_type", kind := arguments.pop("covariance_type"), (*COVARIANCE_TYPES,)
         )
@@ -208,24 +208,28 @@ class LowRankGaussianMixture(DensityMixin, Estimator):
             raise ValueError("covariance_type sets the rank and the noise; leave those out")
         return arguments | COVARIANCE_TYPES[kind]
 
-    def _options(self) -> Options:
-        fields, steps = asdict(self.options or Options()), Options._most_steps
+    def _settings(self) -> dict[str, Any]:
+        """What scikit-learn's parameters change in the `Settings`."""
+        options, changes = self.options or Options(), dict[str, Any]()
         if self.tol is not None:  # the gain that counts as creeping goes with the tolerance squared
-            fields["tolerance"] = Options.tolerance * np.sqrt(max(self.tol, 1e-12) / MISFIT_GAIN)
+            tolerance = Options.tolerance * np.sqrt(max(self.tol, 1e-12) / MISFIT_GAIN)
+            options = replace(options, tolerance=tolerance)
         if self.max_iter is not None:
             check_count("max_iter", self.max_iter)
-            fields["max_passes"], steps = 1 + self.max_iter, self.max_iter - 1
-        return _Options(**fields, _least_variance=self.reg_covar, _most_steps=steps)
+            options = replace(options, max_passes=1 + self.max_iter)
+            changes["most_driver_steps"] = self.max_iter - 1
+        return changes | {"options": options, "least_variance": self.reg_covar}
 
     def _best(self, samples: Samples, arguments: dict[str, Any]) -> FitResult:
         """Of `n_init` fits. Only its own warnings are given."""
-        seed, fits = self._seed(), []
+        settings = Settings.asked(**arguments | self._settings(), seed=self._seed())
+        fits = []
         if self.n_init == 1:
-            return api.fit(samples, seed=seed, **arguments)
+            return api.fit_as(samples, settings)
         for number in range(self.n_init):
             with warnings.catch_warnings(record=True) as caught:
                 warnings.simplefilter("always")
-                result = api.fit(samples, seed=seed + number, **arguments)
+                result = api.fit_as(samples, replace(settings, seed=settings.seed + number))
                 own = list(caught)
                 fits.append((result.bic(samples), number, result, own))
         *_, result, caught = min(fits)

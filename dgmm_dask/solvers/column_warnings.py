@@ -5,6 +5,7 @@ from typing import cast
 
 import numpy as np
 
+from dgmm_dask.arguments import both, either
 from dgmm_dask.blocks import Array, Block
 from dgmm_dask.likelihood.covariance.ppca import PPCA
 from dgmm_dask.likelihood.goodness import residuals
@@ -18,6 +19,10 @@ UNEXPLAINED = 0.3  # of a column's variance: with less left in the components, i
 EVEN = 1.6  # Kolmogorov's statistic, which a sample of serial numbers stays under
 SKEWED = 2.0
 DROWNED = 10.0  # a noise variance this many times a column's own hides all that the column shows
+# Codes for a missing value are suspected in so many rows, and this share, if they lie so many steps
+# outside the other values or are far commoner than any.
+USUAL_CODES = (-9999, -999, -99, -98, -88, -77, -9, -8, -7, -1, 9, 98, 99, 998, 999, 9999, 99999)
+CODED_ROWS, CODED_SHARE, CODED_STEPS = 5, 0.005, 2.5
 
 
 def some_of(sample: Block) -> Block:
@@ -55,22 +60,53 @@ def driving_columns(rows: Array, labels: Array, names: Sequence[str] | None) -> 
     )
 
 
+def are_serial_numbers(values: Array) -> bool:
+    """Whether some `values` (n,) of a column are distinct, evenly spread whole numbers."""
+    ordered = np.sort(values).astype(float)
+    if (
+        len(ordered) < 4 * FEW_VALUES
+        or np.any(ordered % 1)
+        or np.mean(np.diff(ordered) > 0) <= 0.98
+    ):
+        return False
+    even = np.linspace(ordered[0], ordered[-1], len(ordered))
+    return bool(np.abs(ordered - even).max() < EVEN * np.ptp(even) / len(ordered) ** 0.5)
+
+
+def coded_gaps(rows: Array, names: Sequence[str] | None) -> str:
+    """If some `rows` (n, d) often hold a usual code for a missing value, apart from the rest."""
+    found, codes = np.zeros(rows.shape[1], bool), set[int]()
+    least = max(CODED_ROWS, CODED_SHARE * len(rows))
+    for i in np.flatnonzero(np.count_nonzero(np.isin(rows, USUAL_CODES), axis=0) >= least):
+        values, counts = np.unique(rows[~np.isnan(rows[:, i]), i], return_counts=True)
+        suspect = np.isin(values, USUAL_CODES) & (counts >= least)
+        if len(others := values[~suspect]) < 3:
+            continue
+        margin = CODED_STEPS * np.median(np.diff(others))
+        apart = (values < others[0] - margin) | (values > others[-1] + margin)
+        suspect &= apart | (counts > CODED_ROWS * counts[~suspect].max())
+        found[i] = suspect.any()
+        codes.update(map(int, values[suspect]))
+    if not codes:
+        return ""
+    shown = ", ".join(map(str, sorted(codes)))
+    flags = " ".join(f"--missing-value={code}" for code in sorted(codes))
+    remedy = either(f"missing_values=[{shown}] ({flags}) when you open the rows", flags)
+    return (
+        f"many cells of {named_columns(found, names)} hold {shown}, apart from the other values. "
+        f"If that stands for a gap, pass {remedy}"
+    )
+
+
 def id_columns(rows: Array, labels: Array, names: Sequence[str] | None) -> str:
     """If the groups follow columns of distinct, evenly spread whole numbers."""
-    found = np.all(np.rint(rows) == rows, axis=0) & (len(rows) >= 4 * FEW_VALUES)
-    for i in np.flatnonzero(found):
-        ordered = np.sort(rows[:, i]).astype(float)
-        distinct = np.mean(np.diff(ordered) > 0) > 0.98
-        even = np.linspace(ordered[0], ordered[-1], len(rows))
-        found[i] = (
-            distinct and np.abs(ordered - even).max() < EVEN * np.ptp(even) / len(rows) ** 0.5
-        )
+    found = np.all(np.rint(rows) == rows, axis=0)
+    found[found] = [are_serial_numbers(column) for column in rows.T[found]]
     if not (found := _shaping(rows, labels, found)).any():
         return ""
     return (
         f"the groups follow {named_columns(found, names)}, whose values look like identifiers: "
-        "distinct whole numbers, evenly spread. If they are, leave them out with exclude= "
-        "(--exclude)"
+        f"distinct whole numbers, evenly spread. If they are, leave them out with {both('exclude')}"
     )
 
 

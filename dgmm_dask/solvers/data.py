@@ -7,6 +7,7 @@ from typing import Generic, NamedTuple, Self
 import numpy as np
 
 from dgmm_dask.blocks import Array, Block, Fused, Result, Run, Statistic, Sums, Wrapper
+from dgmm_dask.mixture.product import Levels
 from dgmm_dask.settings import Settings
 from dgmm_dask.solvers.column_warnings import n_values
 from dgmm_dask.solvers.columns import Columns
@@ -15,7 +16,7 @@ from dgmm_dask.solvers.pilot import Reader, WithSurvey, agrees, is_large, pilot_
 from dgmm_dask.solvers.plan import may_use_pilot, may_use_pool
 from dgmm_dask.solvers.standardiser import Standardiser
 from dgmm_dask.solvers.survey import Survey, SurveyPass, Unseen, take_survey
-from dgmm_dask.solvers.weighting import as_copies, as_counts, as_evidence
+from dgmm_dask.solvers.weighting import as_copies, as_counts, as_evidence, repeated
 
 # The pool is a larger sample, for the early steps of EM. It has this many times
 # `Options.sample_rows`, up to so many values.
@@ -33,6 +34,8 @@ class Rows(NamedTuple):
     feature_names: tuple[str, ...] | None
     kept: Array | None = None  # the source's features to fit, if others are left out
     ignored: tuple[int, ...] = ()  # those left out by choice; the rest are missing in every row
+    has_kinds: bool = False  # whether a schema has seen to indicators, heaps, counts and ids
+    levels: Levels | None = None  # of any category columns
 
     def run(self, statistic: Statistic[Result], /) -> Result:
         return self.reader(statistic if self.kept is None else _Narrowed(statistic, self.kept))
@@ -130,7 +133,8 @@ class Data:
         k = self.settings.n_components
         # Components that were asked for must part on single values, if there is nothing else.
         most = FEW_ROWS * (k or 0)
-        few = n_values(rows[:, :1])[0] <= most and len(np.unique(rows, axis=0)) <= most
+        few = not self.rows.has_kinds and n_values(rows[:, :1])[0] <= most
+        few = few and len(np.unique(rows, axis=0)) <= most
         return columns._replace(floor=columns.floor / 100) if few else columns
 
     @property
@@ -160,7 +164,10 @@ class Data:
         if counted is None:
             return as_evidence(without_far_cells(drawn)), None
         kept = without_far_cells(counted)
-        copies, effect = as_copies(kept, most, self.settings.n_components or 1)
+        if kept.codes is None:
+            copies, effect = as_copies(kept, most, self.settings.n_components or 1)
+        else:  # rows with categories are often alike, and each is evidence
+            copies, effect = repeated(kept, kept.counts, most), 1.0
         return copies, float(counted.counts.sum() / effect) if every else None
 
 

@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from dgmm_dask.arguments import argument, option
 from dgmm_dask.blocks import Array, Block
 from dgmm_dask.errors import ConvergenceWarning, DataWarning, MisfitWarning
 from dgmm_dask.likelihood.covariance.ppca import LEAST_NOISE
@@ -74,7 +75,7 @@ def diagnose(data: Data, fitted: Fitted) -> Solution:
         outcome = outcome._replace(converged=False, stop_reason=fault)
     tail = proposal.tail
     if plan.by_moments:  # an estimated flat is farther from its rows than the start's
-        farthest = posterior(start.scored(model), some_of(start.sample).rows).distances.max()
+        farthest = posterior(start.scored(model), some_of(start.sample)).distances.max()
         tail = tail._replace(farthest=max(tail.farthest, float(farthest)))
     unit = Likelihood(data, start, proposal.gaussian, tail.threshold).new_weight
     return Solution(
@@ -99,7 +100,7 @@ def _candidates(data: Data, proposal: Proposal, mixture: Mixture) -> tuple[Candi
     start = proposal.start
     sample, comparison = start.standardiser.block(start.raw), start.comparison
     n_rows = comparison.n_rows if comparison else sample.counts.sum()
-    densities = posterior(start.model, sample.rows).log_densities
+    densities = posterior(start.model, sample).log_densities
     log_volume = np.log(np.broadcast_to(start.standardiser.scale, sample.rows.shape[1:])).sum()
     mean = float(np.average(densities, weights=sample.weights) - log_volume)
     final = Candidate.of(start.model, n_rows * mean - start.model.penalty(n_rows), n_rows)
@@ -136,7 +137,7 @@ def _stunted(searched: Start) -> str | None:
         return None
     return (
         f"init has ranks {init.ranks.tolist()}, and a zero column stays zero, but the sample shows "
-        f"ranks {ranks.tolist()}. Use init='auto', or a fuller start"
+        f"ranks {ranks.tolist()}. Use {argument('init', 'auto')}, or a fuller start"
     )
 
 
@@ -147,7 +148,7 @@ def _local_maximum(searched: Start, model: Mixture) -> str | None:
         return None
     return (
         f"it ended in a local maximum, {gap:.3g} per row below the log-likelihood of a fit to the "
-        "sample. Use init='auto'"
+        f"sample. Use {argument('init', 'auto')}"
     )
 
 
@@ -163,7 +164,7 @@ def _of_start(data: Data, start: Start) -> Iterator[Finding]:
     plan, model, names, ppca = start.plan, start.model, data.rows.feature_names, start.ppca
     if plan.past:
         return
-    if data.survey.gaps and plan.most_axes:
+    if data.survey.gaps and plan.most_axes and not data.rows.has_kinds:
         yield Finding(unpaired_columns(data.sample.rows, names), DataWarning)
     if data.survey.sample.weights is None and data.size < data.survey.n_rows:
         copies = data.survey.n_rows / data.size
@@ -183,16 +184,17 @@ def _of_start(data: Data, start: Start) -> Iterator[Finding]:
         )
     yield from bounds_hit(plan, model)
     raw = some_of(start.raw)
-    found = posterior(model, (some := start.space.block(raw)).rows, "labels")
-    yield from of_groups(raw.rows, found.labels, names)
+    found = posterior(model, some := start.space.block(raw), "labels")
+    if not data.rows.has_kinds:
+        yield from of_groups(raw.rows, found.labels, names)
     if not (start.gaussian or plan.by_moments or plan.family.size):
         floored = found.distances + model.covariance.floor_penalties[found.labels]
         distances = floored[:: len(raw) // TAIL_ROWS + 1]
         gain, dof = student_gain(distances, model.n_features)
         if gain > max(WORTH_TELLING, 10 / len(distances)):
             yield Finding(
-                f"The tails are heavy: family='student', with about {dof:.0f} degrees of freedom, "
-                f"would gain {gain:.2g} or more in log-likelihood per row"
+                f"The tails are heavy: {argument('family', 'student')}, with about {dof:.0f} "
+                f"degrees of freedom, would gain {gain:.2g} or more in log-likelihood per row"
             )
     if plan.family.size and model.weights @ model.covariance.floor_penalties > 1 / 2:
         yield Finding(
@@ -206,8 +208,8 @@ def _of_start(data: Data, start: Start) -> Iterator[Finding]:
         and (gain := diagonal_gain(start)) > WORTH_TELLING
     ):
         yield Finding(
-            f"noise='diagonal' would gain {gain:.2g} or more in the criterion per row. A "
-            "model this large gets it only if you ask"
+            f"{argument('noise', 'diagonal')} would gain {gain:.2g} or more in the criterion per "
+            "row. A model this large gets it only if you ask"
         )
     remedy = remedy_for_units(plan, raw.rows.shape[1])
     yield Finding(drowned_columns(some, model, names, remedy), DataWarning)
@@ -224,6 +226,6 @@ def _of_start(data: Data, start: Start) -> Iterator[Finding]:
     if plan.needs_search and fewest < FEW_SAMPLED_ROWS and not unavoidable:
         yield Finding(
             f"a component has only {fewest:.0f} of the {n:,} sampled rows, too few to start it "
-            "reliably. Raise Options.sample_rows, or lower n_components",
+            f"reliably. Raise {option('sample_rows')}, or lower {argument('n_components')}",
             ConvergenceWarning,
         )

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.sparse import csr_array
 
-from dgmm_dask.blocks import Array, Sums
+from dgmm_dask.blocks import Array, Block, Sums
 from dgmm_dask.likelihood import estep
 from dgmm_dask.likelihood.constraints import FREE, Constraints, maximise
 from dgmm_dask.likelihood.model import Model
@@ -130,7 +130,7 @@ class EM:
 
 def refitted(
     model: Model,
-    rows: Array,
+    rows: Block | Array,
     responsibilities: csr_array,
     constraints: Constraints = FREE,
     rough: bool = False,

@@ -1,9 +1,11 @@
 """What a fit has found out, in words: notes for the summary, and warnings."""
 
+import re
 from typing import NamedTuple
 
 import numpy as np
 
+from dgmm_dask.arguments import argument, opening, option
 from dgmm_dask.blocks import Array
 from dgmm_dask.errors import ConvergenceWarning, DataWarning, MisfitWarning
 from dgmm_dask.likelihood.model import Model
@@ -12,8 +14,6 @@ from dgmm_dask.solvers.plan import Plan
 
 ROWS_NAMED = 16
 LEFT_OUT = "Left out of the fit"
-
-MORE_COMPONENTS = "Raise n_components, or leave it out"
 
 
 class Finding(NamedTuple):
@@ -51,9 +51,13 @@ def refused_rare(plan: Plan, weight: float, rows: Array, gaussian: bool) -> Find
         return no_room(plan)
     if not gaussian:
         return Finding(f"No component could be spared for a group apart from the rest, with {what}")
+    if isinstance(plan.settings.init, Mixture):
+        remedy = f"Add one to {argument('init')}"
+    else:
+        remedy = f"Raise {argument('n_components')}, or leave it out"
     return Finding(
         f"the rows hold another component than the {plan.most_components} asked for, with {what}. "
-        + ("Add one to init" if isinstance(plan.settings.init, Mixture) else MORE_COMPONENTS),
+        + remedy,
         MisfitWarning,
     )
 
@@ -63,7 +67,7 @@ def refused_axes(plan: Plan, needed: int) -> Finding:
         return _bound("rank", "max_rank", plan.most_axes)
     return Finding(
         f"all rows show a component of rank {needed}, above the {plan.most_axes} asked for. "
-        "Raise rank, or leave it out",
+        f"Raise {argument('rank')}, or leave it out",
         MisfitWarning,
     )
 
@@ -71,10 +75,11 @@ def refused_axes(plan: Plan, needed: int) -> Finding:
 def refused_hidden(plan: Plan, size: int, rank: int) -> Finding:
     found = f"the moments of all rows call for {some(size, 'component')} of rank up to {rank}"
     if plan.settings.n_components or plan.settings.rank is not None:
-        text = f"{found}, unlike what was asked for. Leave out n_components and rank"
-        return Finding(text, MisfitWarning)
+        sizes = f"{argument('n_components')} and {argument('rank')}"
+        return Finding(f"{found}, unlike what was asked for. Leave out {sizes}", MisfitWarning)
     return Finding(
-        f"{found}, past Options.max_components or max_rank; raise them", ConvergenceWarning
+        f"{found}, past {option('max_components')} or {argument('max_rank')}; raise them",
+        ConvergenceWarning,
     )
 
 
@@ -85,7 +90,7 @@ def outliers(count: int, rows: Array, new: bool) -> tuple[Finding, Finding]:
     return Finding(f"{LEFT_OUT}: {some(count, 'gross outlier')}"), Finding(
         f"{what} were left out of the fit as outliers: {count:,} in all, {_named(rows, count)}. "
         f"{remedy}If they are errors or sentinels, set them to NaN and pass "
-        'open_samples(source, missing="drop")',
+        f"{opening('missing', 'drop')}",
         DataWarning,
     )
 
@@ -101,17 +106,22 @@ def unlike_the_past(share: float) -> Finding:
 def cut_short(passes: int, for_passes: bool) -> Finding:
     return Finding(
         f"the search of all rows was still adding structure after {passes} passes, and stopped at "
-        f"that bound; raise Options.{'max_passes' if for_passes else 'sample_rows'}",
+        f"that bound; raise {option('max_passes' if for_passes else 'sample_rows')}",
         ConvergenceWarning,
     )
 
 
-def _bound(argument: str, option: str, bound: int) -> Finding:
+def _bound(name: str, limit: str, bound: int) -> Finding:
     return Finding(
-        f"the search for {argument} hit its upper bound, {bound}, so the data may call for more. "
-        f"Give {argument}, or raise Options.{option}",
+        f"the search for {argument(name)} hit its upper bound, {bound}, so the data may call for "
+        f"more. Give {argument(name)}, or raise {option(limit)}",
         ConvergenceWarning,
     )
+
+
+def without_row_numbers(text: str) -> str:
+    """Of a finding that may hold what `_named` gives."""
+    return re.sub(r"row\(s\) \d+(, \d+)*( and more)?", "some rows", text)
 
 
 def _named(rows: Array, count: int) -> str:

@@ -3,7 +3,7 @@
 However heavy a tail is, it thins out gradually. A sentinel or a slip of units leaves a gap.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Generic, NamedTuple, Self
 
 import numpy as np
@@ -127,12 +127,12 @@ class RowFilter(NamedTuple):
 
     def passed(self, block: Block) -> Block:
         """Of usable rows, in the data's own units."""
-        rows = self.standardiser.rows(block.rows)
+        rows = self.standardiser.block(block)
         found = posterior(self.model, rows, 0.0 if self.held.any() else "labels")
         left = (found.distances <= self.threshold).astype(float)
         if self.held.any():
             left *= np.bincount(found.rows, found.values * ~self.held[found.components], len(rows))
-        return Block(block.index, block.rows, left * block.counts)[left > np.finfo(float).eps]
+        return replace(block, weights=left * block.counts)[left > np.finfo(float).eps]
 
     def over(self, run: Run, missing: str | None) -> Run:
         """Passes over the rows that pass. `missing` is as for `Standardiser.over`."""

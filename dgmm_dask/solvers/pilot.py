@@ -13,7 +13,7 @@ from typing import Any, Protocol
 import numpy as np
 from scipy.special import chdtri
 
-from dgmm_dask.blocks import Array, Block, Fused, Run, Statistic, Sums, run_on, usable
+from dgmm_dask.blocks import Array, Block, Fused, Result, Run, Statistic, Sums, run_on, usable
 from dgmm_dask.solvers.survey import Survey, SurveyPass, take_survey
 
 # Data are large from this many times the sample's rows, and this many values.
@@ -45,6 +45,24 @@ class Reader(Run, Protocol):
         -------
         The rows, or None if a checkpoint holds that pass.
         """
+
+
+@dataclass
+class HeldRows:
+    """A `Reader` of rows that are on the driver already."""
+
+    rows: Block
+    count: int = 0
+
+    def __call__(self, statistic: Statistic[Result], /) -> Result:
+        self.count += 1
+        return run_on(self.rows)(statistic)
+
+    def make_room(self, sums_bytes: int) -> None:
+        pass
+
+    def rows_at(self, index: Array, instead_of: Statistic[Any]) -> None:
+        """A pilot sample would spare nothing."""
 
 
 def is_large(shape: tuple[int, int], sample_rows: int) -> bool:

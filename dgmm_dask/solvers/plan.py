@@ -5,6 +5,7 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
+from dgmm_dask.arguments import argument, either, opening
 from dgmm_dask.errors import DataError
 from dgmm_dask.likelihood.constraints import Constraints
 from dgmm_dask.likelihood.covariance.base import Covariance
@@ -41,7 +42,7 @@ class Past(NamedTuple):
 
     structure: Structure
     model: Mixture  # in that structure; the fit's `init` is this with the scoring noise
-    n_rows: int
+    n_rows: float
     weight: float
     tail: Tail
 
@@ -97,7 +98,8 @@ class Plan:
     @property
     def papers_model(self) -> bool:
         """Whether it is the one that moments can test: a Gaussian PPCA without constraints."""
-        return self.structures == (PAPERS,) and self.family is Family and not self.constraints
+        plain = self.family is Family and not (self.constraints or self.settings.categorical)
+        return self.structures == (PAPERS,) and plain
 
     def too_large_to_choose(self, d: int) -> bool:
         """Whether the structure was left to us, but `d` features are too many to choose it."""
@@ -169,6 +171,8 @@ def _structures(settings: Settings, d: int) -> tuple[tuple[Structure, ...], tupl
     isotropic = bounded or settings.noise == "isotropic" or _moments_only(settings)
     if isotropic or not _affords_full(settings, d):
         return (Structure("isotropic", tied),), ()
+    if settings.categorical:  # the paper's model has none
+        return tuple(each for each in EQUIVARIANT if each.tied or not tied), ()
     if settings.noise == "none":
         return (Structure("full"),), (PAPERS,)
     if settings.clustering:  # its components must follow shapes, wherever those turn
@@ -215,7 +219,7 @@ def off_the_flats(plan: Plan, rank: int) -> Plan:
     if not plan.by_moments:
         raise DataError(
             f"the rows do not lie on flats of rank {rank}, so a model without noise gives them no "
-            "likelihood; with method='em', use noise='auto'"
+            f"likelihood; with {argument('method', 'em')}, use {argument('noise', 'auto')}"
         )
     return plan
 
@@ -224,7 +228,10 @@ def remedy_for_units(plan: Plan, d: int) -> str:
     """For isotropic noise on columns of unlike scales."""
     if _moments_only(plan.settings):
         return "Rescale the columns, or fit by the likelihood with the rank left out"
-    remedy = "Pass noise='diagonal', which does not depend on units, or rescale the columns"
+    remedy = (
+        f"Pass {argument('noise', 'diagonal')}, which does not depend on units, or rescale the "
+        "columns"
+    )
     if _affords_full(plan.settings, d):
         return f"{remedy}; or leave out the rank and the noise, for full covariances"
     return remedy
@@ -235,8 +242,10 @@ def _moments_only(settings: Settings) -> bool:
 
 
 def _need_for_em(settings: Settings, n_gappy: int) -> str:
-    if n_gappy:
+    if n_gappy and not settings.categorical:
         return f"{n_gappy:,} rows have gaps, which are marginalised"
+    if settings.categorical:
+        return "the rows have categories"
     if settings.family != "gaussian":
         return "the components are Student-t"
     if settings.tied:
@@ -264,34 +273,42 @@ def _refuse(settings: Settings, d: int, n_gappy: int) -> None:
     no_likelihood = moments or (settings.noise == "none" and not settings.full)
     diagonal = settings.noise == "diagonal" or (isinstance(init, Mixture) and init.noise.ndim == 2)
     most, axes = _low_rank_sizes(settings, d)
-    of_moments = "method, order, solver, standardize, init='random'"
-    refusals = {
-        "solver='lbfgs' is for the moment methods; leave it out for EM": (
-            settings.method == "em" and settings.solver == "lbfgs"
-        ),
-        f"diagonal noise is fitted by the likelihood alone; leave out {of_moments}, and use fit": (
-            diagonal and moments
-        ),
-        f"family='student' is fitted by the likelihood alone; leave out {of_moments} and "
-        "noise='none'": settings.family != "gaussian" and no_likelihood,
-        "rank=0 with noise='none' leaves no variance; leave one of them out": (
-            settings.rank == 0 and settings.noise == "none"
-        ),
-        "tied would change the covariances that fixed holds; leave one out": (
-            settings.tied and settings.fixed["covariances"]
-        ),
-        f"tied and fixed are fitted by the likelihood alone; leave out {of_moments} and "
-        "noise='none'": (settings.tied or fixed) and no_likelihood,
-        f"n_components x (rank + 1) could reach {most * (axes + 1):,}, past the moments' limit of "
-        f"{MAX_COLUMNS:,}; give a smaller n_components or rank, or use method='em'": (
-            moments and most * (axes + 1) > MAX_COLUMNS
-        ),
-    }
-    for message, applies in refusals.items():
-        if applies:
-            raise ValueError(message)
+    method, order, no_noise = argument("method"), argument("order"), argument("noise", "none")
+    alone = (
+        f"fitted by the likelihood alone; leave out {method}, {order}, {argument('solver')}, "
+        f"{argument('standardize')}, {argument('init', 'random')}"
+    )
+    if settings.method == "em" and settings.solver == "lbfgs":
+        raise ValueError(
+            f"{argument('solver', 'lbfgs')} is for the moment methods; leave it out for EM"
+        )
+    if diagonal and moments:
+        raise ValueError(f"diagonal noise is {alone}{either(', and use fit', '')}")
+    if settings.family != "gaussian" and no_likelihood:
+        raise ValueError(f"{argument('family', 'student')} is {alone} and {no_noise}")
+    if settings.categorical and no_likelihood:
+        raise ValueError(
+            f"categories and heaps are {alone} and {no_noise}, or leave out {argument('kinds')}"
+        )
+    if settings.rank == 0 and settings.noise == "none":
+        raise ValueError(
+            f"{argument('rank', 0)} with {no_noise} leaves no variance; leave one of them out"
+        )
+    if settings.tied and settings.fixed["covariances"]:
+        raise ValueError(
+            f"{argument('tied')} would change the covariances that {argument('fixed')} holds; "
+            "leave one out"
+        )
+    if (settings.tied or fixed) and no_likelihood:
+        raise ValueError(f"{argument('tied')} and {argument('fixed')} are {alone} and {no_noise}")
+    if moments and most * (axes + 1) > MAX_COLUMNS:
+        size, rank = argument("n_components"), argument("rank")
+        raise ValueError(
+            f"{size} x ({rank} + 1) could reach {most * (axes + 1):,}, past the moments' limit of "
+            f"{MAX_COLUMNS:,}; give a smaller {size} or {rank}, or use {argument('method', 'em')}"
+        )
     if n_gappy and no_likelihood:
         raise DataError(
             f"{n_gappy:,} rows have gaps, which only the likelihood can marginalise. Leave out "
-            'method, order and noise, or pass open_samples(source, missing="drop")'
+            f"{method}, {order} and {argument('noise')}, or pass {opening('missing', 'drop')}"
         )

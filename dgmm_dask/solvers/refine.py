@@ -8,6 +8,7 @@ import numpy as np
 from dgmm_dask.blocks import Array
 from dgmm_dask.likelihood.covariance.ppca import LEAST_NOISE
 from dgmm_dask.mixture import Mixture, canonical, feature_noise, with_columns
+from dgmm_dask.mixture.product import numeric_parts, with_categories_of
 from dgmm_dask.solvers.data import Data
 from dgmm_dask.solvers.dgmm.estimator import Matcher, Moments
 from dgmm_dask.solvers.findings import Finding
@@ -138,7 +139,7 @@ def _not_below_start(data: Data, fitted: Fitted) -> Fitted:
     """EM's likelihood has penalties, so a start that ignored them can be a little ahead."""
     proposal, found, start = fitted.proposal, fitted.outcome.model, data.settings.init
     plan = proposal.start.plan
-    comparable = plan.chosen and data.passes_left and not plan.tied
+    comparable = plan.chosen and data.passes_left and not (plan.tied or data.rows.levels)
     if not (isinstance(start, Mixture) and comparable):
         return fitted
     scorer = Scorer.of(replace(found, noise=fitted.scoring_noise))
@@ -161,11 +162,11 @@ def _with_fixed(model: Mixture, given: Mixture, masks: Array) -> Mixture:
     noise = feature_noise(given) if model.noise.ndim == 2 else given.noise
     factors = with_columns(given, model.factors.shape[2]).factors
     shaped = noise.ndim == model.noise.ndim
-    parts = [part.copy() for part in vars(model).values()]
+    parts = [part.copy() for part in numeric_parts(model)]
     originals = (given.weights, given.means, factors, noise, given.dof)[: 5 if shaped else 2]
     for part, original, mask in zip(parts, originals, masks[[0, 1, 2, 2, 2]], strict=False):
         part[np.flatnonzero(mask)] = original[np.flatnonzero(mask)]
-    return Mixture(*parts)
+    return with_categories_of(Mixture(*parts), model)
 
 
 def _with_others(model: Mixture, which: Array, others: Mixture) -> Mixture:

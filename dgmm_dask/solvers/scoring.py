@@ -1,7 +1,7 @@
 """Per-row answers of a fitted model, in the data's own units."""
 
 from dataclasses import dataclass
-from typing import Self
+from typing import Protocol, Self
 
 import numpy as np
 
@@ -13,6 +13,7 @@ from dgmm_dask.likelihood.covariance.full import Full
 from dgmm_dask.likelihood.covariance.ppca import LEAST_NOISE, PPCA
 from dgmm_dask.likelihood.estep import posterior
 from dgmm_dask.likelihood.model import Model
+from dgmm_dask.likelihood.observation import has_gaps
 from dgmm_dask.likelihood.sparse import Cutoff, Posterior
 from dgmm_dask.mixture import Mixture
 from dgmm_dask.solvers.outliers import RowFilter
@@ -30,7 +31,7 @@ def _cheapest_kind(mixture: Mixture) -> type[Covariance]:
 
 @dataclass(frozen=True)
 class Scorer:
-    """A model, and its units. The methods take rows (n, d), and marginalise NaN."""
+    """A model, and its units. The methods take blocks or rows (n, d), and marginalise NaN."""
 
     standardiser: Standardiser
     model: Model
@@ -46,42 +47,50 @@ class Scorer:
         model = Model.of(units.into(mixture), kind, trace).with_axes(None)
         return cls(units, model.regularised(floor=np.zeros(d)))
 
-    def posterior(self, rows: Array, cutoff: Cutoff) -> Posterior:
-        found = posterior(self.model, self.standardiser.rows(rows), cutoff)
-        log_scales = np.log(np.broadcast_to(self.standardiser.scale, rows.shape[1:]))
-        return found._replace(log_densities=found.log_densities - ~np.isnan(rows) @ log_scales)
+    def posterior(self, rows: Block | Array, cutoff: Cutoff) -> Posterior:
+        block = Block.of(rows)
+        found = posterior(self.model, self.standardiser.block(block), cutoff)
+        log_scales = np.log(np.broadcast_to(self.standardiser.scale, block.rows.shape[1:]))
+        log_volumes = (
+            ~np.isnan(block.rows) @ log_scales if has_gaps(block.rows) else log_scales.sum()
+        )
+        return found._replace(log_densities=found.log_densities - log_volumes)
 
-    def labels(self, rows: Array) -> Array:
-        return posterior(self.model, self.standardiser.rows(rows), "labels").labels
+    def labels(self, rows: Block | Array) -> Array:
+        return posterior(self.model, self.standardiser.block(Block.of(rows)), "labels").labels
 
-    def log_densities(self, rows: Array) -> Array:
+    def log_densities(self, rows: Block | Array) -> Array:
         return self.posterior(rows, "densities").log_densities
 
     def imputed(
-        self, rows: Array, rng: np.random.Generator | None = None, *, likeliest: bool = False
+        self,
+        rows: Block | Array,
+        rng: np.random.Generator | None = None,
+        *,
+        likeliest: bool = False,
     ) -> Array:
-        """In float64, with each gap's conditional mean; or given `rng`, with a draw.
+        """The numbers in float64, with each gap's conditional mean; or given `rng`, with a draw.
 
         That mean may lie between components. `likeliest` takes it within the row's own.
         """
-        filled, gappy = rows.astype(float), np.flatnonzero(np.isnan(rows).any(axis=1))
-        units, k = self.standardiser, len(self.model)
+        block, units, k = Block.of(rows), self.standardiser, len(self.model)
+        filled, gappy = block.rows.astype(float), np.flatnonzero(np.isnan(block.rows).any(axis=1))
         step = self.model.conditionals.tile_rows if len(gappy) else 1
         for start in range(0, len(gappy), step):
-            some = units.rows(rows[tile := gappy[start : start + step]])
+            some = units.block(block[tile := gappy[start : start + step]])
             table = posterior(self.model, some, FILLING_CUTOFF).responsibilities(k).toarray()
             if rng:
                 drawn = np.sum(table.cumsum(axis=0)[:-1] < rng.random(len(tile)), axis=0)
                 table = drawn == np.arange(k)[:, None]
             elif likeliest:
                 table = table.argmax(axis=0) == np.arange(k)[:, None]
-            values = np.zeros(some.shape)
+            values = np.zeros(some.rows.shape)
             for j in np.flatnonzero(table.any(axis=1)).tolist():
                 own = np.flatnonzero(table[j])
-                completed = self.model.conditionals.filled(j, some[own], rng)
+                completed = self.model.conditionals.filled(j, some.rows[own], rng)
                 values[own] += table[j, own, None] * completed
             values = units.centre + units.scale * values
-            filled[tile] = np.where(np.isnan(some), values, filled[tile])
+            filled[tile] = np.where(np.isnan(some.rows), values, filled[tile])
         return filled
 
     def within(self, threshold: float) -> RowFilter:
@@ -89,11 +98,16 @@ class Scorer:
         return RowFilter(self.model, self.standardiser, threshold, np.zeros(len(self.model), bool))
 
 
+class Density(Protocol):
+    def log_densities(self, rows: Array, /) -> Array:
+        """Shape (n,)."""
+
+
 @dataclass(frozen=True)
 class Scores(Screening[tuple[Array, float]]):
     """Each model's mean log-density, and the number of rows (their total weight) it is over."""
 
-    scorers: tuple[Scorer, ...]
+    scorers: tuple[Density, ...]
     missing: str
 
     def tile(self, tile: Block) -> Sums:

@@ -68,7 +68,7 @@ class Standardiser:
         return standardised(rows, centre, np.full_like(centre, 1 / self.scale), self.dtype)
 
     def block(self, block: Block) -> Block:
-        return Block(block.index, self.rows(block.rows), block.weights)
+        return block.with_rows(self.rows(block.rows))
 
     def into(self, model: Mixture) -> Mixture:
         return rescaled(model, 1 / self.scale, self.centre / -self.scale)

@@ -4,6 +4,7 @@ from typing import Generic, NamedTuple, TypeVar
 
 import numpy as np
 
+from dgmm_dask.arguments import argument, option
 from dgmm_dask.blocks import Array
 from dgmm_dask.mixture import Mixture, covariance_gap
 
@@ -66,10 +67,10 @@ def collapse(weights: Array, n_rows: float, first_weight: float) -> str | None:
         return None
     return (
         f"a component collapsed to the weight {weights.min():.2g}, so the data may hold fewer that "
-        "can be told apart. Lower n_components, or use init='auto'"
+        f"can be told apart. Lower {argument('n_components')}, or use {argument('init', 'auto')}"
     )
 
 
 def out_of_passes(step: float) -> str:
     progress = f", still moving by {step:.2g} standard errors" if np.isfinite(step) else ""
-    return f"ran out of passes{progress}; raise Options.max_passes"
+    return f"ran out of passes{progress}; raise {option('max_passes')}"

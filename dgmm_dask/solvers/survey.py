@@ -7,6 +7,7 @@ from typing import ClassVar, NamedTuple, Self
 
 import numpy as np
 
+from dgmm_dask.arguments import argument, option
 from dgmm_dask.blocks import Array, Block, Run, Statistic, Sums, damage_error, row_hash, usable
 from dgmm_dask.compiled.rows import offsets
 from dgmm_dask.errors import DataError
@@ -87,7 +88,7 @@ class SurveyPass(Statistic[Survey | Unseen]):
 
     def _with_gaps(self, block: Block) -> Sums:
         gaps = np.isnan(block.rows)
-        sums = self.block(Block(block.index, np.where(gaps, 0, block.rows), block.weights))
+        sums = self.block(block.with_rows(np.where(gaps, 0, block.rows)))
         for name in ("sample", "far"):
             sums[f"{name}_rows"] = block.rows[block.index.searchsorted(sums[f"{name}_index"])]
         return sums | {"n_gappy": np.count_nonzero(gaps.any(axis=1)), "seen": ~gaps.all(axis=0)}
@@ -123,12 +124,16 @@ class SurveyPass(Statistic[Survey | Unseen]):
             return _pack("sample", _unpack("sample", *parts))
         like = parts[0]["sample_rows"]
         rows, counts = np.empty((len(winners), like.shape[1]), like.dtype), np.empty(len(winners))
+        codes = _unpack("sample", parts[0]).codes
+        codes = None if codes is None else np.empty((len(winners), codes.shape[1]), codes.dtype)
         for part in parts:
             for tile in _unpack("sample", part).tiles(rows.itemsize * rows.shape[1]):
                 places = winners.searchsorted(tile.index).clip(max=len(winners) - 1)
                 won = winners[places] == tile.index
                 rows[places[won]], counts[places[won]] = tile.rows[won], tile.counts[won]
-        return _pack("sample", Block(winners, rows, counts))
+                if codes is not None and tile.codes is not None:
+                    codes[places[won]] = tile.codes[won]
+        return _pack("sample", Block(winners, rows, counts, codes))
 
     def _winners(self, index: Array) -> Array | slice:
         if len(index) <= self.size:
@@ -153,7 +158,7 @@ class SurveyPass(Statistic[Survey | Unseen]):
         drawn = _unpack("sample", self._sample([total]))
         counts = drawn.counts
         weights = counts if (counts != counts[:1]).any() else None
-        sample = Block(drawn.index, drawn.rows, weights)
+        sample = replace(drawn, weights=weights)
         n_rows, weight = int(total["n_rows"]), float(total["weight"])
         survey = Survey(n_rows, weight, total["mean"], scale, sample, _unpack("far", total))
         return _of_gappy(survey, int(total["n_gappy"])) if "n_gappy" in total else survey
@@ -193,7 +198,8 @@ def _pooled(a: Sums, b: Sums) -> Sums:
 
 
 def _pack(name: str, block: Block) -> Sums:
-    return {
+    codes = {} if block.codes is None else {f"{name}_codes": block.codes}
+    return codes | {
         f"{name}_index": block.index,
         f"{name}_rows": block.rows,
         f"{name}_counts": block.counts,
@@ -201,7 +207,7 @@ def _pack(name: str, block: Block) -> Sums:
 
 
 def _unpack(name: str, *parts: Sums) -> Block:
-    kinds = ("index", "rows", "counts")
+    kinds = [kind for kind in ("index", "rows", "counts", "codes") if f"{name}_{kind}" in parts[0]]
     columns = ([part[f"{name}_{kind}"] for part in parts] for kind in kinds)
     return Block(*(np.concatenate(each) if len(each) > 1 else each[0] for each in columns))
 
@@ -215,7 +221,8 @@ def _damage(damaged: Block) -> Sums:
 
 def check_variety(survey: Survey, n_components: int) -> None:
     """Refuse a sample that no model of this size could be fitted to."""
-    distinct, rows = set(), survey.sample.rows
+    distinct, rows, codes = set(), survey.sample.rows, survey.sample.codes
+    rows = rows if codes is None else np.hstack([rows, codes])
     for row in rows:
         distinct.add((row + 0).tobytes())
         if len(distinct) >= max(n_components, 2):
@@ -224,9 +231,10 @@ def check_variety(survey: Survey, n_components: int) -> None:
         raise DataError(
             f"the {len(rows):,} sampled rows (n_samples={len(rows)}) hold only {len(distinct)} "
             f"distinct, too few for {n_components} component(s); a fit needs at least two, and one "
-            "for each component. Lower n_components, or check the data and Options.sample_rows"
+            f"for each component. Lower {argument('n_components')}, or check the data and "
+            f"{option('sample_rows')}"
         )
-    if survey.scale < np.sqrt(np.finfo(float).tiny):
+    if survey.scale < np.sqrt(np.finfo(float).tiny) and codes is None:
         raise DataError(
             f"a spread of {survey.scale:.3g} cannot be squared in float64; rescale the data"
         )

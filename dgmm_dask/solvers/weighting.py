@@ -56,10 +56,15 @@ def as_copies(sample: Block, most: int, n_components: int) -> tuple[Block, float
         effect = 1.0
     if sample.weights is None and effect == 1:
         return sample, 1.0
-    counts = counts / max(effect, counts.sum() / most)
+    return repeated(sample[firsts], counts / effect, most), effect
+
+
+def repeated(sample: Block, counts: Array, most: int) -> Block:
+    """Each row as often as its one of the `counts` (n,) says, but about `most` rows at most."""
+    counts = counts / max(1, counts.sum() / most)
     copies = np.ceil(counts).astype(int)
     weights = None if (copies == counts).all() else (counts / copies).repeat(copies)
-    return replace(sample[firsts.repeat(copies)], weights=weights), effect
+    return replace(sample[np.arange(len(sample)).repeat(copies)], weights=weights)
 
 
 def _originals(rows: Array, n_components: int) -> Array:

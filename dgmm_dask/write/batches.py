@@ -11,6 +11,7 @@ from typing import Any
 
 import dask
 import numpy as np
+import pandas as pd
 from dask.system import CPU_COUNT
 from distributed import Client
 
@@ -69,7 +70,12 @@ def mapped(rows: Source, apply: RowFunction) -> Any:
     """The outputs of all rows, shape (..., w); lazy unless the rows are in memory."""
     (width,) = apply.trailing
     return rows.map_rows(
-        apply.function, name="labels", dtype=apply.dtype, width=width, fill=apply.fill
+        apply.function,
+        name="labels",
+        dtype=apply.dtype,
+        width=width,
+        fill=apply.fill,
+        watch=apply.watch,
     )
 
 
@@ -140,6 +146,32 @@ def _in_order(values: Any, client: Client | None) -> Iterator[Array]:
 def _few_at_a_time(n_tasks: int, client: Client | None) -> list[slice]:
     step = TASKS_PER_THREAD * (sum(client.nthreads().values()) if client else CPU_COUNT) or 1
     return [slice(start, start + step) for start in range(0, n_tasks, step)]
+
+
+def frames_in_order(frame: Any, client: Client | None) -> Iterator[pd.DataFrame]:
+    """The partitions of a Dask frame, or else the one frame."""
+    if not dask.is_dask_collection(frame):
+        yield frame
+        return
+    parts = frame.to_delayed()
+    for some in _few_at_a_time(len(parts), client):
+        yield from dask.compute(*parts[some], scheduler=client)
+
+
+def columns_of(frame: Any) -> Columns:
+    """Of a pandas frame, or a dict of its columns. Objects become text."""
+    columns = {}
+    for name, values in frame.items():
+        values = pd.Series(values)
+        if isinstance(values.dtype, pd.CategoricalDtype):
+            values = values.astype(values.dtype.categories.dtype)
+        if isinstance(values.dtype, pd.ArrowDtype):
+            columns[str(name)] = values.array.__arrow_array__().combine_chunks()
+        elif isinstance(values.dtype, np.dtype) and values.dtype.kind in "biuf":
+            columns[str(name)] = values.to_numpy()
+        else:
+            columns[str(name)] = np.ma.array(values.to_numpy(object), mask=values.isna().to_numpy())
+    return columns
 
 
 def as_numpy(column: Any) -> np.ma.MaskedArray:

@@ -55,7 +55,7 @@ class FileTarget:
             require("pyarrow.parquet", "tables")
         elif not TEXT.fullmatch(shown.lower()):
             raise ValueError(
-                f"labels cannot be written in the format of {shown}; end the name in .csv, which "
+                f"rows cannot be written in the format of {shown}; end the name in .csv, which "
                 "spreadsheets open, or in .tsv, .csv.gz, .parquet or .zarr"
             )
         place = Place.at(self.path, self.options)

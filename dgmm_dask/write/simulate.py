@@ -11,6 +11,7 @@ import xarray as xr
 import zarr
 from numpy.typing import ArrayLike, DTypeLike
 
+from dgmm_dask.arguments import argument
 from dgmm_dask.data.address.locations import redacted
 from dgmm_dask.data.address.places import readable
 from dgmm_dask.errors import DataError, check_choice, check_count
@@ -75,8 +76,8 @@ def simulate(
     client : the Dask client; by default the current one, or local threads if there is none.
     storage_options : for fsspec, to reach a URL.
     """
-    check_count("n_samples", n_samples)
-    check_count("seed", seed, least=0)
+    check_count(argument("n_samples"), n_samples)
+    check_count(argument("seed"), seed, least=0)
     dtype = np.dtype(dtype)
     check_choice("dtype", dtype.name, ("float32", "float64"))
     if model is None:
@@ -93,7 +94,7 @@ def simulate(
     row_bytes = d * dtype.itemsize
     if chunk_rows is None:
         chunk_rows = arrays.rows_per_chunk(row_bytes)
-    check_count("chunk_rows", chunk_rows)
+    check_count(argument("chunk_rows"), chunk_rows)
     chunk_rows = min(int(chunk_rows), n)
     target = storage.Target(path, "samples", overwrite, storage_options)
     target.check(n * row_bytes)
@@ -140,7 +141,7 @@ def _random_model(
     seed: int,
 ) -> Mixture:
     d = DEFAULT_FEATURES if n_features is None else n_features
-    check_count("n_features", d)
+    check_count(argument("n_features"), d)
     ranks = np.ravel(min(DEFAULT_RANK, d) if ranks is None else ranks)
     noise = np.ravel(0.0 if noise is None else noise)
     if weights is None:
@@ -155,7 +156,9 @@ def _random_model(
     for rank in ranks.tolist():
         check_count("each rank", rank)
         if rank > d:
-            raise ValueError(f"a rank cannot exceed n_features, which is {d}; got {rank}")
+            raise ValueError(
+                f"a rank cannot exceed {argument('n_features')}, which is {d}; got {rank}"
+            )
     ranks, noise = np.broadcast_to(ranks, weights.shape), np.broadcast_to(noise, weights.shape)
     return random_mixture(weights, ranks, d, np.random.default_rng(seed), noise)
 

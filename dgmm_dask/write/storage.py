@@ -17,6 +17,7 @@ from typing import Any, Literal
 import zarr
 from dask.utils import format_bytes
 
+from dgmm_dask.arguments import argument, flag_too
 from dgmm_dask.data.address.faults import UnreachableError, refusal
 from dgmm_dask.data.address.locations import (
     StorageOptions,
@@ -189,8 +190,8 @@ def _check_replaceable(place: Place, shown: str, kind: Kind, overwrite: Overwrit
         )
     if not overwrite:
         raise FileExistsError(
-            f"{shown} already exists; choose another path, or replace it with overwrite=True "
-            "(--overwrite on the command line)"
+            f"{shown} already exists; choose another path, or replace it with "
+            f"{argument('overwrite', True)}{flag_too('overwrite')}"
         )
     if overwrite == "same kind" and (found := _kind_of(place)) != kind:
         raise FileExistsError(

@@ -6,13 +6,10 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
-import typer
 import xarray as xr
 from numpy.testing import assert_allclose, assert_array_equal
 
 import dgmm_dask
-from dgmm_dask import cli
-from dgmm_dask.cli.wording import as_flags
 
 NOTES = ["=1+1", "@x", "-2+3", "-5", "a;=b", 'say "hi",\nyou', "007", "NA"]
 
@@ -85,29 +82,3 @@ def test_a_suggested_command_runs_as_printed(run):
     np.save("my rows.npy", np.eye(3))
     (hint,) = re.findall(r"dgmm-dask (convert .*)", run("fit 'my rows.npy' -o m.zarr")[2])
     assert run(hint)[0] == 0
-
-
-@pytest.mark.parametrize(
-    ("python", "shell"),
-    [
-        ("raise Options.max_passes", "raise --max-passes"),
-        ("with Options(worker_timeout=...)", "with --worker-timeout"),
-        ('pass open_samples(source, missing="drop")', "pass --missing drop"),
-        ("Use method='em'. Lower n_components", "Use --method em. Lower --n-components"),
-        ("give header= (--header), or 0", "give --header, or 0"),
-        ("the sample's column 'rank=3' in n_components/a.csv", None),
-    ],
-)
-def test_advice_is_in_terms_of_flags(python, shell):
-    assert as_flags(python) == (shell or python)
-
-
-def test_every_option_that_a_message_names_has_a_flag():
-    commands = typer.main.get_command(cli.app).commands
-    flags = {flag for parameter in commands["fit"].params for flag in parameter.opts}
-    sources = "".join(p.read_text() for p in Path(dgmm_dask.__file__).parent.rglob("*.py"))
-    named = re.findall(r"(?:aise|and|with) (Options[.(]\w+)", sources)
-    assert {
-        as_flags(name) for name in [*named, "Options.max_rank", "Options.max_components"]
-    } <= flags
-    assert len(named) > 3

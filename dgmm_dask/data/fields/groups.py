@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 import zarr
 from dask.array.core import from_array
 
+from dgmm_dask.arguments import argument, either
 from dgmm_dask.data.address.stores import Address, Node
 from dgmm_dask.data.address.wrappers import Patient, Unlisted, in_store
 from dgmm_dask.data.fields.chunk_files import grids
@@ -25,7 +26,8 @@ def only_variable(shapes: Mapping[Any, tuple[int, ...]], where: str, note: str =
     if names:
         choices = ", ".join(f"{name!r} {shapes[name]}" for name in names)
         raise DataError(
-            f"{where} holds several arrays: {choices}; choose one, as in variable={names[0]!r}"
+            f"{where} holds several arrays: {choices}; choose one, as in "
+            f"{argument('variable', names[0])}"
         )
     found = ", ".join(f"{name!r} {shape}" for name, shape in shapes.items()) or "no data arrays"
     raise DataError(f"{where} has no array of two or more dimensions; it holds {found}{note}")
@@ -38,15 +40,17 @@ def find_data(address: Address, variable: Any) -> tuple[Address, Node]:
     if isinstance(node, zarr.Array) or is_sparse(node):
         if variable is not None:
             raise DataError(
-                f"variable={variable!r} chooses from a group, but {address} is a single array; "
-                "leave it out"
+                f"{argument('variable', variable)} chooses from a group, but {address} is a "
+                "single array; leave it out"
             )
         return address, node
     if variable is None:
         variable = _finest_level(node) or _data_array_name(address)
     if not isinstance(variable, str) or address.child(variable).find() is None:
         choices = ", ".join(map(repr, _members(address))) or "nothing"
-        raise DataError(f"variable={variable!r} is not in {address}, which holds {choices}")
+        raise DataError(
+            f"{argument('variable', variable)} is not in {address}, which holds {choices}"
+        )
     return find_data(address.child(variable), None)
 
 
@@ -107,9 +111,10 @@ def _data_array_name(address: Address) -> str:
     }
     shapes = {name: array.shape for name, array in arrays.items() if name not in auxiliary}
     subgroups = [name for name in members if name not in arrays]
-    note = f"; to look in a subgroup, pass one of {subgroups} as variable=" if subgroups else ""
+    keyword = either("variable=", "--variable")
+    note = f"; to look in a subgroup, pass one of {subgroups} as {keyword}" if subgroups else ""
     if not members:
-        note = ", or its server lists none; name one with variable="
+        note = f", or its server lists none; name one with {keyword}"
     return only_variable(shapes, str(address), note)
 
 

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from dgmm_dask.arguments import argument
 from dgmm_dask.blocks import Array
 from dgmm_dask.data.fields.base import Field, call_all
 from dgmm_dask.data.layout import Layout, Region, Tiling
@@ -34,8 +35,8 @@ class JoinedField(Field):
         """No tile spans two fields."""
         if 0 in layout.feature_axes:
             raise DataError(
-                "sources are joined along their first dimension, which feature_dims makes one of "
-                "features; join them with xarray.concat, along a dimension of samples"
+                f"sources are joined along their first dimension, which {argument('feature_dims')} "
+                "makes one of features; join them with xarray.concat, along a dimension of samples"
             )
         filled = [field for field in self.fields if field.shape[0]]
         own = [field.tiling(replace(layout, shape=field.shape)) for field in filled]

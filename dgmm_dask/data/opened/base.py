@@ -4,6 +4,7 @@ from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any
 
+from dgmm_dask.arguments import argument
 from dgmm_dask.data.address.locations import StorageOptions
 from dgmm_dask.data.fields.base import Field
 from dgmm_dask.data.fields.lazy import DaskField
@@ -41,13 +42,18 @@ class Request:
 
     def __post_init__(self) -> None:
         if self.columns is not None and self.exclude is not None:
-            raise ValueError("give columns, to keep, or exclude, to leave out; not both")
+            raise ValueError(
+                f"give {argument('columns')}, to keep, or {argument('exclude')}, to leave out; "
+                "not both"
+            )
 
     def allow(self, *names: str, of: str) -> None:
         """Refuse any other setting, which would mean nothing for this kind of source."""
         for name in self.given():
             if name not in names:
-                raise DataError(f"{name} {_PURPOSES[name]}, but the source is {of}; leave it out")
+                raise DataError(
+                    f"{argument(name)} {_PURPOSES[name]}, but the source is {of}; leave it out"
+                )
 
     def given(self) -> list[str]:
         """The settings that were given, of those that only some sources have."""
@@ -67,6 +73,7 @@ class Opened:
     notes: Sequence[str] = ()  # on the readings that were chosen
     tables: Sequence[Table] = ()  # that the rows come from
     partitions: tuple[int, ...] | None = None  # the lengths that lazy outputs must be cut to
+    as_levels: Sequence[str] = ()  # the features whose cells are read as keys
     # A Dask frame, with the function from one of its partitions to the field's rows.
     lazy_frame: tuple[Any, Callable[[Any], Any]] | None = None
 

@@ -43,6 +43,7 @@ def from_dask_frame(frame: Any, request: Request) -> Opened:
         weights=array[:, -1] if weights else None,
         notes=choice.notes,
         partitions=array.chunks[0],
+        as_levels=choice.as_levels,
         lazy_frame=(frame, partial(_numbers, table.columns, choice.positions[0], choice.dtype)),
     )
 

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from dgmm_dask.arguments import argument
 from dgmm_dask.data.address.files import File, Format
 from dgmm_dask.data.fields.arrays import HeldField
 from dgmm_dask.data.fields.base import Field
@@ -100,7 +101,8 @@ def from_tables(tables: Sequence[Table], request: Request) -> Opened:
     if request.feature_dims in (0, -2, [0], (0,)):
         if not rows.in_memory:
             raise DataError(
-                f"the features of {tables[0].name} are its columns; leave out feature_dims"
+                f"the features of {tables[0].name} are its columns; "
+                f"leave out {argument('feature_dims')}"
             )
         rows = HeldField(np.vstack(list(rows.select([(slice(0, rows.shape[0]),)]))))
     return Opened(
@@ -109,6 +111,7 @@ def from_tables(tables: Sequence[Table], request: Request) -> Opened:
         weights=weights and Opened(field(weights, ())),
         notes=choice.notes,
         tables=tables,
+        as_levels=choice.as_levels,
     )
 
 

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from dgmm_dask.arguments import argument, either
 from dgmm_dask.data.fields.arrays import HeldField, MaskingField, numpy_field
 from dgmm_dask.data.fields.base import Field
 from dgmm_dask.data.fields.groups import only_variable
@@ -28,9 +29,12 @@ def from_dataset(dataset: xr.Dataset, request: Request) -> Opened:
         shapes = {name: a.shape for name, a in dataset.data_vars.items() if name not in bounds}
         variable = only_variable(shapes, "the Dataset")
     if not isinstance(variable, Hashable) or variable not in dataset.data_vars:
+        several = (
+            "; to use several as features, pass dataset.to_dataarray() with feature_dims='variable'"
+        )
         raise DataError(
-            f"variable={variable!r} is not in the Dataset, which holds {list(dataset.data_vars)}; "
-            "to use several as features, pass dataset.to_dataarray() with feature_dims='variable'"
+            f"{argument('variable', variable)} is not in the Dataset, which holds "
+            f"{list(dataset.data_vars)}{either(several, '')}"
         )
     opened = from_data_array(dataset[variable], Request())
     return replace(opened, weights=dataset[weights] if named else None)

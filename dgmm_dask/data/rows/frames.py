@@ -15,7 +15,6 @@ from dgmm_dask.blocks import Array, Block
 from dgmm_dask.data.fields.columns import ColumnsField
 from dgmm_dask.data.layout import extent
 from dgmm_dask.data.names import positions_of
-from dgmm_dask.data.rows.parts import Part
 from dgmm_dask.data.rows.source import Source
 from dgmm_dask.data.tables.levels import key_of_cell, keys_of
 from dgmm_dask.data.tables.pandas import FrameTable
@@ -28,8 +27,11 @@ class Piece(NamedTuple):
     block: Block
     cells: pd.DataFrame  # their index, and the table's columns as it holds them; none for an array
 
+    def places(self, names: Sequence[str]) -> list[int | None]:
+        return positions_of(names, list(map(str, self.cells.columns)))
+
     def column(self, name: str) -> pd.Series | None:
-        (place,) = positions_of([name], list(map(str, self.cells.columns)))
+        (place,) = self.places([name])
         return None if place is None else self.cells.iloc[:, place]
 
 
@@ -95,7 +97,7 @@ def cells_at(rows: Source, wanted: dict[str, Array], client: Any) -> dict[str, l
 
 
 def _picked(wanted: dict[str, Array], piece: Piece) -> dict[tuple[str, int], Any]:
-    start, picked = int(piece.block.index[0]), {}
+    start, picked = int(piece.block.index[0]), dict[tuple[str, int], Any]()
     for name, places in wanted.items():
         if (column := piece.column(name)) is not None:
             own = places[(places >= start) & (places < start + len(column))].tolist()
@@ -123,7 +125,7 @@ def _of_array(values: Array, start: int) -> Piece:
     return Piece(Block(index, values), pd.DataFrame(index=pd.RangeIndex(start, start + len(index))))
 
 
-def _of_frame(part: Part, frame: pd.DataFrame) -> Piece:
+def _of_frame(part: Any, frame: pd.DataFrame) -> Piece:
     (block,) = part
     return Piece(block, frame)
 

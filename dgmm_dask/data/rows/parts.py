@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from dgmm_dask.arguments import argument, flag_too
 from dgmm_dask.blocks import Array, Block, screened
 from dgmm_dask.data.layout import Layout, Region, extent
 from dgmm_dask.data.numbers import as_floats
@@ -63,8 +64,9 @@ def _checked(weights: Any, index: Array) -> Array:
     if not usable.all():
         first = usable.argmin()
         raise DataError(
-            f"sample_weight is {weights[first]} at row {index[first]:,}, but weights must be "
-            "finite and not negative; give weight 0 to rows that should not count"
+            f"{argument('sample_weight')} is {weights[first]} at row {index[first]:,}, but "
+            "weights must be finite and not negative; give weight 0 to rows that should not count"
+            f"{flag_too('sample_weight')}"
         )
     return weights
 
@@ -77,15 +79,18 @@ class RowFunction:
     dtype: np.dtype
     trailing: tuple[int, ...]  # the shape of one row's output
     fill: Any
-    missing: str
+    missing: str  # as for `screened`; or "fill", for which a row that is all gaps is usable too
     watch: Callable[[Block], None] | None = None  # is shown every block
 
     def __call__(self, block: Block) -> Array:
+        output = np.full((len(block), *self.trailing), self.fill, self.dtype)
+        if not len(block):
+            return output
         if self.watch:
             self.watch(block)
-        output = np.full((len(block), *self.trailing), self.fill, self.dtype)
         # In pieces, so that the function's temporaries do not follow a huge chunk.
         for piece in block.tiles(block.rows[0].nbytes):
-            if len(clean := screened(piece, self.missing)):
+            clean = screened(piece, "marginalize" if self.missing == "fill" else self.missing)
+            if len(clean := piece if self.missing == "fill" else clean):
                 output[block.index.searchsorted(clean.index)] = self.function(clean.rows)
         return output

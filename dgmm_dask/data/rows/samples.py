@@ -7,6 +7,7 @@ from typing import Any
 
 import dask.array as da
 
+from dgmm_dask.arguments import argument, either
 from dgmm_dask.data.layout import choose_layout
 from dgmm_dask.data.open import open_source
 from dgmm_dask.data.opened.base import Request, name_list
@@ -84,10 +85,10 @@ def open_samples(
     Parameters
     ----------
     source
-        A Zarr path, URL, store, group or array; a CSV, Parquet or .xlsx file, or a folder of
-        Parquet; an xarray DataArray or Dataset; a NumPy, sparse or Dask array; a pandas, polars,
-        Arrow or Dask frame; a list or a pattern of such, whose rows are joined; or `Samples`, of
-        which only `missing` can change.
+        A Zarr path, URL, store, group or array; a CSV, Parquet, Feather, JSON Lines or .xlsx file,
+        or a folder of Parquet; an xarray DataArray or Dataset; a NumPy, sparse or Dask array; a
+        pandas, polars, Arrow or Dask frame; a list or a pattern of such, whose rows are joined; or
+        `Samples`, of which only `missing` can change.
     variable
         The array to take from a group or Dataset, or the sheet of a workbook. Not needed if only
         one has two or more dimensions.
@@ -138,7 +139,15 @@ def open_rows(
     check_choice("missing", missing or "raise", MISSING)
     if isinstance(source, Samples):
         _check_nothing_asked(request, codes)
-        return replace(source._source, asked=missing) if missing else source._source
+        rows = source._source
+        if not (
+            rows.origin and rows.data.column_names and set(request.categories) - set(rows.names)
+        ):
+            return replace(rows, asked=missing) if missing else rows
+        # These few rows did not show that a column is one of the model's categories.
+        source, first = rows.origin
+        request = replace(first, categories=request.categories, columns=None, exclude=None)
+        missing, codes = missing or rows.asked, rows.missing_codes
     wanted = (like.axes[0].labels or (), like.names) if like and like.names else ()
     data = open_source(source, replace(request, wanted=wanted))
     dims = request.feature_dims
@@ -159,10 +168,11 @@ def open_rows(
         None if weights is None else open_weights(weights, data, layout, request.options),
         kinds=request.kinds,
         missing_codes=codes,
+        origin=(source, request),
     )
     if (request.kinds or codes) and not like:
-        check_named(request.kinds or (), rows.names, "kinds")
-        check_named((name for name, _ in codes), rows.names, "missing_values")
+        check_named(request.kinds or (), rows.names, either("kinds", "--kind"))
+        check_named((name for name, _ in codes), rows.names, argument("missing_values"))
     return rows
 
 

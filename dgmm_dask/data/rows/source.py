@@ -21,7 +21,7 @@ from dgmm_dask.data.fields.ahead import MOST_AHEAD
 from dgmm_dask.data.fields.base import Field, call_all
 from dgmm_dask.data.fields.lazy import DaskField, graph_of, usual
 from dgmm_dask.data.layout import Layout, Region, Tiling, extent
-from dgmm_dask.data.opened.base import Opened
+from dgmm_dask.data.opened.base import Opened, Request
 from dgmm_dask.data.rows.codes import MissingCodes, code_table
 from dgmm_dask.data.rows.features import Features
 from dgmm_dask.data.rows.parts import Part, RowFunction, Taking
@@ -49,11 +49,17 @@ class Source:
     ahead: int = 0  # how many blocks a part may read beyond the one that is in use
     kinds: Mapping[str, Any] | None = None  # that were named, if the columns are to have any
     missing_codes: MissingCodes = ()
+    origin: tuple[Any, Request] | None = None  # what was opened, and how
 
     @property
     def names(self) -> tuple[str, ...]:
         """Of the features; their numbers, if they have no names."""
         return self.features.names or tuple(map(str, range(self.n_features)))
+
+    @property
+    def as_levels(self) -> list[bool]:
+        """For each feature, whether its cells are read as the keys of levels."""
+        return [name in self.data.as_levels for name in self.names]
 
     @property
     def taking(self) -> Taking:

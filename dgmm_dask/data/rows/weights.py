@@ -6,6 +6,7 @@ from typing import Any
 
 import xarray as xr
 
+from dgmm_dask.arguments import argument
 from dgmm_dask.data.address.locations import StorageOptions
 from dgmm_dask.data.fields.arrays import HeldField
 from dgmm_dask.data.fields.base import Field
@@ -28,7 +29,8 @@ def open_weights(
         if not isinstance(weights, str):
             raise
         raise DataError(
-            f"sample_weight names no variable or column of the source, and as a path: {error}"
+            f"{argument('sample_weight')} names no variable or column of the source, and as a "
+            f"path: {error}"
         ) from error
     field, shape, dims = given.field, layout.sample_shape, data.sample_dims(layout)
     if dims and given.dims and set(given.dims) & set(data.dims or ()):
@@ -41,8 +43,8 @@ def open_weights(
     elif field.shape != shape:
         if field.shape != (prod(shape),):
             raise DataError(
-                f"sample_weight has shape {field.shape}, but the samples have shape {shape}; "
-                "give one weight for each row"
+                f"{argument('sample_weight')} has shape {field.shape}, but the samples have shape "
+                f"{shape}; give one weight for each row"
             )
         field = open_source(_whole(field).reshape(shape), request).field
     if data.field.in_memory and isinstance(field, DaskField):
@@ -56,16 +58,16 @@ def _check_labels(given: Opened, data: Opened, sizes: dict[Hashable, int]) -> No
     its_sizes = dict(zip(dims, given.field.shape, strict=True))
     if not its_sizes.items() <= sizes.items():
         raise DataError(
-            f"sample_weight has dimensions {its_sizes}, but the samples have {sizes}; "
-            "it may lack some of these, but can have no others"
+            f"{argument('sample_weight')} has dimensions {its_sizes}, but the samples have "
+            f"{sizes}; it may lack some of these, but can have no others"
         )
     if given.coordinates and data.coordinates:
         ours, theirs = data.coordinates(dims).indexes, given.coordinates(dims).indexes
         for dim in dims:
             if dim in ours and dim in theirs and not ours[dim].equals(theirs[dim]):
                 raise DataError(
-                    f"sample_weight and the data have different coordinates along {dim!r}; "
-                    "match them with weights.reindex_like(data)"
+                    f"{argument('sample_weight')} and the data have different coordinates along "
+                    f"{dim!r}; match them with weights.reindex_like(data)"
                 )
 
 

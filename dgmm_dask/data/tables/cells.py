@@ -6,6 +6,7 @@ from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Self
 
+from dgmm_dask.arguments import both
 from dgmm_dask.errors import DataError
 
 # SPSS exports a gap as the error #NULL!. Excel translates that and #N/A as it saves a CSV file.
@@ -139,7 +140,7 @@ def decimal_mark(found: Iterable[tuple[int, str, Style]], name: str, wary: bool)
         if "," in cell or wary:
             raise DataError(
                 f"{name}, line {line:,}: the mark in {cell!r} could set off decimals or "
-                "thousands; give the decimal mark, '.' or ',', as decimal= (--decimal)"
+                f"thousands; give the decimal mark, '.' or ',', as {both('decimal')}"
             )
     return "." if ambiguous else None
 

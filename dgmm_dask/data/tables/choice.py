@@ -8,6 +8,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from dgmm_dask.arguments import both, either, opening
 from dgmm_dask.data.names import positions_of
 from dgmm_dask.data.tables.table import Column, Table
 from dgmm_dask.errors import DataError, DataWarning, listed, warn
@@ -37,6 +38,10 @@ class Choice:
         return [name for column in self.columns for name in column.features] if named else None
 
     @property
+    def as_levels(self) -> list[str]:
+        return [column.name for column in self.columns if column.as_levels]
+
+    @property
     def dtype(self) -> np.dtype:
         pairs = zip(self.tables, self.positions, strict=True)
         types = {table.columns[i].dtype for table, own in pairs for i in own}
@@ -51,7 +56,7 @@ class Choice:
                 notes.setdefault(re.sub(r"[\d,]+", "", note.replace(table.name, first))[:60], note)
         left_out = [f"Left out the columns {listed(self.reasons, str)}."] if self.reasons else []
         if left_out and any(c.repeats for c in self.tables[0].columns if c.name in self.left_out):
-            left_out[0] += " To fit categories too, pass kinds='auto' (--kinds auto)."
+            left_out[0] += f" To fit categories too, pass {opening('kinds', 'auto')}."
         return left_out + list(notes.values())
 
 
@@ -79,7 +84,7 @@ def choose(
     if not chosen:
         why = f"{listed(reasons, str)}" if reasons else listed(present) or "none"
         if any(column.repeats for column in first.columns) and not whole:
-            why += ". To fit categories, pass kinds='auto' (--kinds auto)"
+            why += f". To fit categories, pass {opening('kinds', 'auto')}"
         raise DataError(f"no column of {first.name} is left to be a feature; it has {why}")
     names = [first.columns[i].name for i in chosen]
     left_out = [first.columns[i].name for i in sorted(set(range(len(first.columns))) - set(chosen))]
@@ -137,7 +142,7 @@ def _unasked(
     reasons = {i: column.holds for i, column in offered.items() if column.aside or not column.dtype}
     if any(column.width for column in offered.values()) and not whole:
         scalars = (i for i, column in offered.items() if i not in reasons and not column.width)
-        reasons |= dict.fromkeys(scalars, "not a vector; to add it, give columns= (--columns)")
+        reasons |= dict.fromkeys(scalars, f"not a vector; to add it, give {both('columns')}")
     numeric = {i: column for i, column in offered.items() if i not in reasons}
     ids = [i for i, column in numeric.items() if column.whole and ID_NAME.fullmatch(column.name)]
     # A frame's columns were chosen by a program, which is told but not overruled.
@@ -153,16 +158,18 @@ def _unasked(
 
 def _id_warning(columns: Iterable[Column], table: Table, left_out: bool) -> DataWarning:
     names = [column.name for column in columns]
-    remedy = f"exclude={names} (--exclude {shlex.quote(','.join(names))})"
+    flag = f"--exclude {shlex.quote(','.join(names))}"
+    remedy = either(f"exclude={names} ({flag})", flag)
     subject = f"in {table.name}, {listed(names)} looks like an identifier or a date"
     if left_out:
         return DataWarning(
             f"{subject}, and is left out. Say so with {remedy}; or to fit it, name all the "
-            "features with columns= (--columns)"
+            f"features with {both('columns')}"
         )
+    remedy = either(f"open_samples and {remedy}", remedy)
     return DataWarning(
-        f"{subject}, but is taken as a feature. Leave it out with open_samples and {remedy}; or "
-        "if it is one, name all the features with columns= (--columns)"
+        f"{subject}, but is taken as a feature. Leave it out with {remedy}; or "
+        f"if it is one, name all the features with {both('columns')}"
     )
 
 
@@ -172,7 +179,7 @@ def _check_same(names: list[str], others: list[str], first: Table, table: Table)
     if differing := sorted(lacking + [name for i, name in enumerate(others) if i not in found]):
         raise DataError(
             f"{first.name} and {table.name} differ in the columns {listed(differing)}; "
-            "name those to take with columns= (--columns)"
+            f"name those to take with {both('columns')}"
         )
 
 
@@ -180,7 +187,7 @@ def _check_fit(columns: list[Column], like: list[Column], table: Table) -> None:
     if unfit := [f"{c.name!r} holds {c.holds}" for c in columns if c.dtype is None]:
         raise DataError(
             f"in {table.name}, {listed(unfit, str)}, but features must be numbers; correct that, "
-            "or choose others with columns= (--columns)"
+            f"or choose others with {both('columns')}"
         )
     if uneven := [a.name for a, b in zip(columns, like, strict=True) if a.width != b.width]:
         raise DataError(f"the vectors in {listed(uneven)} have another length in {table.name}")
@@ -188,5 +195,5 @@ def _check_fit(columns: list[Column], like: list[Column], table: Table) -> None:
     if table.is_file and (repeated := sorted({c.name for c in columns if counts[c.name] > 1})):
         raise DataError(
             f"{table.name}: more than one column would be named {listed(repeated)}; "
-            "give each a name of its own, or leave them out with exclude= (--exclude)"
+            f"give each a name of its own, or leave them out with {both('exclude')}"
         )

@@ -5,6 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from dgmm_dask.arguments import both
 from dgmm_dask.blocks import Array
 from dgmm_dask.data.tables.table import FEWEST_COUNTED, Column
 
@@ -26,6 +27,6 @@ def with_days(column: Column, first: Array) -> Column:
     likely = recent and column.whole and len(seen) >= FEWEST_COUNTED
     rising = likely and bool(np.all(np.diff(seen) >= 0))
     if (possible and DATE.search(words)) or (recent and EVENT.search(words)) or rising:
-        why = f"dates as day numbers, such as {seen[0]:g}; to fit them, give columns= (--columns)"
+        why = f"dates as day numbers, such as {seen[0]:g}; to fit them, give {both('columns')}"
         return replace(column, aside=True, holds=why)
     return replace(column, doubtful=column.doubtful or likely)

@@ -9,6 +9,7 @@ from itertools import takewhile
 
 import numpy as np
 
+from dgmm_dask.arguments import argument, both
 from dgmm_dask.data.address.files import JSON_START
 from dgmm_dask.data.tables import cells, preamble, text
 from dgmm_dask.data.tables.cells import Style
@@ -48,12 +49,15 @@ class Hints:
 
     def __post_init__(self) -> None:
         if self.header is not None:
-            check_count("header (a line number, or 0 for none)", self.header, least=0)
+            check_count(
+                f"{argument('header')} (a line number, or 0 for none)", self.header, least=0
+            )
         if self.delimiter is not None and (len(self.delimiter) != 1 or self.delimiter in '"\r\n'):
             raise ValueError(
-                f"delimiter must be one character, such as ';'; got {self.delimiter!r}"
+                f"{argument('delimiter')} must be one character, such as ';'; "
+                f"got {self.delimiter!r}"
             )
-        check_choice("decimal", self.decimal, (None, ".", ","))
+        check_choice(argument("decimal"), self.decimal, (None, ".", ","))
         try:
             codecs.lookup(self.encoding or "utf-8")
         except LookupError:
@@ -193,7 +197,7 @@ def _evenness(rows: list[Record]) -> float:
 
 
 def _no_names(name: str, line: int) -> DataError:
-    return DataError(f"{name} has no column names on line {line}; check header= (--header)")
+    return DataError(f"{name} has no column names on line {line}; check {both('header')}")
 
 
 def _first(records: Iterator[Record]) -> list[Record]:
@@ -259,7 +263,7 @@ def _split(
         if header and numbers_in(header, styles):
             notes.append(
                 f"Took the numbers on line {header.line} of {name} for the columns' names; if "
-                "they are data, give header=0 (--header 0)."
+                f"they are data, give {both('header', 0)}."
             )
     else:
         header = next((row for row in rows if row.line == line), None)

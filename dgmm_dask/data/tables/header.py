@@ -5,6 +5,7 @@ from collections import Counter
 
 import numpy as np
 
+from dgmm_dask.arguments import argument, both
 from dgmm_dask.data.tables.cells import Style, is_missing, is_numeric
 from dgmm_dask.data.tables.text import Record
 from dgmm_dask.errors import DataError
@@ -72,8 +73,8 @@ def find_header(rows: list[Record], styles: dict[int, Style], name: str) -> Reco
     if headers:
         raise DataError(
             f"{name}: the column names could be on line {headers[0].line} ({_shown(headers[0])}) "
-            f"or on line {headers[-1].line} ({_shown(headers[-1])}); give that line as header= "
-            "(--header)"
+            f"or on line {headers[-1].line} ({_shown(headers[-1])}); give that line as "
+            f"{both('header')}"
         )
     names = _are_names(row, rows, styles)
     if names:
@@ -82,10 +83,11 @@ def find_header(rows: list[Record], styles: dict[int, Style], name: str) -> Reco
     if names is not None and all(title.fields[0].startswith("#") for title in titles):
         return None
     one_column = len(rows[0].fields) == 1 and width == 2
+    commas = f"; for one column with decimal commas, give {argument('delimiter', ';')}"
     raise DataError(
         f"{name}: cannot tell whether line {rows[0].line} ({_shown(rows[0])}) is a title, column "
-        "names or data; give the line of the names as header= (--header), or 0 if there are none"
-        + ("; for one column with decimal commas, give delimiter=';'" if one_column else "")
+        f"names or data; give the line of the names as {both('header')}, or 0 if there are none"
+        + (commas if one_column else "")
     )
 
 

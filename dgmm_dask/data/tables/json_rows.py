@@ -10,6 +10,7 @@ from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
+from dgmm_dask.arguments import both
 from dgmm_dask.data.tables.arrow import pa
 from dgmm_dask.data.tables.text import count_lines
 from dgmm_dask.errors import DataError, require
@@ -70,7 +71,7 @@ class Lines:
             line = self.first + count_lines(self.data[: error.start])
             raise DataError(
                 f"{self.name}, line {line:,} is not in {self.encoding}; give its encoding, such "
-                "as encoding='cp1252' (--encoding cp1252), or save it as UTF-8"
+                f"as {both('encoding', 'cp1252')}, or save it as UTF-8"
             ) from None
 
 

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from dgmm_dask.arguments import both
 from dgmm_dask.blocks import Array
 from dgmm_dask.data.numbers import NUMERIC_KINDS, float_type
 from dgmm_dask.data.tables import cells
@@ -56,7 +57,7 @@ def object_numbers(values: Sequence[Any], column: Column, table: str, first_row:
             kind = f"a vector of {column.width} numbers" if column.width else "a number"
             raise DataError(
                 f"{table}, row {first_row + i:,}: {value!r:.40} in column {column.name!r} is not "
-                f"{kind}; correct it, or fit without the column, with exclude= (--exclude)"
+                f"{kind}; correct it, or fit without the column, with {both('exclude')}"
             )
         rows[i] = found
     return rows

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from dgmm_dask.arguments import both
 from dgmm_dask.data.address.faults import UnreachableError
 from dgmm_dask.data.address.files import File
 from dgmm_dask.data.address.locations import is_url
@@ -48,7 +49,7 @@ class ParquetTable(Table):
                 for _, arrays in group.cut(0, wanted).arrays(list(types), wanted):
                     head = [seen + own.to_pylist() for seen, own in zip(head, arrays, strict=True)]
         keys = {key for own in parts.values() for key in own}
-        why = "a partition; to add it, give columns= (--columns)"
+        why = f"a partition; to add it, give {both('columns')}"
         self.columns = [
             replace(own, aside=True, holds=why, repeats=True)
             if own.name in keys and own.dtype

@@ -13,6 +13,7 @@ from typing import Any
 
 import numpy as np
 
+from dgmm_dask.arguments import both
 from dgmm_dask.blocks import Array
 from dgmm_dask.data.tables import cells
 from dgmm_dask.data.tables.cells import Style
@@ -159,7 +160,7 @@ class Parser:
                 raise DataError(
                     f"{self.dialect.name}, line {row.line:,}: {len(found)} fields, from "
                     f"{found[0][:40]!r} to {found[-1][:40]!r}, do not fit the table's {width} "
-                    "columns; mend or delete the line, or in a CSV check delimiter= (--delimiter)"
+                    f"columns; mend or delete the line, or in a CSV check {both('delimiter')}"
                 )
             yield row
 
@@ -199,12 +200,12 @@ def _remedy(cell: str, style: Style, decimal: str) -> str:
     if style.reads(cell):
         return (
             f"its decimal mark is not {decimal!r}; use one mark throughout, and give it as "
-            "decimal= (--decimal)"
+            f"{both('decimal')}"
         )
     first = "correct it"
     if cells.FAILED_FORMULA.fullmatch(cell.strip()):
         first = "a formula failed there, so correct the formula"
     return (
         f"{first}, leave the cell empty if the value is missing, or fit without the column, with "
-        "exclude= (--exclude)"
+        f"{both('exclude')}"
     )

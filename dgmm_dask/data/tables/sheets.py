@@ -11,6 +11,7 @@ from operator import itemgetter
 from typing import Any
 from xml.etree.ElementTree import ParseError
 
+from dgmm_dask.arguments import both
 from dgmm_dask.data.address.files import File
 from dgmm_dask.data.tables.cells import Style, decimal_mark, is_missing, is_numeric
 from dgmm_dask.data.tables.table import HEAD_ROWS, NoRowsError
@@ -37,8 +38,7 @@ def sheet_text(file: File, sheet: Any, decimal: str | None) -> tuple[Text, str]:
     notes = []
     if sheet is None and (others := [name for name in heads if name != chosen]):
         notes.append(
-            f"Read the sheet {chosen!r} of {file}; for {listed(others)}, give variable= "
-            "(--variable)."
+            f"Read the sheet {chosen!r} of {file}; for {listed(others)}, give {both('variable')}."
         )
     texts = (cell for cell in numbers[chosen] if isinstance(cell[1], str))
     decimal = decimal or decimal_mark(texts, str(file), wary=False) or "."

@@ -16,6 +16,7 @@ from typing import IO, Any, NamedTuple
 
 import numpy as np
 
+from dgmm_dask.arguments import both
 from dgmm_dask.data.address.files import File
 from dgmm_dask.data.tables.table import Stamp
 from dgmm_dask.errors import DataError, listed
@@ -121,8 +122,8 @@ def decoded(cell: str, name: str, line: int) -> str:
     if not cell.isascii() and re.search("[\udc80-\udcff]", cell):
         raise DataError(
             f"{name}, line {line:,}: {cell[:40].encode(errors='surrogateescape')!r} is in an "
-            "encoding that the file does not state; give it, such as encoding='cp1252' "
-            "(--encoding cp1252) for Western Windows, or save it as UTF-8"
+            "encoding that the file does not state; give it, such as "
+            f"{both('encoding', 'cp1252')} for Western Windows, or save it as UTF-8"
         )
     return cell
 
@@ -171,7 +172,7 @@ def unpacked(file: File, unpack: Any) -> Iterator[IO[bytes]]:
     except (EOFError, UnicodeError, gzip.BadGzipFile, lzma.LZMAError, zlib.error) as error:
         raise DataError(
             f"{file} is damaged, cut short, or in another encoding ({error}); "
-            "copy it again, or give encoding= (--encoding)"
+            f"copy it again, or give {both('encoding')}"
         ) from error
 
 

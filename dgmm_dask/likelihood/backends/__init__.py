@@ -11,7 +11,9 @@ from dgmm_dask.likelihood.sparse import Candidates, Cutoff, Posterior
 class Backend(Protocol):
     """A model of K components in d features, ready for `rows` (n, d)."""
 
-    def posterior(self, rows: Array, cutoff: Cutoff, candidates: Candidates | None) -> Posterior:
+    def posterior(
+        self, rows: Array, cutoff: Cutoff, candidates: Candidates | None, codes: Array | None = None
+    ) -> Posterior:
         """Each row's responsibilities among its `candidates`; None stands for all components."""
 
     def distances(self, rows: Array, pairs: csr_array) -> Array:

@@ -54,8 +54,11 @@ class Kernel:
     maps: Maps
     peaks: Array  # (K,): the log-joint at each mean
     tails: Array | None = None  # (K, 2): Student's falls from there by a log(1 + b distance)
+    log_shares: Array | None = None  # (L + 1, K), `padded`
 
-    def posterior(self, rows: Array, cutoff: Cutoff, candidates: Candidates | None) -> Posterior:
+    def posterior(
+        self, rows: Array, cutoff: Cutoff, candidates: Candidates | None, codes: Array | None = None
+    ) -> Posterior:
         n, k, dtype = len(rows), len(self.peaks), self.maps.values.dtype
         groups, lists = (Sets.of_table(np.arange(size)[None]) for size in (n, k))
         if candidates:
@@ -64,8 +67,10 @@ class Kernel:
         cutoffs = None if isinstance(cutoff, str) else self._reals(np.broadcast_to(cutoff, k))
         labels, (log_densities, distances) = np.zeros(n, np.int32), np.zeros((2, n), dtype)
         only_labels = isinstance(cutoff, str) and cutoff == "labels"
-        given = (rows, groups, lists, cutoffs, labels, None if only_labels else log_densities)
-        work = compiled.work(2 * self._height + int(np.diff(lists.starts).max()))
+        densities = None if only_labels else log_densities
+        given = (rows, self._terms(codes), groups, lists, cutoffs, labels, densities)
+        lines = 2 * self._height + int(np.diff(lists.starts).max())
+        work = compiled.work(lines + (0 if codes is None else k))
         count = 0 if cutoffs is None else n * min(k, FIRST_ROOM if cutoffs.any() else k)
         while True:
             room = count + BATCH
@@ -92,6 +97,14 @@ class Kernel:
         self._call("moments", rows, own, weights, triangle, *out, work)
         return first, second
 
+    def _terms(self, codes: Array | None) -> tuple[int, Array | None, int, Array | None]:
+        """The structure `Categories` of em.h."""
+        if codes is None or (table := self.log_shares) is None:
+            return 0, None, 0, None
+        if codes.size and not 0 <= codes.min() <= codes.max() < len(table):
+            raise ValueError(f"the model has {len(table) - 1} levels, but the rows have others")
+        return codes.shape[1], np.ascontiguousarray(codes, np.int32), table.shape[1], table
+
     @property
     def _height(self) -> int:
         return self.maps.d + max(self.maps.rank, 0) + OUTPUTS
@@ -109,6 +122,13 @@ class Kernel:
         tails = None if self.tails is None else self._reals(self.tails)
         model = (len(peaks), d, rank, values.shape[1], values, peaks, tails)
         return compiled.call(name, values.dtype, model, rows, *held)
+
+
+def padded(table: Array, dtype: np.dtype) -> Array:
+    """With rows of whole vectors."""
+    return np.pad(table, [(0, 0), (0, -table.shape[1] % compiled.call("lanes", dtype))]).astype(
+        dtype, order="C"
+    )
 
 
 def scatters(

@@ -19,12 +19,19 @@ LEAST_LOG_ODDS = -60
 class NumPy:
     observation: Observation
 
-    def posterior(self, rows: Array, cutoff: Cutoff, candidates: Candidates | None) -> Posterior:
-        tiles = self._tiles(np.arange(len(rows)))
-        parts = [self._tile(rows[at], cutoff, candidates and candidates.of(at)) for at in tiles]
-        return Posterior.assembled(tiles, parts)
+    def posterior(
+        self, rows: Array, cutoff: Cutoff, candidates: Candidates | None, codes: Array | None = None
+    ) -> Posterior:
+        def of_tile(at: Array) -> Posterior:
+            own = None if codes is None else codes[at]
+            return self._tile(rows[at], cutoff, candidates and candidates.of(at), own)
 
-    def _tile(self, rows: Array, cutoff: Cutoff, candidates: Candidates | None) -> Posterior:
+        tiles = self._tiles(np.arange(len(rows)))
+        return Posterior.assembled(tiles, list(map(of_tile, tiles)))
+
+    def _tile(
+        self, rows: Array, cutoff: Cutoff, candidates: Candidates | None, codes: Array | None
+    ) -> Posterior:
         shape = (len(self.observation.model), len(rows))
         if candidates:
             joint, distances = np.full(shape, -np.inf), np.full(shape, np.inf)
@@ -36,6 +43,8 @@ class NumPy:
                 joint[j, own], distances[j, own] = self.observation.log_joint(j, rows[own])
         else:
             (joint, distances), wanted = self.observation.log_joints(rows), np.ones(shape, bool)
+        if codes is not None and (categories := self.observation.model.categories):
+            joint += categories.log_probabilities(codes)
 
         labels = joint.argmax(axis=0)
         best = labels, np.arange(len(rows))

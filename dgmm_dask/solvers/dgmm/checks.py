@@ -7,6 +7,7 @@ from math import comb
 
 import numpy as np
 
+from dgmm_dask.arguments import argument
 from dgmm_dask.blocks import run_on
 from dgmm_dask.mixture import Mixture, feature_variances, matched, n_parameters
 from dgmm_dask.moments.alpha import alpha
@@ -34,7 +35,9 @@ def hopeless(
     if passes < HOPELESS_AFTER:
         return None
     if passes >= MISFIT_PASSES or start.lead_over(units.out_of(model)) > HOPELESS_GAP:
-        return "stopped early, as the model does not fit these data; use method='em'"
+        return (
+            f"stopped early, as the model does not fit these data; use {argument('method', 'em')}"
+        )
     lost = collapse(model.weights, data.size, start.model.weights.min())
     return lost or outgrown(data, units.out_of(model))
 
@@ -46,8 +49,8 @@ def outgrown(data: Data, model: Mixture) -> str | None:
         return None
     return (
         f"a component collapsed: its mean square distance from the centre is "
-        f"{size / data.survey.scale**2:.2g} times the data's. Use init='auto' or a smaller "
-        "n_components"
+        f"{size / data.survey.scale**2:.2g} times the data's. Use {argument('init', 'auto')} or a "
+        f"smaller {argument('n_components')}"
     )
 
 
@@ -63,7 +66,8 @@ def misfit(data: Data, start: Start, model: Mixture) -> str | None:
             "the spread of the rows' distances from their components is "
             f"{start.kurtosis.deviate:.0f} standard errors from what that implies. Matching "
             f"moments suffers from this: on the sample, its log-likelihood is {gap:.3g} per row "
-            "below that of a likelihood fit. Use method='em', best with the rank left out"
+            f"below that of a likelihood fit. Use {argument('method', 'em')}, best "
+            "with the rank left out"
         )
     _, noise = start.model.covariance.factors_and_noise()
     share = start.model.n_features * start.model.weights @ noise
@@ -75,7 +79,8 @@ def misfit(data: Data, start: Start, model: Mixture) -> str | None:
         return None
     return (
         f"the rows do not lie on flats of rank {start.rank}: {share:.1%} of their variance is "
-        "noise, which biases a fit without it. Use noise='auto', or method='em'"
+        f"noise, which biases a fit without it. Use {argument('noise', 'auto')}, or "
+        f"{argument('method', 'em')}"
     )
 
 
@@ -86,7 +91,8 @@ def raw_units(data: Data) -> str | None:
         return None
     return (
         f"raw moments of rows with a spread of {scale:.3g}, centred {offset:.3g} from the "
-        "origin, are too ill-conditioned to find their minimum. Use standardize=True"
+        "origin, are too ill-conditioned to find their minimum. "
+        f"Use {argument('standardize', True)}"
     )
 
 
@@ -112,7 +118,7 @@ def local_minimum(start: Start, model: Mixture) -> str | None:
         return None
     return (
         "it ended in a local minimum, and a likelihood fit to the sample matches the moments "
-        "better. Use init='auto'"
+        f"better. Use {argument('init', 'auto')}"
     )
 
 
@@ -127,5 +133,5 @@ def unidentified(model: Mixture, order: int) -> str | None:
     return (
         f"the {moments} moments up to order {order} cannot determine a model of {n_components} "
         f"component(s) and {unknowns} parameters, so the fit is one of many that match them. "
-        "Raise order, or use method='em'"
+        f"Raise {argument('order')}, or use {argument('method', 'em')}"
     )

@@ -7,6 +7,7 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
+from dgmm_dask.arguments import argument
 from dgmm_dask.blocks import Array, Run, Statistic, run_on
 from dgmm_dask.errors import DataError
 from dgmm_dask.mixture import Mixture, with_columns
@@ -65,7 +66,7 @@ class Moments:
             if 4 * settings.order * abs(np.log10(size)) > 200:
                 raise DataError(
                     f"rows of length {size:.3g} would overflow or underflow in the powers that "
-                    f"order {settings.order} needs; use standardize=True"
+                    f"order {settings.order} needs; use {argument('standardize', True)}"
                 )
             return Standardiser(np.zeros_like(survey.mean), 1.0)
         units = Standardiser(survey.mean, survey.scale)

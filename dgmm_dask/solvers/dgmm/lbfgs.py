@@ -8,6 +8,7 @@ which costs no pass, tells how far away the minimiser is; and once that is short
 import numpy as np
 from scipy.optimize import Bounds, OptimizeResult, minimize
 
+from dgmm_dask.arguments import option
 from dgmm_dask.blocks import Array
 from dgmm_dask.mixture import Mixture
 from dgmm_dask.moments.curvature import Curvature
@@ -30,7 +31,7 @@ def lbfgs(objective: Objective, start: Mixture, options: Options) -> Outcome[Mix
     """Minimise from `start`, in at most `options.max_steps` rounds of weights and L-BFGS."""
     chart, weighing = objective.chart, objective.weighing
     descent = _Descent(objective, chart.coordinates(start), options)
-    converged, reason = False, "L-BFGS ran out of iterations; raise Options.max_iterations"
+    converged, reason = False, f"L-BFGS ran out of iterations; raise {option('max_iterations')}"
     try:
         for _ in range(options.max_steps):
             before = descent.x

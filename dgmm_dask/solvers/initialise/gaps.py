@@ -5,6 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from dgmm_dask.arguments import both, option
 from dgmm_dask.blocks import Block, run_on
 from dgmm_dask.errors import DataError
 from dgmm_dask.likelihood.estep import EStep
@@ -24,11 +25,12 @@ from dgmm_dask.solvers.threads import each
 ENOUGH_COMPLETE = 0.9  # of the sample: if so many rows have no gaps, the search takes just those
 FIRST_ROWS, FIRST_ROWS_EACH = 4000, 300  # for the first search: at least, and for each component
 FULL_FEATURES, FACTORS = 100, 16  # past the first, the first Gaussian has the second as its rank
+FIRST_COMPONENTS = 8  # for that search too, at most, if there are categories
 ONE_STEPS, MIXTURE_STEPS, LAST_STEPS = 8, 100, 2
 REPEATS = 10  # a column whose values come this often, on average, is filled with its own values
 
 
-def completed(data: Data, plan: Plan, search: Callable[[Block], Start]) -> Block:
+def completed(data: Data, plan: Plan, search: Callable[[Plan, Block], Start]) -> Block:
     """The sample, filled from a mixture that was started on rows filled from one Gaussian."""
     sample, rng = data.sample, np.random.default_rng([data.settings.seed, 4])
     if not data.survey.gaps:
@@ -44,10 +46,13 @@ def completed(data: Data, plan: Plan, search: Callable[[Block], Start]) -> Block
         return em.run(model, steps, settled)
 
     structure = Structure("full" if sample.rows.shape[1] <= FULL_FEATURES else "diagonal")
-    plan = replace(plan, structures=(structure,), most_axes=FACTORS)
-    space = Space.of(data, plan, some)
-    one = space.standardiser.out_of(stepped(space, space.unit(plan), some, ONE_STEPS).mixture())
-    start = search(filled(some, one, rng))
+    simple = replace(plan, structures=(structure,), most_axes=FACTORS)
+    space = Space.of(data, simple, some)
+    one = space.standardiser.out_of(stepped(space, space.unit(simple), some, ONE_STEPS).mixture())
+    if plan.settings.categorical:  # most further components would part levels, and fill no better
+        most = max(plan.least_components, min(plan.most_components, FIRST_COMPONENTS))
+        plan = replace(plan, most_components=most)
+    start = search(plan, filled(some, one, rng))
     start = in_all_features(start, start.raw)
     some = some[~np.isin(some.index, start.left_out)]
     model = stepped(start.space, start.model, some, MIXTURE_STEPS)
@@ -60,7 +65,7 @@ def filled(block: Block, model: Mixture, rng: np.random.Generator) -> Block:
     """With each gap drawn from its conditional distribution."""
     if not (gaps := np.isnan(block.rows)).any():
         return block
-    rows = Scorer.of(model).imputed(block.rows, rng)
+    rows = Scorer.of(model).imputed(block, rng)
     for i in np.flatnonzero(gaps.any(axis=0) & ~gaps.all(axis=0)):
         seen = block.rows[~gaps[:, i], i]
         if REPEATS * n_values(seen) <= len(seen):  # or its own values would stand out as spikes
@@ -76,5 +81,5 @@ def check_seen(data: Data) -> None:
         raise DataError(
             f"{named_columns(scant, data.rows.feature_names)} of the {len(rows):,} sampled rows "
             "hold fewer than two values, which is too few to start from. Leave them out with "
-            "exclude= (--exclude), or raise Options.sample_rows"
+            f"{both('exclude')}, or raise {option('sample_rows')}"
         )

@@ -45,15 +45,15 @@ def from_past(data: Data, plan: Plan, init: Mixture, past: Past) -> Start:
         in_use = np.flatnonzero(init.factors.any(axis=(0, 1)))
         init = with_columns(init, int(in_use.max(initial=-1)) + 1)
     scorer, raw = Scorer.of(init), filled(data.sample, init, np.random.default_rng(0))
-    near = scorer.posterior(raw.rows, "labels").distances <= past.tail.provisional
+    near = scorer.posterior(raw, "labels").distances <= past.tail.provisional
     new = data.survey.n_rows / (data.survey.n_rows + past.n_rows)  # the others have their floor
-    floor = np.full(len(init.means[0]), new * plan.settings.options._least_variance)
+    floor = np.full(len(init.means[0]), new * plan.settings.least_variance)
     model = scorer.model.regularised(floor=floor / scorer.standardiser.scale**2, pooled=plan.pooled)
     if past.structure.kind == "proportional":  # which the shapes of a mixture do not show
         own = model.covariance
         model = Model.of(model.mixture(), plan.covariance, own.regularisation, plan.family)
     model = model.with_tie(plan.tied)
-    space = Space(scorer.standardiser, model.covariance.regularisation)
+    space = Space(scorer.standardiser, model.covariance.regularisation, None, data.rows.levels)
     start = Start.of(plan, space, raw[near] if near.any() else raw, model)
     return with_pruning(data, replace(start, n_fitted=past.n_rows), data.sample)
 
@@ -82,16 +82,14 @@ def _adapted(data: Data, plan: Plan, init: Mixture, real: Block) -> Start:
     if raw is not real:
         raw = filled(real, moved.mixture(), rng)
         moved = Start.of(plan, space, raw, moved.model)
-    before, after = (
-        posterior(each.model, moved.sample.rows).log_densities for each in (start, moved)
-    )
+    before, after = (posterior(each.model, moved.sample).log_densities for each in (start, moved))
     telling = 2 * raw.counts @ (after - before) > chdtri(held.sizes(model).sum(), CHANCE)
     return moved if telling or data.complete else start
 
 
 def _tied(model: Model, block: Block, constraints: Constraints) -> Model:
     """One covariance for the rows as `model` shares them out."""
-    members = posterior(model, block.rows, CUTOFF).responsibilities(len(model), block.weights)
+    members = posterior(model, block, CUTOFF).responsibilities(len(model), block.weights)
     heaviest = model.covariance.select([int(model.weights.argmax())] * len(model))
     alike = replace(model, covariance=heaviest).with_tie(True)
-    return refitted(alike, block.rows, members, constraints)
+    return refitted(alike, block, members, constraints)

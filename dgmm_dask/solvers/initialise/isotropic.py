@@ -33,7 +33,7 @@ def with_best_structure(data: Data, start: Start, raw: Block) -> Start:
     if only_one and not _may_hold_spurious_axes(start):
         return start
     rows = start.space.block(raw)
-    members = posterior(model, rows.rows, tuning.CUTOFF).responsibilities(len(model), rows.weights)
+    members = posterior(model, rows, tuning.CUTOFF).responsibilities(len(model), rows.weights)
     scatters = Scatters.of(model, rows.rows, members)
     del rows
     options = scatters.ranked(plan.structures, plan.most_axes)
@@ -47,7 +47,7 @@ def with_best_structure(data: Data, start: Start, raw: Block) -> Start:
             [*options, *scatters.ranked([structure], most_axes)], key=lambda each: -each.merit
         )
         best = _with_bound_for(start, options[0].model)
-    if not start.kurtosis.throughout and _suit_one_noise(start.space):
+    if plan.later and not start.kurtosis.throughout and _suit_one_noise(start.space):
         simpler, option = _isotropic(data, start, scatters, options[0])
         if simpler.gaussian and _has_low_rank(simpler):
             if not simpler.model.covariance.noisy.any():  # nothing compares with flats
@@ -60,13 +60,13 @@ def with_best_structure(data: Data, start: Start, raw: Block) -> Start:
 def diagonal_gain(start: Start) -> float:
     """What a noise for each feature would add to a PPCA's criterion, for each sampled row."""
     model, some = start.model.with_axes(None), some_of(start.sample)
-    found = posterior(model, some.rows, tuning.CUTOFF)
+    found = posterior(model, some, tuning.CUTOFF)
     floor = np.full(model.n_features, LEAST_NOISE)
     regularisation = replace(model.covariance.regularisation, floor=floor)
     rival = Model.of(model.mixture(), FactorAnalyser, regularisation).with_tie(start.plan.tied)
     rival = replace(rival, family=model.family)
-    rival = refitted(rival, some.rows, found.responsibilities(len(model), some.weights))
-    theirs = criterion(Seen(rival, some, posterior(rival, some.rows)))
+    rival = refitted(rival, some, found.responsibilities(len(model), some.weights))
+    theirs = criterion(Seen(rival, some, posterior(rival, some)))
     return (theirs - criterion(Seen(model, some, found))) / some.counts.sum()
 
 

@@ -35,7 +35,7 @@ def polished(start: Start, raw: Block, constraints: Constraints, every: bool) ->
         slack *= tuning.GAPS_SLACK
     stop = Stop(n_rows, options.tolerance, start.gaussian, constraints, slack, tuning.POLISH_THRIFT)
     em = EM(expect, constraints, _ranks(start, n_rows), Squarem)
-    return start.at(em.run(start.model, options._most_steps, stop))
+    return start.at(em.run(start.model, start.plan.settings.most_driver_steps, stop))
 
 
 def with_pruning(data: Data, start: Start, raw: Block) -> Start:

@@ -16,7 +16,7 @@ def without_outliers(fit: Callable[[Block], Start], sample: Block) -> Start:
     """The `fit` of the `sample`; or of the rest, if a few rows prove to be gross outliers."""
     start = fit(sample)
     sound = start.model.take(np.flatnonzero(_sound(start)))
-    distances = posterior(sound, start.sample.rows, "labels").distances
+    distances = posterior(sound, start.sample, "labels").distances
     heavy = start.kurtosis.throughout or start.model.family.size
     suspects = distances > Tail.of(distances, sound.n_features, 0, not heavy).threshold
     if not suspects.any():
@@ -31,7 +31,7 @@ def without_outliers(fit: Callable[[Block], Start], sample: Block) -> Start:
 def outlying(start: Start, raw: Block) -> Array:
     """Which of some complete `raw` rows lie far beyond those of the `start`, shape (n,)."""
     own, theirs = (
-        posterior(start.model, block.rows, "labels").distances
+        posterior(start.model, block, "labels").distances
         for block in (start.sample, start.space.block(raw))
     )
     tail = Tail.of(own, start.model.n_features, len(raw), start.light_tailed)
@@ -44,7 +44,7 @@ def _sound(start: Start) -> Array:
     sound = model.weights > min(OUTLIER_SHARE, model.weights.max() / 2)
     if sound.all():
         return sound
-    labels = posterior(model, rows, "labels").labels
+    labels = posterior(model, start.sample, "labels").labels
     for j in np.flatnonzero(~sound).tolist():
         others = model.take(np.flatnonzero(model.weights > model.weights[j]))
         sound[j] = not are_faulty(rows[labels == j], model.take([j]), others, start.sample)

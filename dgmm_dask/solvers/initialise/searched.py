@@ -73,8 +73,7 @@ def from_search(data: Data) -> Start:
 def sample_fit(data: Data) -> Start:
     """The search of the sample alone, with any gaps filled."""
     plan = planned(data.settings, data.rows.shape[1], data.survey.n_gappy)
-    fit = partial(on_sample, data, plan)
-    return fit(completed(data, plan, fit))
+    return on_sample(data, plan, completed(data, plan, partial(on_sample, data)))
 
 
 def from_partition(data: Data, raw: Block, labels: Array) -> Mixture:

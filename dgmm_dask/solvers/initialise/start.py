@@ -12,6 +12,7 @@ from dgmm_dask.likelihood.estep import Pruning, posterior
 from dgmm_dask.likelihood.goodness import Kurtosis, excess_kurtosis, with_scoring_noise
 from dgmm_dask.likelihood.model import Model
 from dgmm_dask.mixture import Mixture
+from dgmm_dask.mixture.product import Levels, ProductMixture, numeric_parts, with_shares
 from dgmm_dask.solvers.data import Data
 from dgmm_dask.solvers.plan import Plan
 from dgmm_dask.solvers.search.criterion import Comparison
@@ -33,6 +34,7 @@ class Space:
     standardiser: Standardiser
     regularisation: Regularisation
     basis: Array | None = None  # (q, d), orthonormal rows
+    levels: Levels | None = None  # of any category columns
 
     @classmethod
     def of(cls, data: Data, plan: Plan, sample: Block) -> Self:
@@ -46,8 +48,8 @@ class Space:
         if data.survey.n_rows * d >= SINGLE_VALUES and not coarse:
             units = units.in_single(data.survey.farthest.rows)
         floor = np.maximum(floor, SINGLE_FLOOR * (units.single and equivariant))
-        floor = floor + data.settings.options._least_variance / units.scale**2
-        return cls(units, Regularisation(floor, plan.pooled, units.single))
+        floor = floor + data.settings.least_variance / units.scale**2
+        return cls(units, Regularisation(floor, plan.pooled, units.single), None, data.rows.levels)
 
     def block(self, block: Block) -> Block:
         """From the data's own units."""
@@ -63,7 +65,9 @@ class Space:
         regularisation = self.regularisation
         if self.basis is not None:
             regularisation = replace(regularisation, floor=self.basis**2 @ regularisation.floor)
-        model = Model.of(mixture, plan.covariance, regularisation, plan.family)
+        model = Model.of(
+            self._with_categories(mixture), plan.covariance, regularisation, plan.family
+        )
         return model.with_axes(min(plan.most_axes, model.n_features))
 
     def unit(self, plan: Plan) -> Model:
@@ -72,6 +76,16 @@ class Space:
         variance = 1 if plan.covariance.equivariant else 1 / d
         one = Mixture([1], np.zeros((1, d)), np.zeros((1, d, 0)), variance)
         return self.model(one, plan).with_tie(plan.tied)
+
+    def _with_categories(self, mixture: Mixture) -> Mixture:
+        """Its own, if they have these levels; else the shares of all rows in every component."""
+        if not (levels := self.levels):
+            return Mixture(*numeric_parts(mixture))
+        if isinstance(mixture, ProductMixture) and np.array_equal(
+            mixture.levels.starts, levels.starts
+        ):
+            return with_shares(mixture, mixture.shares, levels)
+        return with_shares(mixture, np.tile(levels.overall, (len(mixture.weights), 1)), levels)
 
 
 @dataclass(frozen=True)
@@ -116,7 +130,7 @@ class Start:
     @property
     def distinct(self) -> bool:
         """Whether the components overlap so little that EM is quick."""
-        found = posterior(self.model, self.sample.rows, CUTOFF)
+        found = posterior(self.model, self.sample, CUTOFF)
         return bool(found.values[found.components == found.labels[found.rows]].mean() >= OVERLAP)
 
     @property
@@ -163,7 +177,7 @@ class Start:
         """By how many nats per sampled row this model is likelier than `mixture`."""
         some = replace(self, sample=self.sample[:: len(self.sample) // COMPARED_ROWS + 1])
         own, theirs = (
-            posterior(model, some.sample.rows).log_densities
+            posterior(model, some.sample).log_densities
             for model in (self.model, some.scored(mixture))
         )
         return float(np.average(own - theirs, weights=some.sample.weights))

@@ -38,9 +38,9 @@ def in_all_features(start: Start, raw: Block) -> Start:
         raw[:: raw.rows.size // tuning.LIFTED_VALUES + 1],
         replace(start.space, basis=None),
     )
-    found, narrow = posterior(model, start.space.block(some).rows, tuning.CUTOFF), model.mixture()
-    rows = whole.block(some).rows
-    noise = np.vdot(rows, rows) / rows.size
+    found, narrow = posterior(model, start.space.block(some), tuning.CUTOFF), model.mixture()
+    rows = whole.block(some)
+    noise = np.vdot(rows.rows, rows.rows) / rows.rows.size
     means, factors = narrow.means @ basis, basis.T @ narrow.factors
     wide = whole.model(Mixture(narrow.weights, means, factors, noise, narrow.dof), plan)
     model = refitted(

@@ -131,7 +131,7 @@ def _telling_rows(start: Start, overlap: Overlap, model: Model, counts: Array) -
 
 def _evidence_pass(data: Data, start: Start, now: Standing) -> EvidencePass:
     model, seed = now.model.with_axes(None), data.settings.seed
-    distances = posterior(model, start.sample.rows, "labels").distances
+    distances = posterior(model, start.sample, "labels").distances
     keeper = Keeper.calibrated(distances, model.n_features, data.survey.n_rows, seed)
     if start.plan.past:  # its own sample may be all outliers
         keeper = replace(keeper, first=min(keeper.first, now.screen.known.farthest))
@@ -153,7 +153,9 @@ def _sketches(data: Data, start: Start) -> Sketches | None:
     plan, covariance = start.plan, start.model.covariance
     unseen = not data.complete and start.n_fitted + len(start.left_out) < data.size
     few = len(start.model) <= SAMPLE_COMPONENTS
-    if not (unseen and few and plan.own_start and start.light_tailed) or data.survey.gaps:
+    if not (unseen and few and plan.own_start and start.light_tailed):
+        return None
+    if data.survey.gaps or start.model.categories:
         return None
     if covariance.kind == "full" or (plan.noiseless and covariance.noisy.any()):
         return None

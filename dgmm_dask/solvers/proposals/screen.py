@@ -25,7 +25,7 @@ class Screen:
             known = past.tail._replace(threshold=np.inf)
             return cls(known, known, known.provisional, np.inf)
         model, n_rows = start.model.with_axes(None), data.survey.n_rows
-        distances = posterior(model, start.sample.rows, "labels").distances
+        distances = posterior(model, start.sample, "labels").distances
         known = Tail.of(distances, model.n_features, n_rows, start.light_tailed)
         return cls(known, known, known.provisional, most_outliers(n_rows))
 

@@ -5,6 +5,7 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
+from dgmm_dask.arguments import argument
 from dgmm_dask.blocks import Array, Sums
 from dgmm_dask.errors import ConvergenceWarning
 from dgmm_dask.likelihood.estep import posterior
@@ -146,7 +147,7 @@ class Sketches:
         return Finding(
             f"{len(group.members)} overlapping components may be in a wrong optimum: the search "
             f"found no mixture that matches the moments of their rows {bounds}. Try another seed, "
-            "or leave out n_components and rank",
+            f"or leave out {argument('n_components')} and {argument('rank')}",
             ConvergenceWarning,
         )
 

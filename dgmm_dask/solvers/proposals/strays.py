@@ -16,6 +16,7 @@ from dgmm_dask.blocks import Array, Block, Sums, added, row_hash
 MOST_KEPT, MOST_KEPT_VALUES = 4000, 2_000_000
 ORDINARY_KEPT = 100  # rows at each level, of those that the model does explain
 _NAMES = tuple(f"stray_{name}" for name in ("index", "rows", "counts", "distances", "priorities"))
+_CODES = "stray_codes"
 
 
 class Strays(NamedTuple):
@@ -50,22 +51,25 @@ class Keeper:
         won = priorities > 1
         rows = block[places[won]]
         parts = (rows.index, rows.rows, rows.counts, far[won], priorities[won])
-        return self._thinned(dict(zip(_NAMES, parts, strict=True)))
+        codes = {} if rows.codes is None else {_CODES: rows.codes}
+        return self._thinned(dict(zip(_NAMES, parts, strict=True)) | codes)
 
     def combine(self, a: Sums, b: Sums) -> Sums:
         """The strays of both, and the total of any other sums."""
-        strays = self._thinned({name: np.concatenate([a[name], b[name]]) for name in _NAMES})
+        names = [name for name in (*_NAMES, _CODES) if name in a]
+        strays = self._thinned({name: np.concatenate([a[name], b[name]]) for name in names})
         return added(self.others(a), self.others(b)) | strays
 
     def others(self, sums: Sums) -> Sums:
-        return {name: part for name, part in sums.items() if name not in _NAMES}
+        return {name: part for name, part in sums.items() if name not in (*_NAMES, _CODES)}
 
     def finish(self, total: Sums) -> Strays:
         order = np.argsort(total["stray_index"])
         index, rows, counts, distances, priorities = (total[name][order] for name in _NAMES)
         bar = priorities.min() if len(index) == self.most else 1
         multiples = np.maximum(bar / self._odds(distances), 1)
-        kept = Block(index, rows.astype(float), counts)
+        codes = total[_CODES][order] if _CODES in total else None
+        kept = Block(index, rows.astype(float), counts, codes)
         return Strays(kept, distances, self._levels(distances), multiples)
 
     def _levels(self, distances: Array) -> Array:

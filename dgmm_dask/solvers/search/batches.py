@@ -49,9 +49,9 @@ class Batches:
         batch = self.rows[:n_rows]
 
         def part(at: slice) -> Posterior:
-            rows = batch.rows[at]
+            rows = batch[at]
             return posterior(
-                model, rows, tuning.CUTOFF, _candidates(model, rows, state.labels[at], near)
+                model, rows, tuning.CUTOFF, _candidates(model, rows.rows, state.labels[at], near)
             )
 
         pieces, places = _pieces(batch, model), np.arange(len(batch))

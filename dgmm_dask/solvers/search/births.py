@@ -61,7 +61,7 @@ class Births:
     def _grown(self, model: Model, seed: Array) -> tuple[Birth, Array]:
         """EM for one new component, from the `seed` rows (n,). Also which rows it took, (n,)."""
         block, d = as_evidence(self.strays.rows), model.n_features
-        present = estep.posterior(model, block.rows)
+        present = estep.posterior(model, block)
         # It begins in its host's shape, as a few rows cannot show one of their own.
         host = model.take([int(np.bincount(present.labels[seed]).argmax())])
         new = replace(host, means=_centre(block.rows[seed], host.means))
@@ -70,14 +70,14 @@ class Births:
         reach = HEAVY_GAPS[0] * gaussian_bound(d, self.n_rows)
         shares = seed.astype(float)
         for _ in range(tuning.LONG_STEPS):
-            own = estep.posterior(new, block.rows)
+            own = estep.posterior(new, block)
             weight = shares @ block.counts / self.n_rows
             odds = own.log_densities - present.log_densities + np.log(weight)
             # A gross outlier is a little less far from any component on its side.
             odds[~(own.distances < reach) | np.isnan(odds)] = -np.inf
             before, shares = shares, np.maximum(expit(odds), tuning.CUTOFF * seed)
             members = csr_array((shares * block.counts * (shares >= tuning.CUTOFF))[None])
-            new, taken = refitted(new, block.rows, members, held), block.rows[odds > 0]
+            new, taken = refitted(new, block, members, held), block.rows[odds > 0]
             if len(taken) < tuning.LEAST_ROWS or np.abs(shares - before).max() < tuning.CUTOFF:
                 break
             if not (self.gaussian or _isolated(model, taken)):

@@ -34,10 +34,12 @@ class Merges(NamedTuple):
         weights = model.weights[pairs]
         heavier = model.take(pairs[np.arange(len(pairs)), weights.argmax(axis=1)])
         held = Constraints(covariances=tuple(range(len(pairs)))) if model.covariance.tied else FREE
-        merged = refitted(heavier, batch.rows, with_values(joint, joint.data * counts), held, rough)
+        merged = refitted(heavier, batch, with_values(joint, joint.data * counts), held, rough)
 
         # Each row keeps the other components' part of its density, and gets the new one's.
         new = merged.log_joint(which, estep.distances(merged, batch.rows, joint))
+        if merged.categories and batch.codes is not None:
+            new += merged.categories.log_probabilities(batch.codes[joint.indices], which)
         new += np.log(weights.sum(axis=1) / merged.weights)[which]
         kept = np.log(np.maximum(1 - joint.data, np.finfo(joint.dtype).eps))
         changes = counts * np.logaddexp(kept, new - found.log_densities[joint.indices])

@@ -11,8 +11,13 @@ from dgmm_dask.solvers.em import refitted
 from dgmm_dask.solvers.search import tuning
 
 
-def k_means(block: Block, size: int, rng: np.random.Generator) -> Array:
+def k_means(block: Block, like: Model, size: int, rng: np.random.Generator) -> Array:
     """Labels (n,) for up to `size` groups, by Lloyd's steps from greedy k-means++ seeds."""
+    if like.categories and block.codes is not None:
+        levels = like.categories.levels
+        block = block.with_rows(
+            np.hstack([block.rows, levels.indicators(block.codes, levels.overall)])
+        )
     rows = block.rows.astype(float)
     centres = _seeds(rows, block.counts, size, rng)
     for _ in range(tuning.LONG_STEPS):
@@ -26,7 +31,7 @@ def grouped(like: Model, block: Block, labels: Array) -> Model:
     """A component for the rows with each of the `labels` (n,), from the first one of `like`."""
     means = _means(block, labels)
     members = assignment(labels, len(means), block.counts)
-    return refitted(replace(like.take([0] * len(means)), means=means), block.rows, members)
+    return refitted(replace(like.take([0] * len(means)), means=means), block, members)
 
 
 def _means(block: Block, labels: Array) -> Array:

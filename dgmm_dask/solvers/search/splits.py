@@ -4,7 +4,7 @@ One model holds every trial's components, and each row has only its own trial's 
 the cost is that of a few steps of EM, however many components there are.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import islice, pairwise
 from math import ceil
 from typing import NamedTuple, Self
@@ -13,6 +13,8 @@ import numpy as np
 
 from dgmm_dask.blocks import Array, Block, Map
 from dgmm_dask.likelihood import estep
+from dgmm_dask.likelihood.categories import Categories
+from dgmm_dask.likelihood.covariance.directions import leading_axis
 from dgmm_dask.likelihood.model import Model
 from dgmm_dask.likelihood.sparse import Candidates, Posterior, Sets, assignment, entries
 from dgmm_dask.solvers.em import EM, refitted
@@ -50,7 +52,7 @@ class Splits(NamedTuple):
 
         def of_lot(which: Array) -> tuple[Model, Array]:
             own = pairs[which]
-            members = Block(own.indices, batch.rows[own.indices], own.data)
+            members = replace(batch[own.indices], weights=own.data)
             trial = _Trial(members, Sets.of_matrix(own).labels(), len(which), fewest, effort)
             return trial.best(model.take(which), each if n_lots == 1 else map)
 
@@ -93,7 +95,7 @@ class Splits(NamedTuple):
         labels = found.labels.copy()
         moving = np.flatnonzero(np.isin(labels, chosen))
         candidates = Candidates(labels[moving], Sets.of_table(twins))
-        labels[moving] = estep.posterior(grown, batch.rows[moving], "labels", candidates).labels
+        labels[moving] = estep.posterior(grown, batch[moving], "labels", candidates).labels
         return State(grown, labels)
 
 
@@ -109,7 +111,7 @@ class _Trial:
 
     def best(self, model: Model, each: Map) -> tuple[Model, Array]:
         """The children of each component's best cut, and what they gain on these rows."""
-        k, rows, counts = self.k, self.block.rows, self.block.counts
+        k, rows, counts = self.k, self.block, self.block.counts
         if not len(rows):
             return model.take(np.arange(2 * k) // 2), np.full(k, -np.inf)
         parents = refitted(model, rows, assignment(self.parents, k, counts), rough=True)
@@ -137,7 +139,7 @@ class _Trial:
         )
         children = em.run(children, steps, settled)
         halves = children.weights.reshape(-1, 2)
-        found = estep.posterior(children, self.block.rows, "densities", candidates)
+        found = estep.posterior(children, self.block, "densities", candidates)
         smaller = self._totals(self.block.counts) * halves.min(axis=1) / halves.sum(axis=1)
         likelihoods = self._likelihoods(found, halves.sum(axis=1))
         return children, np.where(smaller >= self.fewest, likelihoods, -np.inf)
@@ -164,6 +166,20 @@ class _Trial:
             directions = parents.covariance.split_directions(j, offsets, own.counts)
             tried = np.array(list(islice(directions, self.effort.directions)), offsets.dtype)
             along = tried @ offsets.T
+            if parents.categories and own.codes is not None:
+                along = np.vstack(
+                    [along, _along_levels(parents.categories, j, own.codes, own.counts)]
+                )
             outer = distances[start:stop] > np.median(distances[start:stop])  # for concentric ones
             sides.append(np.vstack([along > 0, outer]))
         return np.hstack(sides)
+
+
+def _along_levels(categories: Categories, j: int, codes: Array, counts: Array) -> Array:
+    """Where rows lie (n,) on the first axis of a correspondence analysis of their `codes`."""
+    shares = categories.shares[j]
+    # A rare level is taken for one of the mean share, or its few rows would make the axis.
+    usual = categories.levels.spread(1 / np.diff(categories.levels.starts))
+    residuals = categories.levels.indicators(codes, shares)
+    residuals /= np.sqrt(np.maximum(shares, usual))
+    return residuals @ leading_axis(residuals, counts)
