@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -44,7 +44,7 @@ class Census(Statistic[list[Tally]]):
         table, counts = np.ascontiguousarray(tile.rows.T, float), tile.counts
         seen = ~np.isnan(table)
         many, whole = np.zeros(len(table), bool), np.ones(len(table), bool)
-        levels = [[np.zeros(0)] * len(_LEVELS)]
+        levels: list[Any] = [[np.zeros(0)] * len(_LEVELS)]
         for i, column in enumerate(table):
             if not self.of_levels[i]:
                 whole[i] = _is_whole(column[:GLANCE]) and _is_whole(column)
@@ -72,7 +72,12 @@ class Census(Statistic[list[Tally]]):
     def merge(self, parts: Iterable[Sums]) -> Sums:
         if not (parts := list(filter(None, parts))):
             return {}
-        reducers = {"n_seen": np.add, "seen_weight": np.add, "low": np.fmin, "high": np.fmax}
+        reducers: dict[str, Any] = {
+            "n_seen": np.add,
+            "seen_weight": np.add,
+            "low": np.fmin,
+            "high": np.fmax,
+        }
         reducers |= {"whole": np.logical_and, "many": np.logical_or}
         total = {name: by.reduce([part[name] for part in parts]) for name, by in reducers.items()}
         levels = pd.DataFrame({n: np.concatenate([part[n] for part in parts]) for n in _LEVELS})
@@ -88,11 +93,12 @@ class Census(Statistic[list[Tally]]):
     def finish(self, total: Sums) -> list[Tally]:
         tallies = []
         for i in range(len(self.of_levels) if total else 0):
-            facts = (
+            facts = [
                 total[name][i].item() for name in ("n_seen", "seen_weight", "low", "high", "whole")
-            )
-            keys, rows, weights, firsts = (total[n][total["column"] == i] for n in _LEVELS[1:])
-            tallies.append(Tally(*facts, keys, rows, weights, firsts.astype(np.int64)))
+            ]
+            own = {name: total[name][total["column"] == i] for name in _LEVELS}
+            levels = own["key"], own["rows"], own["weight"], own["first"].astype(np.int64)
+            tallies.append(Tally._make([*facts, *levels]))
         return tallies
 
 

@@ -64,6 +64,7 @@ class Number(Column):
     is_count: bool = False
     step: float = 0.0  # between neighbouring values, if they repeat
     heaps: tuple[float, ...] = ()  # rising
+    zero_edge: float = 0.5  # where a count turns from 0 to 1; see `TableModel.with_zeros`
 
     @property
     def kind(self) -> str:
@@ -88,7 +89,7 @@ class Number(Column):
 
     def dequantised(self, values: Array, uniforms: Array) -> Array:
         """Spread over their step, so that no component gains by closing in on one of them."""
-        room = values - self.transform.origin if self.transform.bounded else np.inf
+        room = values + self.is_count if self.transform.bounded else np.inf  # half of it is used
         return values + np.minimum(self.step, room) * (uniforms - 0.5)
 
     def codes(self, values: Array) -> Array:
@@ -100,7 +101,7 @@ class Number(Column):
     def values(self, numbers: Array, codes: Array | None) -> Array:
         values = self.transform.inverse(numbers[:, 0])
         if self.is_count:  # as in `cells`
-            values = np.round(np.maximum(values, 0))
+            values = np.where(values < self.zero_edge, 0, np.maximum(np.round(values), 1))
             for heap in self.heaps:
                 values[values == heap] += 1
         values = self.possible(values)
@@ -128,7 +129,8 @@ class Number(Column):
         lowest = counts.copy()
         for heap in reversed(self.heaps):
             lowest[lowest - 1 == heap] -= 1
-        low, high = self.transform.forward(lowest - 0.5), self.transform.forward(counts + 0.5)
+        edges = np.array([lowest - 0.5, counts + 0.5])
+        low, high = self.transform.forward(np.where(edges == 0.5, self.zero_edge, edges))
         return np.where(lowest == 0, -np.inf, low), np.where(counts < 0, low, high)
 
     def as_dict(self) -> dict[str, Any]:

@@ -21,7 +21,7 @@ from dgmm_dask.solvers.survey import SurveyPass, take_survey
 
 MOST_LEVELS = 256  # of a category; any others share one
 # A value is a heap if it has the first share of the rows, and is so many times as common as every
-# value that is none. The zero of a column with no negative value needs only the last share.
+# value that is none. The zero of an amount that is never negative needs only the last share.
 HEAP_SHARE, HEAP_RATIO, ZERO_SHARE = 0.02, 3, 0.05
 MOST_HEAPS, FEWEST_HEAPED = 2, 5  # such as both ends of a range; and rows
 UNSEEN_ROWS = 0.5  # that every code is granted, so that none is impossible
@@ -163,8 +163,8 @@ def _column(
 def _shaped(column: Number, kind: str, values: Array, weights: Array) -> Number:
     """With its heaps, its step and its transform."""
     is_count = column.whole and column.low >= 0 and kind != "skewed"
-    heaps = _heaps(values, column.low)
-    bound = -1.0 if is_count else 0.0 if column.low >= 0 else None
+    heaps = _heaps(values, column.low == 0 and not is_count)
+    bound = transforms.COUNT_BOUND if is_count else 0.0 if column.low >= 0 else None
     rest = values[~np.isin(values, [*heaps, *([bound] if bound is not None else [])])]
     if len(rest) < 2:
         heaps, rest, bound = [], values, bound if is_count else None
@@ -185,14 +185,14 @@ def _shaped(column: Number, kind: str, values: Array, weights: Array) -> Number:
     return replace(column, overall=_shares(totals, len(values)))
 
 
-def _heaps(values: Array, low: float) -> list[float]:
+def _heaps(values: Array, zero_is_apart: bool) -> list[float]:
     distinct, counts = np.unique(values, return_counts=True)
     order = np.argsort(-counts, kind="stable")
     falling, heaps = counts[order], set()
     for n in range(1, min(MOST_HEAPS + 1, len(distinct) - 1)):
         if falling[n - 1] >= max(HEAP_SHARE * len(values), HEAP_RATIO * falling[n], FEWEST_HEAPED):
             heaps = set(distinct[order[:n]].tolist())
-    if low == 0 and np.mean(values == 0) >= ZERO_SHARE:
+    if zero_is_apart and np.mean(values == 0) >= ZERO_SHARE:
         heaps.add(0.0)
     return sorted(heaps)
 

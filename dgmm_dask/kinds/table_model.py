@@ -6,6 +6,7 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+from scipy.special import stdtr
 
 from dgmm_dask.blocks import Array, Block
 from dgmm_dask.kinds import masses
@@ -13,13 +14,15 @@ from dgmm_dask.kinds.columns import Angle, Category, Number
 from dgmm_dask.kinds.conditionals import CUTOFF, Conditionals
 from dgmm_dask.kinds.residuals import FITTED_ROWS, Residuals
 from dgmm_dask.kinds.schema import Place, Schema
+from dgmm_dask.likelihood.model import NEARLY_GAUSSIAN
 from dgmm_dask.likelihood.sparse import Cutoff, Posterior
-from dgmm_dask.mixture import Mixture, draw, partly_seen
-from dgmm_dask.mixture.product import ProductMixture
+from dgmm_dask.mixture import Mixture, draw, feature_variances, partly_seen
+from dgmm_dask.mixture.product import ProductMixture, drawn_codes
 from dgmm_dask.mixture.seen import Seen
 from dgmm_dask.solvers.scoring import Scorer
 
 FILLED_VALUES = 2**23  # of all components' conditional means at once, at most
+ZERO_EDGES = np.linspace(0, 1.25, 26)  # so that 0 and 1 both keep a cell
 REDRAWS = 8  # of a row that falls outside the bounds, before it is clipped
 
 
@@ -35,6 +38,26 @@ class TableModel:
             return self
         rows = rows[:: len(rows) // FITTED_ROWS + 1]
         return replace(self, residuals=Residuals.fitted(self.mixture, rows, self._table(rows)))
+
+    def with_zeros(self, shares: Array) -> "TableModel":
+        """With each count's first cell as wide as it takes to hold its share (D,) of zeros.
+
+        A Gaussian has no edge, and so would miss that share by several points.
+        """
+        columns, mixture = list(self.schema.columns), self.mixture
+        deviations = np.sqrt(feature_variances(mixture))
+        for place in self.schema.places if self.schema.has_kinds else ():
+            column, i, number = place.column, place.position, place.numbers.start
+            if (
+                not (isinstance(column, Number) and column.is_count and shares[i])
+                or 0 in column.heaps
+            ):
+                continue
+            z = column.transform.forward(ZERO_EDGES)[:, None] - mixture.means[:, number]
+            below = stdtr(mixture.dof.clip(max=NEARLY_GAUSSIAN), z / deviations[:, number])
+            zeros = below @ (mixture.weights * self.shares(place)[:, 0])
+            columns[i] = replace(column, zero_edge=float(np.interp(shares[i], zeros, ZERO_EDGES)))
+        return replace(self, schema=replace(self.schema, columns=tuple(columns)))
 
     @cached_property
     def scorer(self) -> Scorer:
@@ -178,16 +201,13 @@ class TableModel:
         return numbers
 
     def _drawn_codes(self, labels: Array, rng: np.random.Generator) -> Array | None:
-        codes = []
+        """A level without a name is never drawn."""
+        if not isinstance(self.mixture, ProductMixture):
+            return None
+        shares = self.mixture.shares.copy()
         for place in self.schema.coded:
-            shares = self.shares(place)
-            named = shares[:, :-1] if isinstance(place.column, Category) else shares
-            own = np.empty(len(labels), int)
-            for j in np.unique(labels).tolist():
-                members = np.flatnonzero(labels == j)
-                own[members] = rng.choice(len(named[j]), len(members), p=named[j] / named[j].sum())
-            codes.append(place.levels.start + own)
-        return np.column_stack(codes) if codes else None
+            shares[:, place.levels.stop - 1] *= not isinstance(place.column, Category)
+        return drawn_codes(replace(self.mixture, shares=shares), labels, rng)
 
 
 def _chosen(odds: Array, rng: np.random.Generator) -> Array:

@@ -81,6 +81,17 @@ def with_categories_of(model: Mixture, other: Mixture) -> Mixture:
     return with_shares(model, other.shares, other.levels)
 
 
+def drawn_codes(model: ProductMixture, labels: Array, rng: np.random.Generator) -> Array:
+    """Shape (n, m), for rows of the components `labels` (n,)."""
+    codes = np.empty((len(labels), len(model.levels.spans)), np.int32)
+    for j in np.unique(labels).tolist():
+        own = np.flatnonzero(labels == j)
+        for column, span in zip(codes.T, model.levels.spans, strict=True):
+            shares = model.shares[j, span]
+            column[own] = span.start + rng.choice(len(shares), len(own), p=shares / shares.sum())
+    return codes
+
+
 def selected(model: Mixture, which: Array | list[int]) -> Mixture:
     """The mixture of the components with these indices."""
     weights, *others = (part[which] for part in numeric_parts(model))

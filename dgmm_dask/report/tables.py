@@ -54,7 +54,7 @@ def typical_table(view: View, sample: Sample, rows: Source) -> str:
     chosen = np.concatenate([order[sample.labels[order] == j][:count] for j in range(k)])
     places, ids = telling(view).tolist(), side_columns.ids(rows, sample.rows[chosen])
     described, values = view.description, sample.values[:, -len(places) :]
-    whole = ~(values % 1 > 0).any(axis=0) & (not view.schema.has_kinds)
+    whole = np.asarray(~(values % 1 > 0).any(axis=0) & (not view.schema.has_kinds))
 
     def cell(at: int, column: int) -> str:
         value = float(values[at, column])

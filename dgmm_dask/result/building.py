@@ -33,7 +33,8 @@ def of_fit(solution: Solution, schema: Schema, sample: Block, rows: Source) -> d
         solution._replace(findings=findings), solution.data.settings.noise == "diagonal"
     )
     with suited_to(len(schema.columns)):
-        table, marginals = _table(solution, schema), Marginals.of(numbers)
+        marginals = Marginals.of(numbers)
+        table = _table(solution, schema).with_zeros(marginals.zeros)
         score = OutlierScore.fitted(table, _reference(solution, table))
         strays = solution.strays and _decoded(schema, solution.strays)
         statistic = Portraying(Predictor(table), Explainer(score, marginals), "marginalize")
@@ -47,7 +48,7 @@ def of_fit(solution: Solution, schema: Schema, sample: Block, rows: Source) -> d
         "n_samples": survey.n_rows,
         "_n_kept": survey.n_rows,
         "_total_weight": solution.weight,
-        "_schema": schema,
+        "_schema": table.schema,
         "_residuals": table.residuals,
         "_marginals": marginals,
         "_outlier_score": score,
@@ -64,20 +65,21 @@ def of_update(
     fields = _of_solution(solution, fit.model.noise.ndim == 2)
     weight = keep * fit._total_weight + solution.weight
     share = solution.weight / weight
+    marginals = fit._marginals and fit._marginals.with_rows(_without_levels(schema, sample), share)
     with suited_to(len(schema.columns)):
         table = _table(solution, schema)
+        table = table.with_zeros(marginals.zeros) if marginals else table
         if table.residuals and fit._residuals:
             residuals = fit._residuals.blended(table.residuals, share)
             table = replace(table, residuals=residuals)
         score = earlier.explainer(quietly=True).score
         score = score.updated(table, _reference(solution, table), share)
-    marginals = fit._marginals and fit._marginals.with_rows(_without_levels(schema, sample), share)
     same = np.isclose(solution.outcome.model.means, fit.model.means[0], 1e-12, 0).all(axis=0)
     return fields | {
         "n_samples": fit.n_samples + n_rows,
         "_n_kept": keep * fit._n_kept + n_rows,
         "_total_weight": weight,
-        "_schema": schema,
+        "_schema": table.schema,
         "_residuals": table.residuals,
         "_marginals": marginals,
         "_outlier_score": score,

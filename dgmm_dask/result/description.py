@@ -127,9 +127,9 @@ class OfKinds(Description):
         column = self.table.schema.columns[i]
         if isinstance(column, Category):
             return self.levels(column)[column.codes(np.array([value], float))[0]]
-        # So wide a spread gives whole numbers no decimals.
-        spread = 100 if self.marginals.whole[i] and value % 1 == 0 else self._spreads[i]
-        return rounded(value, min(spread, abs(value) * 10))
+        if self.marginals.whole[i] and value % 1 == 0:
+            return rounded(value, 100)  # so wide a spread gives no decimals
+        return rounded(value, min(self._spreads[i], abs(value) * 10))
 
     def levels(self, column: Any) -> list[str]:
         """For each code."""

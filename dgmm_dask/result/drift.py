@@ -18,6 +18,7 @@ from dgmm_dask.result.marginals import Marginals, chance_bar
 # of 1.5 moves a lognormal column whose logarithm has the spread 2.5 by 0.065.
 DRIFTED, GROSS = 0.05, 0.15
 SIMULATED_GROSS = 0.5  # in place of both, if the model's own draws stand in for the fitted rows
+WEIGHT_STEPS = 5
 
 
 class Distances(NamedTuple):
@@ -65,9 +66,7 @@ class Drift:
         gross = found.significant > (SIMULATED_GROSS if self.simulated else GROSS)
         if not gross.any():
             return gross, found
-        posterior = self.table.posterior(rows.rows, 1e-3)
-        weights = posterior.responsibilities(len(self.table), rows.weights).sum(axis=1)
-        change = weights / weights.sum() - self.table.mixture.weights
+        change = self._weights_in(rows) - self.table.mixture.weights
         for i in np.flatnonzero(gross).tolist():
             left = self._unexplained(self.table.schema.places[i], change, rows, found.new)
             gross[i] = left > max(found.bars[i], DRIFTED) and not self._is_a_stretch(
@@ -84,6 +83,15 @@ class Drift:
         seen = codes != GAP
         totals = np.bincount(codes[seen], rows.counts[seen], len(place.column.overall))
         return totals / totals.sum() if seen.any() else self.fitted_shares(place)
+
+    def _weights_in(self, rows: Block) -> Array:
+        """The components' weights (K,) that suit these `rows`, by EM on the weights alone."""
+        fitted = weights = self.table.mixture.weights
+        first = self.table.posterior(rows.rows, 1e-3).responsibilities(len(fitted))
+        for _ in range(WEIGHT_STEPS):
+            ratios = weights / fitted
+            weights = ratios * (first @ (rows.counts / (ratios @ first))) / rows.counts.sum()
+        return weights
 
     def _unexplained(self, place: Place, change: Array, rows: Block, new: Marginals) -> float:
         """The distance that is left, once the components' weights have made this `change` (K,)."""

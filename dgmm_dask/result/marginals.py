@@ -61,17 +61,24 @@ class Marginals(NamedTuple):
         shares = np.where(new.sizes > 0, share, 0)
         below, up_to = (a + shares[:, None] * (b - a) for a, b in zip(old, new[1:3], strict=True))
         levels = np.linspace(EDGE, 1 - EDGE, KNOTS - 1)
-        places = [own.searchsorted(levels).clip(max=len(own) - 1) for own in up_to]
-        places = np.sort(np.column_stack([places, np.argmax(candidates == 0, axis=1)]), axis=1)
-        kept = (np.take_along_axis(part, places, 1) for part in (candidates, below, up_to))
+        reached = [own.searchsorted(levels).clip(max=len(own) - 1) for own in up_to]
+        places = np.sort(np.column_stack([reached, np.argmax(candidates == 0, axis=1)]), axis=1)
+        knots, below, up_to = (
+            np.take_along_axis(part, places, 1) for part in (candidates, below, up_to)
+        )
         variances = (1 - shares) ** 2 / self.sizes.clip(1) + shares**2 / new.sizes.clip(1)
         both = np.stack([self.bounds, new.bounds])
         bounds = np.column_stack([both[..., 0].min(axis=0), both[..., 1].max(axis=0)])
-        return type(self)(*kept, 1 / variances, bounds, self.whole & new.whole)
+        return type(self)(knots, below, up_to, 1 / variances, bounds, self.whole & new.whole)
 
     def without_extremes(self) -> Self:
         """With the outermost quantiles for bounds, which are otherwise single rows' values."""
         return self._replace(bounds=self.quantiles(np.array([EDGE, 1 - EDGE])))
+
+    @property
+    def zeros(self) -> Array:
+        """The share of each column's values that are zero."""
+        return np.max((self.up_to - self.below) * (self.knots == 0), axis=1)
 
     def quantiles(self, levels: Array) -> Array:
         """The knots nearest to them, shape (D, len(levels))."""
@@ -101,7 +108,7 @@ class Marginals(NamedTuple):
         return np.minimum(distances, 1), np.array(bars)
 
     def _without_zeros(self) -> Self:
-        at_zero = np.max((self.up_to - self.below) * (self.knots == 0), axis=1, keepdims=True)
+        at_zero = self.zeros[:, None]
         left = np.maximum(1 - at_zero, np.finfo(float).eps)
         return self._replace(
             below=(self.below - at_zero * (self.knots > 0)) / left,

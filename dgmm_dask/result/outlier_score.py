@@ -35,7 +35,8 @@ WIDENED, CORE, DENSITY = range(3)  # the judgements; model formats 3 and 4 have 
 WIDENING, CORE_WIDENING, CORE_SHARE = 0.1, 0.03, 0.75
 # Past the first level, the widened mixture's and the core's rise at the second figure's rate. So
 # they order the bulk of the rows, but leave most of the false alarms at 1% to the density.
-KNEE, SLOPE = 1.0, 0.5
+# These five were chosen on ADBench; see docs/results.md.
+KNEE, SLOPE = 1.5, 0.5
 CORE_STEPS, CORE_ROWS = 6, 4000  # concentration steps (Rousseeuw and Van Driessen, 1999)
 FULL_CORE, CORE_RANK = 200, 16  # with more features than the first, the core has the second rank
 # Calibration takes as many rows as cost this many products, within these bounds.

@@ -56,7 +56,7 @@ class FileTarget:
         elif not TEXT.fullmatch(shown.lower()):
             raise ValueError(
                 f"rows cannot be written in the format of {shown}; end the name in .csv, which "
-                "spreadsheets open, or in .tsv, .csv.gz, .parquet or .zarr"
+                "spreadsheets open, or in .tsv, .csv.gz or .parquet; or for labels, in .zarr"
             )
         place = Place.at(self.path, self.options)
         with explained(self.path, self.options):

@@ -8,6 +8,7 @@ import pytest
 
 import dgmm_dask
 from dgmm_dask.data.rows.features import Features
+from dgmm_dask.kinds.schema import Schema
 from dgmm_dask.mixture import random_mixture
 from dgmm_dask.report import sections, write_report
 from dgmm_dask.solvers.standardiser import Standardiser
@@ -85,6 +86,8 @@ def result_of(fitted):
         fields = {"feature_names": None, "scoring_noise": noise, "_standardiser": units} | fields
         fields = {"_structured": None} | fields
         features = Features.named(model.means.shape[1], fields["feature_names"])
+        schema = Schema.plain(features.names or list(map(str, range(features.count))))
+        fields |= {"_schema": schema, "_marginals": None}
         return replace(
             fitted, model=model, _features=features, _portrait=None, _outlier_score=None, **fields
         )

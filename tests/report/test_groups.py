@@ -14,6 +14,7 @@ from dgmm_dask.report.distributions import draw_distributions
 from dgmm_dask.report.examination import Sample, examined
 from dgmm_dask.report.left_out import shares
 from dgmm_dask.report.tree import draw_tree
+from dgmm_dask.result.clustering import view_of
 
 
 def as_shares(cells):
@@ -91,8 +92,9 @@ def test_the_sample_is_bounded_and_holds_a_rare_group_whole_on_any_chunks(result
     result = result_of(Mixture([0.999, 0.001], [[0, 0], [9, 9]], np.zeros((2, 2, 1)), 1.0))
     rows = np.random.default_rng(0).normal(size=(40_000, 2))
     rows[::1000] += 9
+    view = view_of(result)
     whole, chunked = (
-        examined(result, result._open(each))[2] for each in (rows, da.from_array(rows, (7000, 2)))
+        examined(view, view.rows_of(each)).sample for each in (rows, da.from_array(rows, (7000, 2)))
     )
     assert np.bincount(whole.labels).tolist() == [examination.SAMPLED_ROWS // 2, 40]
     np.testing.assert_array_equal(whole.rows, chunked.rows)

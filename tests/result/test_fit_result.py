@@ -66,6 +66,7 @@ def test_features_are_aligned_by_name_or_refused(result, small):
         result.predict(small[1][:, :5])
 
 
+@pytest.mark.filterwarnings("ignore:these rows are unlike")
 def test_the_memory_of_predictions_follows_the_chunk(result):
     rows = da.random.default_rng(0).normal(size=(4_000_000, 6), chunks=(50_000, 6))
     tracemalloc.start()

@@ -64,6 +64,7 @@ def test_scores_mean_what_they_say_on_fresh_rows_with_and_without_gaps(truth, ho
     assert excess(result.outlier_score(holed(fresh))) < 2
 
 
+@pytest.mark.filterwarnings("ignore:these rows are unlike")
 def test_scores_go_on_rising_stay_lazy_and_survive_saving_and_updates(result, tmp_path):
     rows = MEANS[0] + np.geomspace(20, 1e9, 30)[:, None]
     scores = result.outlier_score(rows)
@@ -87,8 +88,8 @@ def test_a_tight_group_cannot_hide_in_its_own_component():
     rows[:100] = 14 + 0.01 * np.random.default_rng(0).normal(size=(100, 8))
     result = dgmm_dask.fit(rows)
     assert result.score_samples(rows)[:100].min() > result.score_samples(rows)[100:].max()
-    # They are 2% of the rows, and as many others are as odd under the mixture.
-    assert result.outlier_score(rows)[:100].min() > -np.log10(0.04) - 1.5 * STEP
+    # They are 2% of the rows, and as many others are as odd under each of the other two judges.
+    assert result.outlier_score(rows)[:100].min() > -np.log10(0.06) - 1.5 * STEP
 
 
 def test_slips_of_the_pen_get_no_component_and_are_explained_with_their_ids(tmp_path):
@@ -193,5 +194,5 @@ def test_the_small_values_of_a_sorted_column_are_no_drift():
     with warnings.catch_warnings(action="ignore"):
         result = dgmm_dask.fit(rows, 1)
     assert not result.predict(rows[:2000]).any()
-    with pytest.warns(DataWarning, match="expects a size of about"):
+    with pytest.warns(DataWarning, match="most values run from"):
         result.predict(np.random.default_rng(1).permutation(rows) / 1e6)

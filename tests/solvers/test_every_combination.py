@@ -1,4 +1,4 @@
-"""Covariance, gaps, constraints, weights and start, in every combination, against a naive EM."""
+"""Covariance, gaps, constraints, weights, start and kinds in combination, against a naive EM."""
 
 from itertools import product
 
@@ -9,6 +9,8 @@ from scipy.stats import multivariate_normal
 
 import dgmm_dask
 from dgmm_dask import DataWarning, Mixture, Options, open_samples
+from dgmm_dask.mixture import draw
+from tests.mixed_tables import chosen
 
 N, D, SENTINELS = 4000, 4, [17, 1234, 3999]
 RNG = np.random.default_rng(0)
@@ -26,10 +28,13 @@ CONSTRAINTS = {
     "covariances": {"fixed": {"covariances": [1]}},
     "weights": {"fixed": {"weights": [0]}},
 }
+BOTH, SHARES = (False, True), np.array([[0.7, 0.2, 0.1], [0.2, 0.3, 0.5]])
 CELLS = [
     cell
-    for cell in product(KINDS, (False, True), CONSTRAINTS, (False, True), ("auto", "given"))
+    for cell in product(KINDS, BOTH, CONSTRAINTS, BOTH, ("auto", "given"), BOTH)
     if cell[4] == "given" or cell[2] in ("free", "tied")
+    # With a category, gaps and weights go together. Held means would hold the shares of all rows.
+    if not (cell[5] and (cell[1] != cell[3] or cell[2] == "means"))
 ]
 
 
@@ -48,7 +53,9 @@ def shaped(kind, scatter, last):
     return np.outer(factor, factor) + np.diag(noise)
 
 
-def naive_em(rows, counts, start, kind, constraint):
+def naive_em(rows, indicators, counts, start, kind, constraint):
+    """`indicators` (n, 3) are those of a category, and zero where it is not seen."""
+    levels = np.ones((2, 3))
     weights, means, covariances = start.weights, start.means.copy(), start.covariances()
     patterns, places = np.unique(np.isnan(rows), axis=0, return_inverse=True)
     for _ in range(25):
@@ -60,7 +67,9 @@ def naive_em(rows, counts, start, kind, constraint):
             joint[j, own] = np.log(weights[j]) + multivariate_normal(cov=c[o][:, o]).logpdf(seen)
             filled[j][np.ix_(own, m)] = means[j, m] + seen @ gain
             unknown[j, i][np.ix_(m, m)] = c[m][:, m] - c[m][:, o] @ gain
-        shares = softmax(joint, axis=0) * counts
+        shares = softmax(joint + np.log(levels) @ indicators.T, axis=0) * counts
+        if indicators.any():
+            levels = shares @ indicators / (shares @ indicators).sum(axis=1, keepdims=True)
         totals = shares.sum(axis=1)
         weights = weights if constraint == "weights" else totals / totals.sum()
         first = int(constraint == "means")
@@ -76,24 +85,41 @@ def naive_em(rows, counts, start, kind, constraint):
 
 
 @pytest.mark.parametrize(
-    ("kind", "gaps", "constraint", "weighted", "start"),
-    [pytest.param(*cell, marks=[pytest.mark.slow] * bool(i % 5)) for i, cell in enumerate(CELLS)],
+    ("kind", "gaps", "constraint", "weighted", "start", "mixed"),
+    [pytest.param(*cell, marks=[pytest.mark.slow] * bool(i % 9)) for i, cell in enumerate(CELLS)],
 )
 def test_it_agrees_with_a_naive_em_survives_sentinels_and_resumes(
-    kind, gaps, constraint, weighted, start, tmp_path, recalled, assert_same_model
+    kind, gaps, constraint, weighted, start, mixed, tmp_path, recalled, assert_same_model
 ):
     (factors, noise, how), rng = KINDS[kind], np.random.default_rng(1)
     each = [0, 0] if constraint == "tied" else [0, 1]
-    rows = Mixture(WEIGHTS, MEANS, factors[each], noise[each]).sample(N, 0)
+    rows, labels = draw(
+        Mixture(WEIGHTS, MEANS, factors[each], noise[each]), N, np.random.default_rng(0)
+    )
+    category = chosen(np.random.default_rng(2), [0.0, 1.0, 2.0], SHARES[labels])
+    category[::7] = np.nan if gaps else category[::7]
     if gaps:
         rows[:, 1:][rng.random((N, D - 1)) < 0.15] = np.nan
     counts = rng.uniform(0.5, 1.5, N) / N if weighted else np.ones(N)
     init = Mixture([0.58, 0.42], MEANS + 0.05, 1.03 * factors[each], noise[each])
     sound = np.delete(np.arange(N), SENTINELS)
-    expected = naive_em(rows[sound], counts[sound], init, kind, constraint)
+    expected = naive_em(
+        rows[sound],
+        mixed * (category[sound, None] == [0, 1, 2]),
+        counts[sound],
+        init,
+        kind,
+        constraint,
+    )
 
     rows[SENTINELS, 0] = -9999
-    source = open_samples(rows, missing="marginalize", sample_weight=counts if weighted else None)
+    opening = {"missing": "marginalize", "sample_weight": counts if weighted else None}
+    if mixed:
+        rows, opening["kinds"] = (
+            np.column_stack([rows, category]),
+            dict.fromkeys(range(D), "number"),
+        )
+    source = open_samples(rows, **opening)
     how = how | CONSTRAINTS[constraint] | {"init": init if start == "given" else "auto"}
     how |= {"method": "em", "options": Options(sample_rows=1000), "checkpoint": tmp_path}
     with pytest.warns(DataWarning, match=r"3 in all, row\(s\) 17, 1234, 3999\."):

@@ -40,25 +40,31 @@ def completed(data: Data, plan: Plan, search: Callable[[Plan, Block], Start]) ->
     size = max(FIRST_ROWS, FIRST_ROWS_EACH * plan.least_components)
     some = sample[np.sort(rng.permutation(len(sample))[:size])]
 
-    def stepped(space: Space, model: Model, raw: Block, steps: int) -> Model:
-        run = run_on(space.block(raw), each)
-        em = EM(lambda model: run(EStep(model, CUTOFF)), acceleration=Squarem)
-        return em.run(model, steps, settled)
-
-    structure = Structure("full" if sample.rows.shape[1] <= FULL_FEATURES else "diagonal")
-    simple = replace(plan, structures=(structure,), most_axes=FACTORS)
-    space = Space.of(data, simple, some)
-    one = space.standardiser.out_of(stepped(space, space.unit(simple), some, ONE_STEPS).mixture())
+    one = one_gaussian(data, plan, some)
     if plan.settings.categorical:  # most further components would part levels, and fill no better
         most = max(plan.least_components, min(plan.most_components, FIRST_COMPONENTS))
         plan = replace(plan, most_components=most)
     start = search(plan, filled(some, one, rng))
     start = in_all_features(start, start.raw)
     some = some[~np.isin(some.index, start.left_out)]
-    model = stepped(start.space, start.model, some, MIXTURE_STEPS)
+    model = _stepped(start.space, start.model, some, MIXTURE_STEPS)
     # Last on all of the sample, whose draws would else repeat the chance features of a few rows.
-    model = stepped(start.space, model, sample[~np.isin(sample.index, start.left_out)], LAST_STEPS)
+    model = _stepped(start.space, model, sample[~np.isin(sample.index, start.left_out)], LAST_STEPS)
     return filled(sample, start.standardiser.out_of(model.mixture()), rng)
+
+
+def one_gaussian(data: Data, plan: Plan, rows: Block) -> Mixture:
+    """For `rows` with gaps. Nothing in it is random."""
+    structure = Structure("full" if rows.rows.shape[1] <= FULL_FEATURES else "diagonal")
+    plan = replace(plan, structures=(structure,), most_axes=FACTORS)
+    space = Space.of(data, plan, rows)
+    return space.standardiser.out_of(_stepped(space, space.unit(plan), rows, ONE_STEPS).mixture())
+
+
+def _stepped(space: Space, model: Model, raw: Block, steps: int) -> Model:
+    run = run_on(space.block(raw), each)
+    em = EM(lambda model: run(EStep(model, CUTOFF)), acceleration=Squarem)
+    return em.run(model, steps, settled)
 
 
 def filled(block: Block, model: Mixture, rng: np.random.Generator) -> Block:
