@@ -18,7 +18,9 @@ from dgmm_dask.result.marginals import Marginals, chance_bar
 # of 1.5 moves a lognormal column whose logarithm has the spread 2.5 by 0.065.
 DRIFTED, GROSS = 0.05, 0.15
 SIMULATED_GROSS = 0.5  # in place of both, if the model's own draws stand in for the fitted rows
-WEIGHT_STEPS = 5
+# Other weights account for a distance if they leave less than this share of it. They cannot leave
+# none, since real components are not Gaussian.
+UNEXPLAINED, WEIGHT_STEPS = 1 / 3, 5
 
 
 class Distances(NamedTuple):
@@ -69,7 +71,7 @@ class Drift:
         change = self._weights_in(rows) - self.table.mixture.weights
         for i in np.flatnonzero(gross).tolist():
             left = self._unexplained(self.table.schema.places[i], change, rows, found.new)
-            gross[i] = left > max(found.bars[i], DRIFTED) and not self._is_a_stretch(
+            gross[i] = left > max(found.bars[i], UNEXPLAINED * found.distances[i]) and not self._is_a_stretch(
                 i, rows.rows[:, i]
             )
         return gross, found

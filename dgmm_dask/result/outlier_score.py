@@ -103,7 +103,7 @@ class OutlierScore:
             for level in np.unique(gaps[gaps > 0]).astype(int).tolist():
                 filled, whole = self._gap_quantiles(round(level * d / steps))
                 own = scores[gaps == level]
-                beyond = np.maximum(own - filled[-1], 0)
+                beyond = np.maximum(own - filled[-1], 0) * whole[-1] / max(filled[-1], 1)
                 scores[gaps == level] = np.interp(own, filled, whole) + beyond
         for place in self.table.schema.coded:  # a row is at least as odd as a level without a name
             if isinstance(column := place.column, Category):

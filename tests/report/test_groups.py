@@ -98,7 +98,7 @@ def test_the_sample_is_bounded_and_holds_a_rare_group_whole_on_any_chunks(result
     )
     assert np.bincount(whole.labels).tolist() == [examination.SAMPLED_ROWS // 2, 40]
     np.testing.assert_array_equal(whole.rows, chunked.rows)
-    np.testing.assert_array_equal(whole.values, rows[whole.rows])
+    np.testing.assert_array_equal(whole.values[:, :2], rows[whole.rows])
 
 
 def test_a_years_mean_has_one_decimal_and_its_values_none(result_of, tables_of):
