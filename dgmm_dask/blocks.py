@@ -243,6 +243,8 @@ def usable(block: Block, missing: str = "raise") -> tuple[Block, Block]:
     If `missing` is "marginalize", NaN is no damage. Rows that are all NaN and have no codes, or
     have zero weight, are in neither.
     """
+    if np.isfinite(block.rows).all() and (block.weights is None or block.weights.all()):
+        return block, block[:0]  # far quicker on narrow rows than a look at each
     sound, counted = np.isfinite(block.rows).all(axis=1), block.counts > 0
     if not sound.all():
         counted &= ~np.isnan(block.rows).all(axis=1) | (block.codes is not None)

@@ -37,6 +37,8 @@ class Embedding(NamedTuple):
         scatter += np.diag(scatter.diagonal() + 1e-3) * len(scatter) / len(terms)  # a ridge
         precision = np.linalg.inv(scatter)
         predictions = np.zeros((d + levels.size, levels.size))
+        if len(levels.spans) == 1 and not scales.any():  # there is no other column
+            return cls(scales, levels, centre, np.eye(d + levels.size)[:, d:])
         for span in levels.spans:
             own = np.flatnonzero((used >= d + span.start) & (used < d + span.stop))
             slopes = -np.linalg.solve(precision[np.ix_(own, own)], precision[own]).T

@@ -16,6 +16,7 @@ from dgmm_dask.kinds.transforms import TRANSFORMS, Transform
 # In a fit, an angle lies at a radius with this standard deviation about one. On a bare circle,
 # ever shorter arcs would be ever likelier.
 RADIAL_SPREAD = 0.25
+ROUNDING = 2e-7  # of a value: float32's, which is no difference
 GAP = -1  # as a column's own code
 RARE_KEY = -1e100  # stands for a level that is not known by name; no cell has this key
 
@@ -82,7 +83,7 @@ class Number(Column):
 
     def numbers(self, values: Array, uniform: Uniform) -> list[Array]:
         if self.heaps:
-            values = np.where(np.isin(values, self.heaps), np.nan, values)
+            values = np.where(self.codes(values) > 0, np.nan, values)
         if uniform and self.step:
             values = self.dequantised(values, uniform())
         return [self.transform.forward(values)]
@@ -95,7 +96,7 @@ class Number(Column):
     def codes(self, values: Array) -> Array:
         codes = np.where(np.isnan(values), GAP, 0)
         for code, heap in enumerate(self.heaps, 1):
-            codes[values == heap] = code
+            codes[_is_at(values, heap)] = code
         return codes
 
     def values(self, numbers: Array, codes: Array | None) -> Array:
@@ -154,10 +155,13 @@ class Category(Column):
         return pd.Index(np.array(self.keys, float))
 
     def codes(self, values: Array) -> Array:
-        codes = self._index.get_indexer(values)
-        if len(unknown := np.flatnonzero(codes < 0)):
-            codes[unknown] = np.where(np.isnan(values[unknown]), GAP, len(self.keys))
-        return codes
+        # Whole numbers are hashed in a third of the time.
+        places, bits = pd.factorize(np.asarray(values, float).view(np.int64), size_hint=4096)
+        found = self._index.get_indexer(keys := bits.view(float))
+        for code in np.flatnonzero(np.array(self.keys) % 1):
+            found[(found < 0) & _is_at(keys, self.keys[code])] = code
+        others = np.where(np.isnan(keys), GAP, len(self.keys))
+        return np.where(found < 0, others, found).take(places)
 
     def values(self, numbers: Array, codes: Array | None) -> Array:
         return np.array([*self.keys, RARE_KEY, np.nan])[codes]
@@ -204,3 +208,8 @@ def column_from(saved: dict[str, Any]) -> Column:
     if kind is Number:
         parts["transform"] = TRANSFORMS[parts.pop("transform_name")](**parts["transform"])
     return kind(**parts)
+
+
+def _is_at(values: Array, point: float) -> Array:
+    """A fraction is the same in either precision."""
+    return np.abs(values - point) <= ROUNDING * abs(point) if point % 1 else values == point

@@ -81,7 +81,9 @@ def relearn(rows: Rows, settings: Settings, schema: Schema) -> Learned:
     for column, tally in zip(schema.columns, tallies, strict=True):
         if isinstance(column, Number) and tally.n_seen:
             low, high = min(column.low, tally.low), max(column.high, tally.high)
-            column = replace(column, low=low, high=high)
+            whole = column.whole and tally.whole
+            column = replace(column, low=low, high=high, whole=whole)
+            column = replace(column, is_count=column.is_count and whole)
         if isinstance(column, Category) and not column.n_rare:
             with_new_levels += [column.name] * bool(np.setdiff1d(tally.keys, column.keys).size)
         columns.append(column)

@@ -87,6 +87,7 @@ def of_update(
         "_constant": tuple(i for i in fit._constant if same[i]),
         "_reason": f"it is an update, with {n_rows:,} new rows",
         "_size_scores": {},
+        "_chosen": (),
     }
 
 

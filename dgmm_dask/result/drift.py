@@ -71,9 +71,8 @@ class Drift:
         change = self._weights_in(rows) - self.table.mixture.weights
         for i in np.flatnonzero(gross).tolist():
             left = self._unexplained(self.table.schema.places[i], change, rows, found.new)
-            gross[i] = left > max(found.bars[i], UNEXPLAINED * found.distances[i]) and not self._is_a_stretch(
-                i, rows.rows[:, i]
-            )
+            allowed = max(found.bars[i], UNEXPLAINED * found.distances[i])
+            gross[i] = left > allowed and not self._is_a_stretch(i, rows.rows[:, i])
         return gross, found
 
     def fitted_shares(self, place: Place) -> Array:

@@ -5,10 +5,11 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from dgmm_dask.blocks import Array, Block
+from dgmm_dask.kinds.columns import ROUNDING
 
 KNOTS = 64  # one is zero, and the others are quantiles
 EDGE = 0.004  # of the rows lie beyond the outermost, at each end
-ROUNDING = 2e-7  # of a value: float32's, which is no difference
+HIDDEN_ROWS = 5  # at each end of a column, in a model that is saved without rows
 MOST_VALUES, FEWEST_ROWS = 2_000_000, 2000  # that are sorted
 FALSE_ALARMS = 1e-3  # the chance that some column of rows like the fitted ones passes its bar
 
@@ -72,8 +73,15 @@ class Marginals(NamedTuple):
         return type(self)(knots, below, up_to, 1 / variances, bounds, self.whole & new.whole)
 
     def without_extremes(self) -> Self:
-        """With the outermost quantiles for bounds, which are otherwise single rows' values."""
-        return self._replace(bounds=self.quantiles(np.array([EDGE, 1 - EDGE])))
+        """With no knot among the outermost rows, and the last knots for bounds."""
+        edges = np.clip(HIDDEN_ROWS / self.sizes.clip(1), EDGE / 2, 0.5)[:, None]
+        inner = (self.up_to >= edges) & (self.below <= 1 - edges)
+        ends = np.column_stack([inner.argmax(axis=1), KNOTS - 1 - inner[:, ::-1].argmax(axis=1)])
+        places = np.arange(KNOTS).clip(ends[:, :1], ends[:, 1:])
+        places = np.sort(np.where(self.knots == 0, np.arange(KNOTS), places), axis=1)
+        knots, below, up_to = (np.take_along_axis(part, places, 1) for part in self[:3])
+        bounds = np.take_along_axis(self.knots, ends, 1)
+        return self._replace(knots=knots, below=below, up_to=up_to, bounds=bounds)
 
     @property
     def zeros(self) -> Array:

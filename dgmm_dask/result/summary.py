@@ -164,8 +164,8 @@ def clusters(
         ],
         "rows" if exact else "rows, about": [f"{size:,.0f}" for size in sizes],
     }
-    if view.clusters is None:
-        means = portrait.probabilities if portrait else [0] * len(weights)
+    if view.clusters is None and portrait:
+        means = portrait.probabilities
         columns["mean probability"] = [f"{mean:.1%}" if mean else "-" for mean in means]
     if stability is not None:
         columns["stability"] = ["-" if np.isnan(index) else f"{index:.2f}" for index in stability]

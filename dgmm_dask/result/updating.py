@@ -35,7 +35,8 @@ def updated(fit: Fit, source: Any, keep: float = 1.0, **changes: Any) -> Fit:
             f"again with {argument('method', 'em')}"
         )
     view, keep = View(fit, None), max(float(keep), LEAST_KEPT)
-    rows, schema, notes = view.rows_of(source), view.schema, list[str]()
+    rows, notes = view.rows_of(source), list[str]()
+    schema = replace(view.schema, missing_codes=rows.missing_codes)
     sizes = keep * fit._n_kept, keep * fit._total_weight
     past = Past(fit._structure, fit._structured or fit.model, *sizes, fit._tail)
     settings = Settings.of_update(view.scored_model, fit._structure.tied, fit._fixed, Options())

@@ -33,6 +33,7 @@ from dgmm_dask.result.outlier_score import OutlierScore
 from dgmm_dask.result.portrait import Portrait
 from dgmm_dask.result.predictor import Predictor
 from dgmm_dask.result.record import Record
+from dgmm_dask.solvers.column_warnings import named_columns
 from dgmm_dask.solvers.search.criterion import Candidate
 from dgmm_dask.solvers.survey import SurveyPass, take_survey
 
@@ -162,9 +163,8 @@ class View:
         request = replace(request or Request(), categories=categories)
         rows = open_rows(source, request, missing, self.fit._features, codes)
         asked = rows.asked or ("marginalize" if self.fit._marginalizes else None)
-        return replace(
-            rows, asked=asked, missing_codes=rows.missing_codes or self.schema.missing_codes
-        )
+        codes = tuple(dict.fromkeys([*self.schema.missing_codes, *rows.missing_codes]))
+        return replace(rows, asked=asked, missing_codes=codes)
 
     def rows_of(self, source: Any) -> Source:
         """With just the model's columns, in its order."""
@@ -222,7 +222,11 @@ class View:
         if self.drift.simulated:
             warn(DataWarning(SIMULATED_DRIFT))
         found = self.drift.measured(sample)
-        columns = {"distance": found.distances, "drifted": self.drift.drifted(found)}
+        if (empty := np.isnan(sample.rows).all(axis=0)).any():
+            names = named_columns(empty, self.fit._features.names)
+            warn(DataWarning(f"these rows have no value in {names}, so no drift is measured there"))
+        distances = np.where(empty, np.nan, found.distances)
+        columns = {"distance": distances, "drifted": self.drift.drifted(found)}
         return pd.DataFrame(columns, pd.Index(self.labels, name="column"))
 
 

@@ -12,7 +12,7 @@ from dgmm_dask.settings import Settings
 from dgmm_dask.solvers.column_warnings import n_values
 from dgmm_dask.solvers.columns import Columns
 from dgmm_dask.solvers.outliers import without_far_cells
-from dgmm_dask.solvers.pilot import Reader, WithSurvey, agrees, is_large, pilot_survey
+from dgmm_dask.solvers.pilot import Reader, WithSurvey, agrees, is_large, is_long, pilot_survey
 from dgmm_dask.solvers.plan import may_use_pilot, may_use_pool
 from dgmm_dask.solvers.standardiser import Standardiser
 from dgmm_dask.solvers.survey import Survey, SurveyPass, Unseen, take_survey
@@ -66,7 +66,7 @@ class Data:
         if early and (survey := pilot_survey(rows.reader, rows.shape[0], first)):
             return cls(rows, settings, survey, pilot=True)
         pool = None
-        if may_use_pool(settings, rows.shape[1]) and large:
+        if may_use_pool(settings, rows.shape[1]) and is_long(rows.shape, asked.options.sample_rows):
             found, pool = rows.run(Fused(first, _pool_pass(rows.shape, rows.missing, settings)))
         else:
             found = rows.run(first)

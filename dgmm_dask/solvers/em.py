@@ -91,6 +91,44 @@ class Squarem(Acceleration):
         return False
 
 
+class VarianceReduced(Squarem):
+    """Steps on a sample, corrected by its error in the last whole step (Chen and others, 2018).
+
+    Their fixed point misses that of all rows by only a small share of the way there. Once it fails
+    to halve the step, the sample is no guide, and extrapolation takes over.
+
+    Parameters
+    ----------
+    sampled : a step of EM on the sample.
+    most_steps : of those, between two whole ones.
+    """
+
+    SETTLED = 1e-3  # of the whole step's length
+
+    def __init__(self, sampled: Callable[[Model], Model], most_steps: int) -> None:
+        super().__init__()
+        self._sampled, self._most_steps = sampled, most_steps
+        self._longest = np.inf  # the whole step that would show the sample to be no guide
+
+    def ahead(self, step: Step) -> Model | None:
+        near = model = step.after
+        if not self._longest or near.sizes.sum() > self.MOST_PARAMETERS:
+            return super().ahead(step)
+        start = here = near.coordinates(near)
+        whole = float(np.linalg.norm(start - step.before.coordinates(near)))
+        if not 0 < whole < self._longest:
+            self._longest = 0.0
+            return super().ahead(step)
+        error = start - self._sampled(step.before).coordinates(near)
+        for _ in range(self._most_steps):
+            last, here = here, self._sampled(model).coordinates(near) + error
+            model = near.moved(here)
+            if np.linalg.norm(here - last) <= self.SETTLED * whole:
+                break
+        self._longest, self._length = whole / 2, 1 + float(np.linalg.norm(here - start)) / whole
+        return model
+
+
 @dataclass(frozen=True)
 class EM:
     """How to take steps.
@@ -105,7 +143,7 @@ class EM:
     expect: Callable[[Model], Sums]
     constraints: Constraints = FREE
     ranks: Array | None = None
-    acceleration: type[Acceleration] = Acceleration
+    acceleration: Callable[[], Acceleration] = Acceleration
     rough_steps: int = 0
 
     def run(self, model: Model, steps: int, stop: Callable[[Step], bool] | None = None) -> Model:

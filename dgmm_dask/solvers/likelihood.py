@@ -4,15 +4,18 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from dgmm_dask.blocks import Sums, added
+from dgmm_dask.blocks import Sums, added, run_on
 from dgmm_dask.likelihood.constraints import maximise
 from dgmm_dask.likelihood.estep import EStep, expected_sums
 from dgmm_dask.likelihood.model import Model
 from dgmm_dask.solvers.data import Data
-from dgmm_dask.solvers.em import EM, Squarem, Stop, allowed_loss
+from dgmm_dask.solvers.em import EM, Acceleration, Squarem, Stop, VarianceReduced, allowed_loss
 from dgmm_dask.solvers.initialise.start import Start
 from dgmm_dask.solvers.stopping import Outcome
+from dgmm_dask.solvers.threads import each
 from dgmm_dask.solvers.tuning import GAPS_SLACK
+
+POOLS_IN_A_PASS = 5  # with fewer steps on the pool, squared extrapolation goes as far
 
 
 @dataclass(frozen=True)
@@ -73,8 +76,22 @@ class Likelihood:
         thrift = (data.size / self._n_rows) ** 2  # only new rows can gain
         tolerance = data.settings.options.tolerance
         stop = Stop(self._n_rows, tolerance, self.gaussian, plan.constraints, slack, thrift)
-        em = EM(expect, plan.constraints, model.covariance.ranks, Squarem)
+        em = EM(expect, plan.constraints, model.covariance.ranks, self._acceleration)
         return stop.outcome(em.run(model, data.passes_left + len(known), stop))
+
+    def _acceleration(self) -> Acceleration:
+        """Where the optimum is wanted precisely, the pool takes up to a pass's worth of steps."""
+        start, pool = self.start, self.start.reference
+        if pool is None or not self.gaussian or self.data.size < POOLS_IN_A_PASS * len(pool):
+            return Squarem()
+        run, scale = run_on(start.space.block(pool), each), self.data.size / pool.counts.sum()
+        constraints, ranks = start.plan.constraints, start.model.covariance.ranks
+
+        def sampled(model: Model) -> Model:
+            sums = {name: scale * part for name, part in run(self.e_step(model)).items()}
+            return maximise(model, sums, constraints, ranks)
+
+        return VarianceReduced(sampled, int(self.data.size // len(pool)))
 
     @property
     def _n_rows(self) -> float:

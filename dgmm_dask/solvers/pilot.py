@@ -65,8 +65,12 @@ class HeldRows:
         """A pilot sample would spare nothing."""
 
 
+def is_long(shape: tuple[int, int], sample_rows: int) -> bool:
+    return shape[0] >= LARGE_SAMPLES * sample_rows
+
+
 def is_large(shape: tuple[int, int], sample_rows: int) -> bool:
-    return shape[0] >= LARGE_SAMPLES * sample_rows and shape[0] * shape[1] >= LARGE_VALUES
+    return is_long(shape, sample_rows) and shape[0] * shape[1] >= LARGE_VALUES
 
 
 def pilot_survey(run: Reader, n_rows: int, survey: SurveyPass) -> Survey | None:

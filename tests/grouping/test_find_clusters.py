@@ -187,8 +187,9 @@ def test_a_heaped_column_counts_if_it_alone_has_the_groups(given):
 def test_too_many_sentinels_to_leave_out_are_named(grouped):
     rows, _, _ = three_groups(4000)
     rows[:50, 1] = -9999
-    with pytest.warns(DataWarning, match="single values of column 1.*'missing' to NaN"):
+    with pytest.warns(DataWarning) as caught:
         grouped(rows, 3)
+    assert any("missing_values=[-9999]" in str(each.message) for each in caught)
 
 
 def test_smoothing_moves_a_border_into_the_gap_and_spares_a_tiny_group():

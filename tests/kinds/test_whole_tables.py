@@ -37,7 +37,7 @@ def test_every_column_is_taken_but_ids_and_dates_and_the_summary_says_for_what(
     assert "'customer_id'" in summary
     assert re.search(r"home = own \((7|8)\d%\)", summary)
     lines = summary[summary.index("median of") :].splitlines()
-    median = float(lines[2].split()[lines[0].split().index("income") - 1].replace(",", ""))
+    median = float(lines[2][lines[0].index("income") :].split()[0].replace(",", ""))
     assert median == pytest.approx(table["income"][segments == 1].median(), rel=0.03)
 
 
@@ -294,3 +294,39 @@ def test_mistakes_are_named(how, error, message, table):
 def test_moments_refuse_categories(table):
     with pytest.raises(ValueError, match="fitted by the likelihood alone"):
         dgmm_dask.fit(whole(table), 2, method="dgmm")
+
+
+def test_levels_and_heaps_that_are_fractions_are_the_same_in_float32():
+    rng = np.random.default_rng(0)
+    price = np.where(rng.random(400) < 0.3, 9.99, rng.lognormal(3, 1, 400))
+    rows = pd.DataFrame({"g": 9.81, "dose": rng.choice([0.1, 0.2, 0.7], 400), "price": price})
+    result = dgmm_dask.fit(whole(rows), 1)
+    single = result.score_samples(rows.astype(np.float32))
+    np.testing.assert_allclose(single, result.score_samples(rows), atol=1e-4)
+
+
+def test_one_category_alone_has_its_levels_for_clusters(table):
+    rows = whole(table[["home"]].dropna())
+    labels = dgmm_dask.find_clusters(rows, 2).predict(rows)
+    assert pd.Series(labels).groupby(table["home"].dropna().to_numpy()).nunique().max() == 1
+
+
+def test_an_update_keeps_new_codes_for_gaps_and_learns_of_fractions():
+    counts = pd.DataFrame({"n": np.random.default_rng(0).poisson(20, 300)})
+    later = (counts + 0.25).mask(counts.index.to_series() < 30, -9, axis=0)
+    result = dgmm_dask.fit(whole(counts), 1).update(whole(later, missing_values=[-9]))
+    assert result.impute(later)["n"].min() > 0
+    assert (result.sample(50, seed=0)["n"] % 1).any()
+
+
+def test_a_model_without_rows_holds_nothing_near_the_largest_value_of_a_small_table(tmp_path):
+    rows = pd.DataFrame({"debt": np.append(np.random.default_rng(0).lognormal(5, 1, 199), 2e4)})
+    dgmm_dask.fit(whole(rows), 1).save(tmp_path / "model.zarr", rows=False)
+    saved = dgmm_dask.load(tmp_path / "model.zarr")._marginals
+    assert max(saved.knots.max(), saved.bounds.max()) < np.sort(rows["debt"])[-4]
+
+
+def test_a_column_that_has_only_gaps_has_no_distance(fitted, table):
+    with pytest.warns(dgmm_dask.DataWarning, match="no value in.*income"):
+        distances = fitted.drift(table.assign(income=np.nan))["distance"]
+    assert distances.index[distances.isna()].tolist() == ["income"]

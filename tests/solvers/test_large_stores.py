@@ -10,8 +10,8 @@ from dgmm_dask import DataError, DataWarning, Options, open_samples
 from dgmm_dask.data.fields.chunk_files import ChunkFiles
 from dgmm_dask.engine import plan
 from dgmm_dask.mixture import draw
-from dgmm_dask.solvers import pilot
-from dgmm_dask.solvers.stopping import distance
+from dgmm_dask.solvers import likelihood, pilot
+from dgmm_dask.solvers.stopping import CLOSE_ENOUGH, distance
 
 N, OPTIONS = 200_000, Options(sample_rows=10_000, cache=False)
 
@@ -102,3 +102,16 @@ def test_a_fit_that_the_driver_cannot_hold_is_refused_before_any_read(case, monk
     monkeypatch.setattr(plan, "MEMORY_LIMIT", 2**30)
     with pytest.raises(ValueError, match=r"would hold about [\d.]+ GiB.*may use 1.00 GiB"):
         dgmm_dask.fit(np.broadcast_to(np.nan, (N, 500)), 2000, "full")
+
+
+def test_steps_on_the_pool_reach_the_optimum_of_all_rows_in_fewer_passes(monkeypatch):
+    rng = np.random.default_rng(0)
+    rows = rng.normal(size=(N, 3)) + 1.7 * np.eye(3)[rng.integers(3, size=N)]
+    rows = rows @ np.array([[1, 0.5, 0], [0, 2, 0.3], [0.2, 0, 5]])
+    how = {"options": Options(sample_rows=2000)}
+    quick = dgmm_dask.fit(rows, 3, **how)
+    monkeypatch.setattr(likelihood, "POOLS_IN_A_PASS", np.inf)
+    plain = dgmm_dask.fit(rows, 3, **how)
+    assert quick.stop_reason == plain.stop_reason == CLOSE_ENOUGH
+    assert quick.n_passes < 0.7 * plain.n_passes
+    assert distance(quick.model, plain.model, N) < 0.2

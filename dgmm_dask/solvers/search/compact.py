@@ -28,7 +28,8 @@ def more_compact(search: Search, best: Point, unit: Model) -> Point | None:
         return None
     plain = replace(search, structures=(unit.covariance.structure,))
     unit = unit.regularised(pooled=False)  # or EM would slide back to the tails
-    rival = plain.fitted(State(grouped(unit, rows, k_means(rows, unit, k, search.rng))))
+    labels = k_means(rows, k, search.rng, unit.categories)
+    rival = plain.fitted(State(grouped(unit, rows, labels)))
     if len(rival.model) < k or rival.criterion < best.criterion - tuning.TIE * d * n_rows:
         return None
     return rival if _between(rival.model) > _between(best.model) else None

@@ -94,7 +94,7 @@ def restart(search: Search, best: Point) -> Point | None:
         size = max(k, min(tuning.OVERGROWTH * k, tuning.HEADROOM * search.most, room))
     if size == 1:
         return None
-    labels = k_means(rows, best.model, size, search.rng)
+    labels = k_means(rows, size, search.rng, best.model.categories)
     if labels.max() + 1 < search.least:
         return None
     model = grouped(best.model, rows, labels)

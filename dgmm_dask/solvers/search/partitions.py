@@ -5,16 +5,19 @@ from dataclasses import replace
 import numpy as np
 
 from dgmm_dask.blocks import Array, Block
+from dgmm_dask.likelihood.categories import Categories
 from dgmm_dask.likelihood.model import Model
 from dgmm_dask.likelihood.sparse import assignment
 from dgmm_dask.solvers.em import refitted
 from dgmm_dask.solvers.search import tuning
 
 
-def k_means(block: Block, like: Model, size: int, rng: np.random.Generator) -> Array:
+def k_means(
+    block: Block, size: int, rng: np.random.Generator, categories: Categories | None = None
+) -> Array:
     """Labels (n,) for up to `size` groups, by Lloyd's steps from greedy k-means++ seeds."""
-    if like.categories and block.codes is not None:
-        levels = like.categories.levels
+    if categories and block.codes is not None:
+        levels = categories.levels
         block = block.with_rows(
             np.hstack([block.rows, levels.indicators(block.codes, levels.overall)])
         )
