@@ -17,7 +17,7 @@ from sklearn.decomposition import PCA
 from sklearn.metrics import adjusted_rand_score
 from sklearn.mixture import GaussianMixture
 
-from benchmarks.odd_rows import suite
+from benchmarks.odd_rows import halves, suite
 from benchmarks.tools import Run, cluster, noting_warnings, peak_megabytes, table, timed
 from dgmm_dask import find_clusters, fit
 
@@ -79,7 +79,7 @@ def shapes(run: Run) -> None:
             )
 
         with noting_warnings():
-            return f"{np.mean([best(**own) for own in files]):.3f}" if labeller else ""
+            return halves([[best(**own)] for own in files])[0] if labeller else ""
 
     tools = {
         "dgmm-dask": (ours, ours),

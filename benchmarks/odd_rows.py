@@ -1,7 +1,10 @@
 """Outlier scores and Student-t components."""
 
 import os
+from collections import defaultdict
+from collections.abc import Callable
 from functools import partial
+from itertools import product
 from pathlib import Path
 from typing import Any
 
@@ -31,35 +34,66 @@ def suite(name: str) -> list[Path]:
     return files
 
 
-def _ours(fitted: np.ndarray, scored: np.ndarray) -> np.ndarray:
-    with noting_warnings():
-        return fit(fitted).outlier_score(scored)
+def halves(figures: list[Any]) -> list[str]:
+    """The means over a suite: of all sets, and of the odd and the even ones by their file names."""
+    parts = figures, figures[::2], figures[1::2] or figures
+    return [
+        "{:.3f} ({:.3f}, {:.3f})".format(*means)
+        for means in np.transpose([np.mean(part, axis=0) for part in parts])
+    ]
 
 
-def _forest(fitted: np.ndarray, scored: np.ndarray) -> np.ndarray:
-    return -IsolationForest(random_state=0).fit(fitted).score_samples(scored)
+Scorer = Callable[[np.ndarray], np.ndarray]
 
 
-def _neighbours(fitted: np.ndarray, scored: np.ndarray) -> np.ndarray:
+def _ours(fitted: np.ndarray) -> dict[str, Scorer]:
+    result = fit(fitted)
+    return {
+        "dgmm-dask": result.outlier_score,
+        "its density alone": lambda rows: -result.score_samples(rows),
+    }
+
+
+def _peers(fitted: np.ndarray) -> dict[str, Scorer]:
+    forest = IsolationForest(random_state=0).fit(fitted)
     units = np.where(fitted.std(axis=0) > 0, fitted.std(axis=0), 1)
     search = NearestNeighbors(n_neighbors=5).fit(fitted / units)
-    return search.kneighbors(None if scored is fitted else scored / units)[0][:, -1]
+
+    def fifth(rows: np.ndarray) -> np.ndarray:
+        return search.kneighbors(None if rows is fitted else rows / units)[0][:, -1]
+
+    return {"Isolation Forest": lambda rows: -forest.score_samples(rows), "fifth neighbour": fifth}
+
+
+def _swapped(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """A tenth of the rows take a third of their cells from another row; and which."""
+    rng, (n, d) = np.random.default_rng(0), rows.shape
+    broken = rng.permutation(n) < n / 10
+    cells = broken[:, None] & (rng.random((n, d)).argsort(axis=1) < max(d // 3, 1))
+    return np.where(cells, rows[rng.permutation(n)], rows), broken
 
 
 def anomalies(run: Run) -> None:
-    """ROC AUC on the tables in ANOMALY_SUITE, with nothing set for any one of them."""
-    detectors = {"dgmm-dask": _ours, "Isolation Forest": _forest, "fifth neighbour": _neighbours}
-    files = [dict(np.load(path)) for path in suite("ANOMALY_SUITE")[: run.size(None, 1)]]
+    """On the tables in ANOMALY_SUITE, with nothing set for any one of them.
 
-    def row(name: str) -> list[Any]:
-        def auc(own: Any, fitted: str, scored: str, odd: str) -> float:
-            return roc_auc_score(own[odd], detectors[name](own[fitted], own[scored]))
-
-        ways = (("rows", "rows", "odd"), ("clean_rows", "new_rows", "new_odd"))
-        found = np.array([[auc(own, *way) for own in files] for way in ways])
-        return [name, *(f"{value:.3f}" for value in (*found.mean(axis=1), found.min()))]
-
-    table("detector | contaminated | clean | worst table", map(row, detectors if files else ()))
+    The first two columns are ROC AUC. The last is the recall at 1% of false alarms.
+    """
+    found = defaultdict(list)
+    for path, detectors in product(suite("ANOMALY_SUITE")[: run.size(None, 1)], (_ours, _peers)):
+        own = dict(np.load(path))
+        mixed, broken = _swapped(own["new_rows"][own["new_odd"] == 0])
+        with noting_warnings():
+            contaminated = detectors(own["rows"])
+            for name, clean in detectors(own["clean_rows"]).items():
+                scores = clean(mixed)
+                figures = (
+                    roc_auc_score(own["odd"], contaminated[name](own["rows"])),
+                    roc_auc_score(own["new_odd"], clean(own["new_rows"])),
+                    np.mean(scores[broken] > np.quantile(scores[~broken], 0.99)),
+                )
+                found[name].append(figures)
+    lines = ([name, *halves(figures)] for name, figures in found.items())
+    table("detector | contaminated | clean | swapped cells", lines)
 
 
 def student(run: Run) -> None:
