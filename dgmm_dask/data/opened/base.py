@@ -39,6 +39,8 @@ class Request:
     what: str = "the data"
     kinds: Mapping[str, Any] | None = None  # of the columns that are named; the others are "auto"
     categories: Sequence[str] = ()  # a model's, whose cells are read as levels
+    labels: Mapping[str, Sequence[Any]] | None = None  # of those levels, by category
+    codes: Sequence[tuple[str | None, float]] = ()  # for gaps, as `missing_codes` gives them
 
     def __post_init__(self) -> None:
         if self.columns is not None and self.exclude is not None:

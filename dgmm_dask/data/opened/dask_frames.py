@@ -12,6 +12,7 @@ from dgmm_dask.data.fields.lazy import DaskField
 from dgmm_dask.data.numbers import NUMERIC_KINDS
 from dgmm_dask.data.opened.base import Opened, Request
 from dgmm_dask.data.opened.tables import CHOOSING, chosen
+from dgmm_dask.data.tables.mixed import words_for_gaps
 from dgmm_dask.data.tables.pandas import FrameTable
 from dgmm_dask.data.tables.table import HEAD_ROWS, Column
 
@@ -22,7 +23,7 @@ def from_dask_frame(frame: Any, request: Request) -> Opened:
     from dask.dataframe.utils import make_meta  # slow, and needs pyarrow
 
     request.allow(*CHOOSING, of="a frame")
-    if request.kinds is not None and not request.wanted:
+    if (request.kinds is not None and not request.wanted) or words_for_gaps(request.codes):
         table = FrameTable(frame.head(HEAD_ROWS, npartitions=min(frame.npartitions, HEAD_PARTS)))
     else:
         table = FrameTable(make_meta(frame))
@@ -32,7 +33,7 @@ def from_dask_frame(frame: Any, request: Request) -> Opened:
     if weights:  # one array for both, so that they stay together even if the order is not fixed
         positions, dtype = positions + weights.positions[0], np.result_type(dtype, weights.dtype)
     numbers = frame.iloc[:, positions]
-    if any(table.columns[i].as_levels for i in positions):
+    if any(table.columns[i].as_levels or table.columns[i].gaps for i in positions):
         convert = partial(_as_frame, [table.columns[i] for i in positions], dtype)
         numbers = numbers.map_partitions(convert, meta=convert(make_meta(numbers)))
     array = numbers.astype(dtype).to_dask_array(lengths=True)

@@ -17,7 +17,7 @@ from dgmm_dask.data.names import positions_of
 from dgmm_dask.data.opened.base import Opened, Request
 from dgmm_dask.data.tables.choice import Choice, choose
 from dgmm_dask.data.tables.delimited import DelimitedTable
-from dgmm_dask.data.tables.mixed import read_as_levels, take_whole
+from dgmm_dask.data.tables.mixed import mark_gaps, read_as_levels, take_whole, words_for_gaps
 from dgmm_dask.data.tables.pandas import FrameTable
 from dgmm_dask.data.tables.sheets import sheet_text
 from dgmm_dask.data.tables.table import HEAD_ROWS, NoRowsError, Table
@@ -44,13 +44,14 @@ def open_tables(files: list[File], found: Format, request: Request) -> list[Tabl
 
 def _open_table(file: File, found: Format, request: Request) -> Table:
     hints, kind = request.hints, f"{found.value} ({file})"
+    gaps = words_for_gaps(request.codes)
     if found is Format.CSV:
         request.allow(*CHOOSING, *vars(hints), of=kind)
-        return DelimitedTable(Text.of(file, hints.encoding), hints)
+        return DelimitedTable(Text.of(file, hints.encoding), hints, gaps)
     if found is Format.WORKBOOK:
         request.allow(*CHOOSING, "variable", "header", "decimal", of=kind)
         text, decimal = sheet_text(file, request.variable, hints.decimal)
-        return DelimitedTable(text, replace(hints, delimiter=",", decimal=decimal))
+        return DelimitedTable(text, replace(hints, delimiter=",", decimal=decimal), gaps)
     if found is Format.JSON:
         from dgmm_dask.data.tables.json_lines import JsonTable
 
@@ -121,11 +122,11 @@ def chosen(tables: Sequence[Table], request: Request) -> tuple[Choice, Choice | 
     named = (
         [weights] if isinstance(weights, str) and positions_of([weights], names) != [None] else []
     )
+    mark_gaps(tables, request.codes)
     if request.wanted or request.categories:
-        read_as_levels(tables, request.categories)
+        read_as_levels(tables, request.categories, request.labels)
     elif request.kinds is not None:
-        categories = [name for name, kind in request.kinds.items() if kind == "category"]
-        take_whole(tables, [*request.kinds, *(request.columns or ())], categories)
+        take_whole(tables, request.kinds, request.columns or ())
     exclude, whole = (request.exclude or []) + named, request.kinds is not None
     features = choose(tables, request.columns, exclude, request.wanted, whole)
     return features, choose(tables, named, []) if named else None

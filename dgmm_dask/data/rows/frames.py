@@ -18,6 +18,7 @@ from dgmm_dask.data.names import positions_of
 from dgmm_dask.data.rows.source import Source
 from dgmm_dask.data.tables.levels import key_of_cell, keys_of
 from dgmm_dask.data.tables.pandas import FrameTable
+from dgmm_dask.data.tables.table import Column, Table
 from dgmm_dask.errors import require
 
 
@@ -56,12 +57,12 @@ def pieces(rows: Source, names: Sequence[str] | None = None) -> list[tuple[int, 
     everywhere = [[column.name for column in table.columns] for table in data.tables]
     own = [c for c in first.columns if all(c.name in names for names in everywhere)]
     wanted = own if names is None else [own[i] for i in _found(names, [c.name for c in own])]
+    scalars = _in_all([column for column in wanted if not column.width], data.tables)
     found = []
     for tile, part in zip(slices_from_chunks(rows.tiling), rows.parts(0)[1], strict=True):
         if isinstance(first, FrameTable):
             read = partial(_of_frame, part, first.frame.iloc[tile[0]])
         else:
-            scalars = [column for column in wanted if not column.width]
             read = partial(_of_file, part, scalars, data.column_names or [])
         found.append((prod(extent(tile)), dask.delayed(read, pure=False)()))
     return found
@@ -94,6 +95,17 @@ def cells_at(rows: Source, wanted: dict[str, Array], client: Any) -> dict[str, l
     for picked in dask.compute(*tasks, scheduler="synchronous" if rows.in_memory else client):
         cells |= picked
     return {name: [cells.get((name, i)) for i in at.tolist()] for name, at in wanted.items()}
+
+
+def _in_all(columns: list[Column], tables: Sequence[Table]) -> list[Column]:
+    """As they are in all the tables together, so that every piece has the same types."""
+    every = [column for table in tables for column in table.columns]
+    text = {column.name for column in every if column.as_levels and column.is_text}
+    broken = {column.name for column in every if not column.all_whole}
+    return [
+        replace(c, is_text=c.is_text or c.name in text, all_whole=c.name not in broken)
+        for c in columns
+    ]
 
 
 def _picked(wanted: dict[str, Array], piece: Piece) -> dict[tuple[str, int], Any]:
@@ -148,18 +160,23 @@ def _of_file(part: Any, columns: list[Any], features: list[str]) -> Piece:
     (block,) = replace(part, values=[values])
     kept = dict(zip(names, zip(*(batch.kept for batch in batches), strict=True), strict=True))
     cells = {
-        column.name: values[:, features.index(column.name)]
+        column.name: _parsed(values[:, features.index(column.name)], column)
         if column.name in parsed
-        else _joined(kept[column.name], column.as_levels)
+        else _joined(kept[column.name], column)
         for column in columns
     }
     return Piece(block, pd.DataFrame(cells, pd.RangeIndex(block.index[0], block.index[-1] + 1)))
 
 
-def _joined(arrays: Sequence[Any], as_levels: bool) -> Any:
+def _parsed(values: Array, column: Column) -> Any:
+    return pd.array(values, "Int64") if column.all_whole else values
+
+
+def _joined(arrays: Sequence[Any], column: Column) -> Any:
     if isinstance(arrays[0], np.ndarray):
         text = np.concatenate(arrays).astype(object)
-        text[np.isnan(keys_of(text, key_of_cell)) if as_levels else text == ""] = None
+        key = partial(key_of_cell, labels=column.labels)
+        text[np.isnan(keys_of(text, key)) if column.as_levels else text == ""] = None
         return pd.array(text, "string")
     from dgmm_dask.data.tables.arrow import pa
 

@@ -146,10 +146,17 @@ def open_rows(
             return replace(rows, asked=missing) if missing else rows
         # These few rows did not show that a column is one of the model's categories.
         source, first = rows.origin
-        request = replace(first, categories=request.categories, columns=None, exclude=None)
+        request = replace(
+            first,
+            categories=request.categories,
+            labels=request.labels,
+            codes=request.codes,
+            columns=None,
+            exclude=None,
+        )
         missing, codes = missing or rows.asked, rows.missing_codes
     wanted = (like.axes[0].labels or (), like.names) if like and like.names else ()
-    data = open_source(source, replace(request, wanted=wanted))
+    data = open_source(source, replace(request, wanted=wanted, codes=(*request.codes, *codes)))
     dims = request.feature_dims
     if dims is None and like and all(like.dims) and set(like.dims) <= set(data.dims or ()):
         dims = like.dims

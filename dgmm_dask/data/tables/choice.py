@@ -10,6 +10,7 @@ import numpy as np
 
 from dgmm_dask.arguments import both, either, opening
 from dgmm_dask.data.names import positions_of
+from dgmm_dask.data.tables.levels import as_category
 from dgmm_dask.data.tables.table import Column, Table
 from dgmm_dask.errors import DataError, DataWarning, listed, warn
 
@@ -23,6 +24,7 @@ class Choice:
     positions: list[list[int]]  # in each table, of the same columns
     left_out: list[str]
     reasons: list[str]  # for what was left out unasked
+    remedy: str = ""  # a sentence on how to take those
 
     @property
     def columns(self) -> list[Column]:
@@ -54,10 +56,8 @@ class Choice:
         for table in self.tables:
             for note in table.notes:
                 notes.setdefault(re.sub(r"[\d,]+", "", note.replace(table.name, first))[:60], note)
-        left_out = [f"Left out the columns {listed(self.reasons, str)}."] if self.reasons else []
-        if left_out and any(c.repeats for c in self.tables[0].columns if c.name in self.left_out):
-            left_out[0] += f" To fit categories too, pass {opening('kinds', 'auto')}."
-        return left_out + list(notes.values())
+        left_out = f"Left out the columns {listed(self.reasons, str)}. {self.remedy}".strip()
+        return [left_out] * bool(self.reasons) + list(notes.values())
 
 
 def choose(
@@ -96,8 +96,22 @@ def choose(
             _check_same(names, others, first, table)
         positions.append(named_columns(table, names))
     for table, own in zip(tables, positions, strict=True):
-        _check_fit([table.columns[i] for i in own], [first.columns[i] for i in chosen], table)
-    return Choice(tables, positions, left_out, reasons)
+        _check_fit(
+            [table.columns[i] for i in own], [first.columns[i] for i in chosen], table, whole
+        )
+    remedy = _remedy([c for c in first.columns if c.name in left_out], exclude, whole)
+    return Choice(tables, positions, left_out, reasons, remedy)
+
+
+def _remedy(left_out: list[Column], exclude: list[str], whole: bool) -> str:
+    if not whole:
+        repeats = any(column.repeats for column in left_out)
+        return f"To fit categories too, pass {opening('kinds', 'auto')}." if repeats else ""
+    for column in left_out:
+        is_id = column.is_index or ID_NAME.fullmatch(column.name)
+        if column.holds.startswith(("text", "digits")) and not (is_id or column.name in exclude):
+            return f"If one is a category, name it, as in {as_category(column.name)}."
+    return ""
 
 
 def named_columns(table: Table, names: list[str]) -> list[int]:
@@ -183,7 +197,7 @@ def _check_same(names: list[str], others: list[str], first: Table, table: Table)
         )
 
 
-def _check_fit(columns: list[Column], like: list[Column], table: Table) -> None:
+def _check_fit(columns: list[Column], like: list[Column], table: Table, whole: bool) -> None:
     if unfit := [f"{c.name!r} holds {c.holds}" for c in columns if c.dtype is None]:
         raise DataError(
             f"in {table.name}, {listed(unfit, str)}, but features must be numbers; correct that, "
@@ -192,7 +206,8 @@ def _check_fit(columns: list[Column], like: list[Column], table: Table) -> None:
     if uneven := [a.name for a, b in zip(columns, like, strict=True) if a.width != b.width]:
         raise DataError(f"the vectors in {listed(uneven)} have another length in {table.name}")
     counts = Counter(c.name for c in table.columns) | Counter(c.name for c in columns)
-    if table.is_file and (repeated := sorted({c.name for c in columns if counts[c.name] > 1})):
+    repeated = sorted({c.name for c in columns if counts[c.name] > 1})
+    if repeated and (table.is_file or whole):  # kinds go by name
         raise DataError(
             f"{table.name}: more than one column would be named {listed(repeated)}; "
             f"give each a name of its own, or leave them out with {both('exclude')}"

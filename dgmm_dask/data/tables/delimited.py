@@ -1,12 +1,13 @@
 """CSV files and their kin, as programs and spreadsheets save them."""
 
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from dgmm_dask.blocks import Array
 from dgmm_dask.data.tables.dialect import Hints, find_dialect
+from dgmm_dask.data.tables.levels import TEXT_KEYS
 from dgmm_dask.data.tables.parsing import Parser
 from dgmm_dask.data.tables.pieces import Piece, pieces
 from dgmm_dask.data.tables.table import Batch, Segment, Table, too_large
@@ -16,9 +17,9 @@ HELD_BYTES = 2**30  # of text in which one cannot seek
 
 
 class DelimitedTable(Table):
-    def __init__(self, text: Text, hints: Hints) -> None:
+    def __init__(self, text: Text, hints: Hints, gaps: Collection[float] = ()) -> None:
         self.text, self.name = text, text.name
-        self.dialect, self._notes = find_dialect(text, hints)
+        self.dialect, self._notes = find_dialect(text, hints, gaps)
         self.columns, self.has_names = self.dialect.columns, self.dialect.has_names
         self.parser = Parser(self.dialect, hints.decimal)
 
@@ -27,9 +28,13 @@ class DelimitedTable(Table):
         return [*self.text.notes, *self._notes, *self.parser.choices.values()]
 
     def segments(self, positions: list[int]) -> list[Segment]:
-        self.parser.levels = {i for i, c in enumerate(self.columns) if c.as_levels and c.is_text}
         found: list[Segment] = []
+        whole, worded = np.ones(len(positions), bool), np.zeros(len(positions), bool)
         for piece, rows in self._sweep(positions):
+            own_rows = rows[:, whole]
+            unfit = (np.floor(own_rows) < own_rows) | (np.abs(own_rows) >= -TEXT_KEYS)
+            whole[whole] = ~unfit.any(axis=0)
+            worded |= (rows <= TEXT_KEYS).any(axis=0)
             size, n_rows = len(piece.data), len(rows)
             if self.text.stamp:
                 piece = piece._replace(data=b"")
@@ -37,12 +42,18 @@ class DelimitedTable(Table):
                 raise too_large(self.text.file)
             own = _Span(self.parser, piece, size, n_rows, n_rows=n_rows, columns=self.columns)
             found.append(replace(own, stamp=self.text.stamp))
+        self.columns = list(self.columns)
+        for i, all_whole, has_words in zip(positions, whole.tolist(), worded.tolist(), strict=True):
+            column = self.columns[i]
+            is_text = column.is_text or (column.as_levels and has_words)
+            self.columns[i] = replace(column, all_whole=all_whole, is_text=is_text)
         return found
 
     def numbers(self, positions: list[int], dtype: np.dtype) -> Iterator[Array]:
         return (rows for _, rows in self._sweep(positions))
 
     def _sweep(self, positions: list[int]) -> Iterator[tuple[Piece, Array]]:
+        self.parser.read_as(self.columns)
         for piece in pieces(self.text, self.dialect, self._notes):
             yield piece, self.parser.read(piece, positions, threads=True).rows
 

@@ -3,7 +3,7 @@
 import codecs
 import re
 import unicodedata
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Collection, Iterator
 from dataclasses import dataclass, replace
 from itertools import takewhile
 
@@ -23,7 +23,7 @@ from dgmm_dask.data.tables.header import (
     numeric_styles,
     usual_width,
 )
-from dgmm_dask.data.tables.levels import may_be_levels
+from dgmm_dask.data.tables.levels import Spelling, key_of
 from dgmm_dask.data.tables.preamble import Start
 from dgmm_dask.data.tables.row_names import short_header, with_corner
 from dgmm_dask.data.tables.survey import label_rows
@@ -111,11 +111,13 @@ class _Head:
         return self.start.offset + sum(map(len, self.lines[: line - self.start.line]))
 
 
-def find_dialect(source: Text, hints: Hints) -> tuple[Dialect, list[str]]:
-    """And notes on the readings that were chosen."""
+def find_dialect(
+    source: Text, hints: Hints, gaps: Collection[float] = ()
+) -> tuple[Dialect, list[str]]:
+    """And notes on the readings that were chosen. `gaps` are the keys of words for a gap."""
     name, head = source.name, _find_head(source, hints)
     separator = head.separator
-    header, words, rows, notes = _split(head, hints.header, name)
+    header, words, rows, notes = _split(head, hints.header, name, gaps)
     line = max([head.start.line, *(row.end for row in [header, *words] if row)])
     if header and not rows:
         below = {own.strip() for own in head.lines_from(line)}
@@ -234,7 +236,7 @@ def _find_delimiter(split_by: Callable[[str], list[Record]]) -> str:
 
 
 def _split(
-    head: _Head, line: int | None, name: str
+    head: _Head, line: int | None, name: str, gaps: Collection[float]
 ) -> tuple[Record | None, list[Record], list[Record], list[str]]:
     """The header, if any; the rows of words below it; the rows of data; and notes."""
     rows, notes = head.rows, []
@@ -255,7 +257,7 @@ def _split(
             f"Passed over line {row.line:,} of {name}, which describes the columns: "
             f"{', '.join(row.fields)[:60]!r}."
         )
-    distinct = list({tuple(row.fields): row for row in reversed(rows)}.values())
+    distinct = list({tuple(row.fields): _blanked(row, gaps) for row in reversed(rows)}.values())
     distinct.sort()  # so that a repeated header counts once
     styles = numeric_styles(distinct)
     if line is None:
@@ -273,6 +275,7 @@ def _split(
         rows = [row for row in rows if row.line > header.line and row.fields != header.fields]
 
     def is_words(row: Record) -> bool:
+        row = _blanked(row, gaps)
         own = [cell.strip() for i, cell in enumerate(row.fields) if i in styles]
         units = any(own) and names_units(row)
         unlike_data = units or len(own) < len(styles) or not all(map(cells.is_missing, own))
@@ -285,6 +288,13 @@ def _split(
             f"notes: {', '.join(row.fields)[:60]!r}."
         )
     return header, labels + words, rows[len(words) :], notes
+
+
+def _blanked(row: Record, gaps: Collection[float]) -> Record:
+    """So that a row with words for its gaps is not taken for names or units."""
+    if not gaps:
+        return row
+    return row._replace(fields=["NA" if key_of(cell) in gaps else cell for cell in row.fields])
 
 
 def _top(head: _Head, rows: list[Record], line: int | None) -> Record | None:
@@ -306,9 +316,12 @@ def _names(header: Record, delimiter: str, name: str) -> list[str]:
 
 
 def _column(name: str, found: list[str], style: Style, is_index: bool) -> Column:
+    spelling = Spelling.of(found, style)
     if not cells.is_numeric(found, style):
         holds = cells.kind_of_text(found, style)
-        return Column(name, None, holds, is_index, repeats=may_be_levels(found))
+        return Column(name, None, holds, is_index, repeats=spelling.repeats, spelling=spelling)
     first = np.array([style.number(cell.replace(",", "."), ".") for cell in found], float)
-    column = Column.starting(name, np.dtype(np.float64), first, is_index)
+    column = replace(
+        Column.starting(name, np.dtype(np.float64), first, is_index), spelling=spelling
+    )
     return with_days(replace(column, is_text=style.truth or not found, repeats=not found), first)

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from contextlib import suppress
+from dataclasses import replace
 from decimal import Decimal
 from numbers import Real
 from typing import Any
@@ -12,7 +13,7 @@ from dgmm_dask.arguments import both
 from dgmm_dask.blocks import Array
 from dgmm_dask.data.numbers import NUMERIC_KINDS, float_type
 from dgmm_dask.data.tables import cells
-from dgmm_dask.data.tables.levels import may_be_levels
+from dgmm_dask.data.tables.levels import Spelling, key_of, may_be_levels, other_readings
 from dgmm_dask.data.tables.table import Column
 from dgmm_dask.errors import DataError
 
@@ -33,6 +34,11 @@ def object_column(name: str, first: Sequence[Any]) -> Column:
     if other := [value for value in seen if not isinstance(value, str | _NUMBER)]:
         return Column(name, None, f"values such as {other[0]!r:.40}")
     found = [text for text in map(_spelling, seen) if not cells.is_missing(text)]
+    return replace(_scalar_column(name, seen, found), spelling=Spelling.of(found, _PLAIN))
+
+
+def _scalar_column(name: str, seen: list[Any], found: list[str]) -> Column:
+    """From its first values, and the text of those that spell no gap."""
     if not found:
         return Column(name, _FLOAT, "no value in its first rows", aside=True, repeats=True)
     if not cells.is_numeric(found, _PLAIN):
@@ -53,11 +59,14 @@ def object_numbers(values: Sequence[Any], column: Column, table: str, first_row:
             found = _PLAIN.number(_spelling(value), ".")
         else:
             found = vector if np.shape(vector := _dense(value)) == (column.width,) else None
+        if found is None and key_of(value) in column.gaps:
+            continue
         if found is None:
             kind = f"a vector of {column.width} numbers" if column.width else "a number"
+            others = "" if column.width else f"{other_readings(column.name)}, "
             raise DataError(
                 f"{table}, row {first_row + i:,}: {value!r:.40} in column {column.name!r} is not "
-                f"{kind}; correct it, or fit without the column, with {both('exclude')}"
+                f"{kind}; correct it, {others}or fit without the column, with {both('exclude')}"
             )
         rows[i] = found
     return rows

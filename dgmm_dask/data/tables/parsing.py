@@ -6,7 +6,8 @@ slower but knows each record's line, so that every fault can be named where it i
 
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from functools import partial
 from importlib.util import find_spec
 from itertools import islice
 from typing import Any
@@ -18,9 +19,9 @@ from dgmm_dask.blocks import Array
 from dgmm_dask.data.tables import cells
 from dgmm_dask.data.tables.cells import Style
 from dgmm_dask.data.tables.dialect import Dialect
-from dgmm_dask.data.tables.levels import key_of_cell, keys_of
+from dgmm_dask.data.tables.levels import key_of, key_of_cell, keys_of, other_readings
 from dgmm_dask.data.tables.pieces import Piece, records_of
-from dgmm_dask.data.tables.table import Batch
+from dgmm_dask.data.tables.table import Batch, Column
 from dgmm_dask.data.tables.text import Record, decoded
 from dgmm_dask.errors import DataError
 
@@ -40,6 +41,11 @@ class Parser:
     choices: dict[str, str] = field(default_factory=dict)  # a note on each kind
     levels: set[int] = field(default_factory=set)  # the columns whose text is read as keys
 
+    def read_as(self, columns: list[Column]) -> None:
+        """The dialect's columns, with what has since been asked of them."""
+        self.dialect = replace(self.dialect, columns=columns)
+        self.levels = {i for i, own in enumerate(columns) if own.as_levels and own.is_text}
+
     def read(
         self, piece: Piece, positions: list[int], kept: Sequence[int] = (), threads: bool = False
     ) -> Batch:
@@ -52,7 +58,8 @@ class Parser:
         numbers, found = self._read(piece, numeric, spelt, threads)
         texts, rows = dict(zip(spelt, found, strict=True)), np.empty((len(numbers), len(positions)))
         rows[:, ~of_levels] = numbers
-        rows[:, of_levels] = np.column_stack([keys_of(texts[i], key_of_cell) for i in levels])
+        keys = {i: partial(key_of_cell, labels=self.dialect.columns[i].labels) for i in levels}
+        rows[:, of_levels] = np.column_stack([keys_of(texts[i], keys[i]) for i in levels])
         for i in levels:
             self._note_gaps(texts[i][np.isnan(rows[:, positions.index(i)])], i)
         return Batch(rows, [texts[i] for i in kept])
@@ -171,12 +178,21 @@ class Parser:
             with suppress(ValueError):
                 return np.array([float(cell.replace(decimal, ".")) for cell in found])
         values, name = [style.number(cell, decimal) for cell in found], self.dialect.name
-        title = self.dialect.columns[position].name
-        for row, cell, value in zip(batch, found, values, strict=True):
+        column = self.dialect.columns[position]
+        title = column.name
+        for i, (row, cell, value) in enumerate(zip(batch, found, values, strict=True)):
+            if value is None and (key := key_of(cell)) in column.gaps:
+                values[i] = np.nan
+                if cell not in self.gaps and all(key in c.gaps for c in self.dialect.columns):
+                    self.gaps.add(cell)  # Arrow has one list for all columns
+                continue
+            if value is None and column.as_levels and not style.reads(cell):
+                values[i] = key_of(cell)
+                continue
             if value is None:
                 raise DataError(
                     f"{name}, line {row.line:,}: {cell[:40]!r} in column {title!r} is not a "
-                    f"number; {_remedy(cell, style, decimal)}"
+                    f"number; {_remedy(cell, title, style, decimal)}"
                 )
             if value != value:
                 self.gaps.add(cell)
@@ -195,7 +211,7 @@ class Parser:
         return cells.decimal_mark(found, dialect.name, wary=dialect.separator.delimiter == ";")
 
 
-def _remedy(cell: str, style: Style, decimal: str) -> str:
+def _remedy(cell: str, title: str, style: Style, decimal: str) -> str:
     """For a cell that is not a number."""
     if style.reads(cell):
         return (
@@ -206,6 +222,6 @@ def _remedy(cell: str, style: Style, decimal: str) -> str:
     if cells.FAILED_FORMULA.fullmatch(cell.strip()):
         first = "a formula failed there, so correct the formula"
     return (
-        f"{first}, leave the cell empty if the value is missing, or fit without the column, with "
-        f"{both('exclude')}"
+        f"{first}, leave the cell empty if the value is missing, {other_readings(title)}, or fit "
+        f"without the column, with {both('exclude')}"
     )

@@ -10,8 +10,10 @@ import numpy as np
 from dgmm_dask.blocks import Array
 from dgmm_dask.data.address.files import File
 from dgmm_dask.data.names import positions_of
+from dgmm_dask.data.tables.levels import Spelling
 from dgmm_dask.errors import DataError
 
+_NOT_TEXT = Spelling()
 HEAD_ROWS = 200  # a table's columns are judged on this many rows: far more than any title takes
 FEWEST_COUNTED = 10  # fewer whole numbers may rise by chance
 
@@ -40,6 +42,10 @@ class Column:
     repeats: bool = False  # whether it is no feature by itself, but could be a category
     is_text: bool = False  # whether a person would read its cells as words, such as "true"
     as_levels: bool = False  # whether its cells are read as the keys of `levels.key_of`
+    spelling: Spelling = _NOT_TEXT
+    gaps: frozenset[float] = frozenset()  # the keys of the words that stand for a missing value
+    labels: frozenset[str] = frozenset()  # those of a model's levels that are text
+    all_whole: bool = False  # whether a sweep of its text found only whole numbers and gaps
 
     @classmethod
     def starting(cls, name: str, dtype: np.dtype, first: Array, is_index: bool = False) -> Self:
