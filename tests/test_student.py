@@ -100,6 +100,7 @@ def test_three_heavy_tailed_clusters_are_counted_and_parted(seed):
     assert adjusted_rand_score(labels, result.predict(rows)) > 0.95
 
 
+@pytest.mark.slow
 def test_a_gaussian_fit_says_what_heavy_tails_would_gain():
     rows = KINDS["full"][0].sample(5000, 0)
     gaussian, student = (dgmm_dask.fit(rows, 2, family=f) for f in ("gaussian", "student"))

@@ -98,7 +98,7 @@ def _groups(view: View, portrait: Portrait | None, seen: Examination | None) -> 
     if view.clusters is not None:
         caption = ""
         if seen and 1 < view.predictor.size <= len(seen.random) / stability.ROWS_EACH:
-            indices = stability.stability(view, seen.random, stability.REPEATS, seed=0)
+            indices = stability.stability(view, seen.random, stability.REPEATS // 2, seed=0)
             caption = (
                 "Its stability is how well it comes back when the rows are resampled and clustered "
                 "again: over 0.85 it is stable, and under 0.6 it is not."

@@ -99,7 +99,7 @@ class OfKinds(Description):
     marginals: Marginals
 
     centre = "median"
-    legend = "A number is the median of its rows, and a percentage their share."
+    legend = "A number is its median under the model, and a percentage a share of its rows."
 
     @cached_property
     def departures(self) -> Array:

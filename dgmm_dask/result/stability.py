@@ -1,5 +1,6 @@
 """How well each cluster comes back when the rows are resampled (Hennig, 2007)."""
 
+import logging
 from dataclasses import replace
 
 import numpy as np
@@ -14,6 +15,8 @@ from dgmm_dask.settings import Settings
 from dgmm_dask.solvers.data import Rows
 from dgmm_dask.solvers.pilot import HeldRows
 
+logger = logging.getLogger("dgmm_dask")
+
 SAMPLED_ROWS, REPEATS = 10_000, 8
 ROWS_EACH = 8  # a cluster needs so many, on average, to be found again
 
@@ -26,7 +29,8 @@ def stability(view: View, sample: Block, repeats: int, seed: int) -> Array:
             f"{len(sample):,} rows are too few to find {size} clusters again; give more"
         )
     labels, indices = view.predictor.labels(sample.rows), []
-    for _ in range(repeats):
+    for repeat in range(1, repeats + 1):
+        logger.info("stability: clustering resample %d of %d", repeat, repeats)
         # Each row that a bootstrap draws is taken once, as copies would pass for tight groups.
         drawn = np.unique(rng.integers(len(sample), size=len(sample)))
         some = sample[drawn]

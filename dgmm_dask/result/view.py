@@ -222,7 +222,7 @@ class View:
         if self.drift.simulated:
             warn(DataWarning(SIMULATED_DRIFT))
         found = self.drift.measured(sample)
-        if (empty := np.isnan(sample.rows).all(axis=0)).any():
+        if (empty := np.asarray(np.isnan(sample.rows).all(axis=0))).any():
             names = named_columns(empty, self.fit._features.names)
             warn(DataWarning(f"these rows have no value in {names}, so no drift is measured there"))
         distances = np.where(empty, np.nan, found.distances)

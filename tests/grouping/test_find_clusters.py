@@ -61,6 +61,7 @@ def test_cuts_are_nested_and_leave_the_original(ringed):
         found.cut(k + 1)
 
 
+@pytest.mark.slow
 def test_more_clusters_than_the_rows_suggest_can_be_asked_for():
     rows, _, _ = three_groups(600)
     assert len(set(find_clusters(rows, 5).predict(rows))) == 5
@@ -103,6 +104,7 @@ def test_rows_with_gaps_get_their_cluster():
     assert adjusted_rand_score(labels, found.predict(rows)) > 0.98
 
 
+@pytest.mark.slow
 def test_an_unrelated_column_of_zeros_decides_no_cluster():
     rows, labels, rng = three_groups()
     frame = pd.DataFrame(rows, columns=list("abc"))

@@ -47,6 +47,7 @@ def test_without_kinds_the_columns_are_the_numbers_and_the_summary_points_here(t
     assert 'kinds="auto"' in result.summary()
 
 
+@pytest.mark.slow
 def test_a_heap_of_zeros_is_no_group_and_a_million_orders_are_odd(table, segments):
     found = find_clusters(whole(table))
     assert found.n_clusters == 3
@@ -100,6 +101,7 @@ def test_a_wind_from_the_north_is_one_wind(given):
     assert found.result.kinds == {"from": ("angle", 360)}
 
 
+@pytest.mark.slow
 def test_latent_classes_are_counted_and_found():
     table, group = answers(2000)
     result, found = dgmm_dask.fit(whole(table)), find_clusters(whole(table))
@@ -153,6 +155,7 @@ def test_a_new_level_is_odd_and_no_error(fitted, table):
 
 
 @pytest.mark.parametrize("form", ["csv", "parquet", "dask"])
+@pytest.mark.slow
 def test_files_and_frames_on_a_dask_cluster_give_the_same_fit(form, table, two_workers, tmp_path):
     gappy = holed(table.drop(columns=["customer_id", "insured"]), 0.03)[0].assign(
         insured=table["insured"]
@@ -207,6 +210,7 @@ def test_free_text_and_serial_numbers_show_in_all_rows():
     assert len(result.predict(table)) == len(result.predict(table[["x"]])) == 1000
 
 
+@pytest.mark.slow
 def test_a_code_for_no_answer_is_suspected_and_can_be_named():
     rng = np.random.default_rng(0)
     group = rng.integers(3, size=1500)

@@ -72,6 +72,7 @@ def test_the_oddest_rows_are_not_taken_for_drift(found, table, tables_of):
     assert sorted(map(int, tables_of(found, heavy)["oddest row"].index)) == list(range(10))
 
 
+@pytest.mark.slow
 def test_a_group_without_rows_is_passed_over(found, table, tables_of):
     tables = tables_of(found, table[found.predict(table) != 1])
     assert tables["cluster"]["rows"].tolist() == ["900", "0", "60"]
@@ -125,6 +126,7 @@ def test_ids_and_empty_columns_are_not_tabulated(form):
     assert shares_of([form.format(i) or None for i in range(1990, 2090)]) is None
 
 
+@pytest.mark.slow
 def test_of_many_values_each_group_shows_its_own_commonest(found, table, tables_of):
     towns = np.where(
         found.predict(table) == 2, "village", [f"town {min(i % 50, 30)}" for i in table.index]

@@ -132,6 +132,7 @@ def test_the_fitted_rows_never_drift_however_poor_the_model():
     assert not warned(dgmm_dask.fit(rows, 2, rank=0).predict, rows)
 
 
+@pytest.mark.slow
 def test_categories_and_amounts_behind_a_heap_drift_too():
     table, fresh = customers(6000)[0], customers(6000, 1)[0]
     result = dgmm_dask.fit(open_samples(table, kinds="auto"), 3)
@@ -165,6 +166,7 @@ def test_an_older_model_says_that_it_has_no_quantiles():
 
 
 @pytest.mark.parametrize("kinds", [None, "auto"])
+@pytest.mark.slow
 def test_a_model_can_be_handed_over_without_anyones_id_or_values(kinds, tmp_path):
     table = customers(1500)[0].drop(columns=["debt", "orders", "insured"])
     table.loc[77, "income"] = 987_654.321
@@ -184,6 +186,7 @@ def test_a_model_can_be_handed_over_without_anyones_id_or_values(kinds, tmp_path
     )
 
 
+@pytest.mark.slow
 def test_seeds_agree_on_rows_without_clear_groups():
     rows = flights(2000, 0).assign(noise=np.random.default_rng(0).lognormal(0, 1, 2000))
     labels = [find_clusters(rows, 4, seed=seed).predict(rows) for seed in range(2)]

@@ -176,6 +176,7 @@ def test_nothing_is_added_to_a_sample_that_was_right(seed):
         assert "All rows added no structure" in result.summary()
 
 
+@pytest.mark.slow
 def test_a_few_heavy_rows_add_nothing(clean):
     weights = np.random.default_rng(0).lognormal(0, 2, len(clean[1]))
     result = fit(dgmm_dask.open_samples(clean[1], sample_weight=weights), options=Options())
@@ -207,6 +208,7 @@ def test_more_components_than_the_rows_hold_take_few_passes(clean):
     [({"max_components": 3}, "upper bound, 3"), ({"max_passes": 3}, "still adding")],
 )
 @pytest.mark.filterwarnings("ignore:the fit did not converge", "ignore:outliers")
+@pytest.mark.slow
 def test_a_search_that_stops_at_a_bound_says_so(rare, bound, message):
     with pytest.warns(ConvergenceWarning, match=message):
         fit(rare[1], method="em", options=Options(sample_rows=3000, **bound))
