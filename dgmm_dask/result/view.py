@@ -159,8 +159,13 @@ class View:
         codes: MissingCodes = (),
     ) -> Source:
         """With at least the model's columns, read as the fitted ones were."""
-        categories = [each.name for each in self.schema.columns if isinstance(each, Category)]
-        request = replace(request or Request(), categories=categories)
+        labels = {c.name: c.labels for c in self.schema.columns if isinstance(c, Category)}
+        request = replace(
+            request or Request(),
+            categories=[*labels],
+            labels=labels,
+            codes=self.schema.missing_codes,
+        )
         rows = open_rows(source, request, missing, self.fit._features, codes)
         asked = rows.asked or ("marginalize" if self.fit._marginalizes else None)
         codes = tuple(dict.fromkeys([*self.schema.missing_codes, *rows.missing_codes]))

@@ -334,3 +334,15 @@ def test_a_column_that_has_only_gaps_has_no_distance(fitted, table):
     with pytest.warns(dgmm_dask.DataWarning, match="no value in.*income"):
         distances = fitted.drift(table.assign(income=np.nan))["distance"]
     assert distances.index[distances.isna()].tolist() == ["income"]
+
+
+def test_a_model_reads_later_files_with_its_own_levels_and_words_for_gaps(tmp_path):
+    rng = np.random.default_rng(0)
+    refused = np.arange(300) % 10 == 0
+    x = np.where(refused, "refused", rng.normal(size=300).astype(str))
+    rows = pd.DataFrame({"x": x, "region": rng.choice(["EU", "EU", "NA"], 300)})
+    result = dgmm_dask.fit(whole(rows, missing_values=["refused"]), 1)
+    rows.to_csv(tmp_path / "later.csv", index=False)
+    filled = result.impute(tmp_path / "later.csv").compute()
+    assert filled["region"].tolist() == rows["region"].tolist()
+    assert filled["x"].notna().all()

@@ -83,7 +83,7 @@ def as_category(name: str) -> str:
 def other_readings(name: str) -> str:
     """Remedies for a word in this column of numbers."""
     return (
-        f"name it in {both('missing_values')} if it stands for a gap, make the column a category "
+        f"name it in a fit's {both('missing_values')} if it is a gap, fit the column as a category "
         f"with {as_category(name)}"
     )
 
