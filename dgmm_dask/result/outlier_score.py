@@ -25,7 +25,7 @@ from dgmm_dask.likelihood.observation import has_gaps
 from dgmm_dask.likelihood.sparse import assignment
 from dgmm_dask.mixture import Mixture, feature_noise, feature_variances
 from dgmm_dask.mixture.product import with_shares
-from dgmm_dask.result.calibration import Calibration
+from dgmm_dask.result.calibration import STEP, Calibration
 from dgmm_dask.solvers.em import refitted
 from dgmm_dask.solvers.standardiser import Standardiser
 from dgmm_dask.solvers.threads import each
@@ -43,6 +43,7 @@ FULL_CORE, CORE_RANK = 200, 16  # with more features than the first, the core ha
 WORK, ROWS = 4e9, (2000, 60_000)
 # The effect of gaps is simulated for so many shares of them, on rows of so many values in all.
 GAP_LEVELS, SIMULATED_VALUES, SIMULATED_ROWS = 12, 400_000, (150, 20_000)
+SIMULATED_DOF = 4.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,7 +55,7 @@ class OutlierScore:
     core: Mixture
     calibrations: tuple[Calibration, ...] = ()  # of each judgement, and last of all together
     simulated: bool = False  # whether by rows drawn from the model, for want of the fitted ones
-    _for_gaps: dict[int, tuple[Array, Array]] = field(default_factory=dict, init=False)
+    _for_gaps: dict[int, Calibration] = field(default_factory=dict, init=False)
 
     @classmethod
     def fitted(cls, table: TableModel, rows: Block, simulated: bool = False) -> Self:
@@ -101,10 +102,8 @@ class OutlierScore:
             steps = min(d, GAP_LEVELS)
             gaps = np.minimum(np.round(np.isnan(rows).mean(axis=1) * steps), steps - 1)
             for level in np.unique(gaps[gaps > 0]).astype(int).tolist():
-                filled, whole = self._gap_quantiles(round(level * d / steps))
-                own = scores[gaps == level]
-                beyond = np.maximum(own - filled[-1], 0) * whole[-1] / max(filled[-1], 1)
-                scores[gaps == level] = np.interp(own, filled, whole) + beyond
+                own = self._with_gaps(round(level * d / steps))
+                scores[gaps == level] = own.levels(scores[gaps == level], of_levels=True)
         for place in self.table.schema.coded:  # a row is at least as odd as a level without a name
             if isinstance(column := place.column, Category):
                 rare = column.codes(rows[:, place.position].astype(float)) == len(column.keys)
@@ -150,19 +149,24 @@ class OutlierScore:
         tiles = encoded.pieces(tile_rows(8 * encoded.rows.shape[1]))
         return np.hstack([np.zeros((count, 0)), *each(judged, tiles)])
 
-    def _gap_quantiles(self, count: int) -> tuple[Array, Array]:
-        """The sorted scores of simulated rows: with `count` gaps, and whole.
+    def _with_gaps(self, count: int) -> Calibration:
+        """Of the scores of simulated rows with `count` gaps, which are too low.
 
-        A filled gap is never odd, so such rows score too low. This says by how much.
+        They are weighted for their scores without gaps to be as common as among the fitted rows.
+        Real rows reach scores that the model's own do not, so there heavy-tailed ones stand in.
         """
         if count not in self._for_gaps:
+            table, rng = self.table, np.random.default_rng(count)
             n = int(np.clip(SIMULATED_VALUES // len(self.spreads), *SIMULATED_ROWS))
-            rng = np.random.default_rng(count)
-            rows = self.table.sample(min(n, _affordable(self.table.mixture)), rng)[0]
+            n = min(n, _affordable(table.mixture))
+            heavy = replace(table, mixture=replace(table.mixture, dof=SIMULATED_DOF))
+            rows = np.vstack([own.sample(n // 2, rng)[0] for own in (table, heavy)])
             gappy = np.where(rng.random(rows.shape).argsort(axis=1) < count, np.nan, rows)
             filled, whole = (self.scores(own, self.levels(own), False) for own in (gappy, rows))
-            # The last few are too noisy to go by.
-            self._for_gaps[count] = np.sort(filled)[:-10], np.sort(whole)[:-10]
+            steps, places = np.unique(whole // STEP, return_inverse=True)
+            masses, odds = -np.diff(10 ** (-STEP * steps), append=0), np.repeat([n, 1.0], n // 2)
+            weights = odds * (masses / np.bincount(places, odds))[places] + np.finfo(float).tiny
+            self._for_gaps[count] = Calibration.of(filled, weights, n / 10)  # the rest is noise
         return self._for_gaps[count]
 
     def __getstate__(self) -> dict[str, object]:
