@@ -159,7 +159,7 @@ class OutlierScore:
             table, rng = self.table, np.random.default_rng(count)
             n = int(np.clip(SIMULATED_VALUES // len(self.spreads), *SIMULATED_ROWS))
             n = min(n, _affordable(table.mixture))
-            heavy = replace(table, mixture=replace(table.mixture, dof=SIMULATED_DOF))
+            heavy = replace(table, mixture=replace(table.mixture, dof=np.array(SIMULATED_DOF)))
             rows = np.vstack([own.sample(n // 2, rng)[0] for own in (table, heavy)])
             gappy = np.where(rng.random(rows.shape).argsort(axis=1) < count, np.nan, rows)
             filled, whole = (self.scores(own, self.levels(own), False) for own in (gappy, rows))
