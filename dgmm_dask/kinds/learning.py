@@ -85,7 +85,9 @@ def relearn(rows: Rows, settings: Settings, schema: Schema) -> Learned:
             column = replace(column, low=low, high=high, whole=whole)
             column = replace(column, is_count=column.is_count and whole)
         if isinstance(column, Category) and not column.n_rare:
-            with_new_levels += [column.name] * bool(np.setdiff1d(tally.keys, column.keys).size)
+            new_levels = np.setdiff1d(tally.keys, column.keys)
+            if new_levels.size:
+                with_new_levels.append(column.name)
         columns.append(column)
     note = (
         f"The new rows have new levels in {listed(with_new_levels)}, which are taken together as "

@@ -59,7 +59,7 @@ def sections(found: FitResult | Clustering, source: Any) -> Iterator[str]:
     yield _heading(
         f"{described.centre.capitalize()}s",
         f"These are the {FEATURES_SHOWN} columns that best tell the {unit}s apart." * wide,
-        "A category shows its commonest level." * bool(view.schema.coded),
+        "A category shows its commonest level." if view.schema.coded else "",
         "Orange is more than in all rows, and blue less.",
     )
     yield tables.centres_table(view)

@@ -63,7 +63,8 @@ def typical_table(view: View, sample: Sample, rows: Source) -> str:
         # So wide a spread gives whole numbers no decimals.
         return rounded(value, 100) if whole[column] else described.shown(places[column], value)
 
-    table = [[view.unit, "row", *["id"] * bool(ids), *(described.names[i] for i in places)]]
+    titles = [view.unit, "row", "id"] if ids else [view.unit, "row"]
+    table = [[*titles, *(described.names[i] for i in places)]]
     for i, at in enumerate(chosen):
         own = [traits.printable(ids[i])] if ids else []
         cells = (cell(at, column) for column in range(len(places)))

@@ -28,7 +28,9 @@ def of_fit(solution: Solution, schema: Schema, sample: Block, rows: Source) -> d
     """After giving its warnings. The `sample` is of the table's `rows`, in the schema's columns."""
     numbers = _without_levels(schema, sample)
     coded = coded_gaps(some_of(numbers).rows, rows.features.names and schema.names)
-    findings = [Finding(coded, DataWarning)] * bool(coded) + solution.findings
+    findings = solution.findings
+    if coded:
+        findings = [Finding(coded, DataWarning), *findings]
     fields = _of_solution(
         solution._replace(findings=findings), solution.data.settings.noise == "diagonal"
     )

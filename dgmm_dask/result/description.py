@@ -202,6 +202,6 @@ def rounded(value: float, spread: float) -> str:
     if 0 < places < 4 and 1000 <= value < 1e4:  # a year
         places = int(value % 1 != 0)
     if -6 < places < 8 and abs(value) < 1e15:
-        commas = "," * bool(abs(value) >= 1e4)  # a year has none
+        commas = "," if abs(value) >= 1e4 else ""  # a year has none
         return f"{value:z{commas}.{max(places, 0)}f}"
     return f"{value:.{int(np.clip(places + math.log10(abs(value)), 2, 15))}e}"

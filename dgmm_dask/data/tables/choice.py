@@ -56,8 +56,10 @@ class Choice:
         for table in self.tables:
             for note in table.notes:
                 notes.setdefault(re.sub(r"[\d,]+", "", note.replace(table.name, first))[:60], note)
+        if not self.reasons:
+            return list(notes.values())
         left_out = f"Left out the columns {listed(self.reasons, str)}. {self.remedy}".strip()
-        return [left_out] * bool(self.reasons) + list(notes.values())
+        return [left_out, *notes.values()]
 
 
 def choose(
