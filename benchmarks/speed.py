@@ -53,7 +53,7 @@ def plain_read(path: Path) -> float:
     return da.from_zarr(path).sum().compute()
 
 
-def _decoded(path: Path, chunks: range) -> float:
+def decoded(path: Path, chunks: range) -> float:
     array = zarr.open_array(path, mode="r")
     values = np.empty(array.chunks, array.dtype)
     packed = bytearray(2 * array.nbytes // array.nchunks)
@@ -68,7 +68,7 @@ def best_read(path: Path, client: Client) -> list[float]:
     n, workers = zarr.open_array(path, mode="r").nchunks, list(client.nthreads())
     shares = {worker: range(i, n, len(workers)) for i, worker in enumerate(workers)}
     return client.gather(
-        [client.submit(_decoded, path, own, workers=w, pure=False) for w, own in shares.items()]
+        [client.submit(decoded, path, own, workers=w, pure=False) for w, own in shares.items()]
     )
 
 

@@ -14,6 +14,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from dgmm_dask.arguments import flag_too, opening
+from dgmm_dask.compiled.rows import hashes
 from dgmm_dask.errors import DataError
 
 Array: TypeAlias = NDArray[Any]
@@ -38,7 +39,12 @@ DRIVER_ROWS = 2048  # the least on the driver, where BLAS's threads share each p
 
 def tile_rows(row_bytes: int) -> int:
     """How many rows make a cache-sized piece, given the working memory that one row takes."""
-    return max(TILE_ROWS[0], min(TILE_BYTES // row_bytes, TILE_ROWS[1]))
+    return min(long_tile_rows(row_bytes), TILE_ROWS[1])
+
+
+def long_tile_rows(row_bytes: int) -> int:
+    """The same, with no bound but that memory: the kernel is through a short tile in no time."""
+    return max(TILE_ROWS[0], TILE_BYTES // row_bytes)
 
 
 @dataclass(frozen=True)
@@ -279,13 +285,9 @@ def screened(block: Block, missing: str) -> Block:
 def row_hash(index: Array, seed: int) -> Array:
     """A number in [0, 1) for each row that depends on nothing but its index and the seed.
 
-    Choosing rows by it gives the same rows on any chunking and any cluster. The hash is
-    SplitMix64 (Steele, Lea and Flood, 2014).
+    Choosing rows by it gives the same rows on any chunking and any cluster.
     """
-    bits = index.astype(np.uint64) * np.uint64(0x9E3779B97F4A7C15) + _scrambled(seed)
-    bits = (bits ^ (bits >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
-    bits = (bits ^ (bits >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
-    return ((bits ^ (bits >> np.uint64(31))) >> np.uint64(11)) * 2.0**-53
+    return hashes(index, _scrambled(seed))
 
 
 @cache

@@ -6,7 +6,7 @@ An installation without a C compiler lacks it, and then takes the same steps in 
 import ctypes
 import logging
 from contextlib import suppress
-from ctypes import c_int64, c_void_p
+from ctypes import c_int64
 from functools import cache
 from importlib.util import find_spec
 from pathlib import Path
@@ -75,15 +75,12 @@ def work(lines: int) -> np.ndarray:
 
 def _argument(value: Any) -> Any:
     if isinstance(value, tuple):
-        return _structure(tuple(map(type, fields := list(map(_argument, value)))))(*fields)
+        return (c_int64 * len(value))(*map(_word, value))
+    return c_int64(_word(value))
+
+
+def _word(value: Any) -> int:
+    """Every argument and field is a whole number or a pointer, of 64 bits."""
     if isinstance(value, int):
-        return c_int64(value)
-    return c_void_p(None if value is None else value.ctypes.data)
-
-
-@cache
-def _structure(kinds: tuple[Any, ...]) -> Any:
-    class Structure(ctypes.Structure):
-        _fields_ = tuple((f"field{i}", kind) for i, kind in enumerate(kinds))
-
-    return lambda *fields: ctypes.byref(Structure(*fields))
+        return value
+    return 0 if value is None else value.ctypes.data

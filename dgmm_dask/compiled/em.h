@@ -41,25 +41,40 @@ void tally(int64_t m, const int32_t *codes, const Sets *own, const real *weights
             for (int64_t c = 0; c < m; c++) table[codes[m * own->members[at] + c]] += weights[at];
 }
 
+/* One panel of L^-1: `count` outputs, which take the first `before` features whole and then a
+ * triangle. Returns where the next panel begins. */
+static inline __attribute__((always_inline)) const real *
+whiten_panel(const real *restrict w, const int count, int64_t before, const Line *y,
+             vec *restrict squares, Line *z) {
+    Line out[OUTPUTS];
+    EACH(o, count) EACH(v, VECTORS) out[o][v] = w[o] - (vec){0};
+    w += count;
+    for (const Line *end = y + before; y < end; y++, w += count)
+        EACH(o, count) EACH(v, VECTORS) out[o][v] += (*y)[v] * w[o];
+    EACH(c, count) {
+        EACH(o, count) if (o >= c) EACH(v, VECTORS) out[o][v] += y[c][v] * w[o];
+        w += count;
+    }
+    EACH(v, VECTORS) {
+        vec sum = squares[v];
+        EACH(o, count) sum += out[o][v] * out[o][v];
+        squares[v] = held(sum);
+    }
+    if (z) EACH(o, count) EACH(v, VECTORS) z[before + o][v] = out[o][v];
+    return w;
+}
+
 /* The squared length of z = L^-1 (y - mu), and z itself if there is a place for it.
  *
  * The map holds, for each six outputs, their shifts and then their columns of L^-1 up to the
- * diagonal; the first six are padded at the top. Inlined, this would lose its registers. */
+ * diagonal. The first panel may have fewer. Inlined, this would lose its registers. */
 static __attribute__((noinline)) void whiten_full(const real *restrict w, int64_t d, const Line *y,
                                                   vec *restrict squares, Line *z) {
+    const int first = (d - 1) % OUTPUTS + 1;
     EACH(v, VECTORS) squares[v] = (vec){0};
-    for (int64_t end = (d - 1) % OUTPUTS + 1; end <= d; end += OUTPUTS) {
-        Line out[OUTPUTS];
-        EACH(o, OUTPUTS) EACH(v, VECTORS) out[o][v] = w[o] - (vec){0};
-        const Line *feature = y;
-        do {
-            w += OUTPUTS;
-            EACH(o, OUTPUTS) EACH(v, VECTORS) out[o][v] += (*feature)[v] * w[o];
-        } while (++feature < y + end);
-        w += OUTPUTS;
-        EACH(o, OUTPUTS) EACH(v, VECTORS) squares[v] += out[o][v] * out[o][v];
-        if (z) EACH(o, OUTPUTS) EACH(v, VECTORS) z[end - OUTPUTS + o][v] = out[o][v];
-    }
+    EACH(i, OUTPUTS) if (first == i + 1) w = whiten_panel(w, i + 1, 0, y, squares, z);
+    for (int64_t before = first; before < d; before += OUTPUTS)
+        w = whiten_panel(w, OUTPUTS, before, y, squares, z);
 }
 
 /* Append to x, of d lines, its coordinates along some axes, and mend `squares` for their variances.
@@ -76,7 +91,7 @@ static inline void along_axes(const real *w, int64_t d, int64_t rank, vec *squar
 
 /* The squared Mahalanobis distance from component j, and z if there is a place for it; with axes
  * there must be. A low-rank map holds each mean and 1 / sigma, and then the axes. Its z is
- * (y - mu) / sigma, followed by that along the axes. Five lines around z may be written over. */
+ * (y - mu) / sigma, followed by that along the axes. Five lines past z may be written over. */
 static inline void whiten(const Model *m, int64_t j, const Line *y, vec *squares, Line *z) {
     const real *w = m->maps + j * m->size;
     if (m->rank < 0) return whiten_full(w, m->d, y, squares, z);
@@ -108,75 +123,121 @@ void distances(const Model *m, const real *rows, const Sets *own, real *out, Lin
         }
 }
 
-/* The E-step: the i-th group of rows has the i-th list of candidates. Work: two heights, the
- * longest list, and with categories K more.
+/* For each row of a block: its most probable component, that one's log-joint, and its distance. */
+typedef struct {
+    Line label, peak, distance;
+} Best;
+
+/* Turn the `distances` from the components in `list` into log-joints, which are added to `joint`
+ * if that was `begun`. */
+static inline Best log_joints(const Model *m, const int32_t *list, int64_t length, int begun,
+                              const Line *restrict distances, Line *restrict joint) {
+    Best best = {0};
+    EACH(v, VECTORS) best.peak[v] = -(best.distance[v] = (vec){0} + (real)INFINITY);
+    for (int64_t c = 0; c < length; c++) {
+        const real *tail = m->tails ? m->tails + 2 * list[c] : 0;
+        const real top = m->peaks[list[c]], label = list[c];
+        EACH(v, VECTORS) {
+            const vec squares = distances[c][v];
+            vec own = top - (tail ? tail[0] * logarithm_1p(squares * tail[1]) : squares / 2);
+            if (begun) own += joint[c][v];
+            const ivec better = own > best.peak[v];
+            joint[c][v] = own;
+            best.peak[v] = chosen(better, own, best.peak[v]);
+            best.distance[v] = chosen(better, squares, best.distance[v]);
+            best.label[v] = chosen(better, label - (vec){0}, best.label[v]);
+        }
+    }
+    return best;
+}
+
+/* By how much each row's most probable component leads the next in log-joint. */
+static inline void lead(const Best *best, const int32_t *list, int64_t length, const Line *joint,
+                        vec *margins) {
+    EACH(v, VECTORS) {
+        vec next = (vec){0} - (real)INFINITY;
+        for (int64_t c = 0; c < length; c++) {
+            const ivec better = (joint[c][v] > next) & (best->label[v] != (real)list[c]);
+            next = chosen(better, joint[c][v], next);
+        }
+        margins[v] = best->peak[v] - next;
+    }
+}
+
+/* Pairs of a component and a row, each with a responsibility. */
+typedef struct {
+    int64_t room;
+    int32_t *components, *rows;
+    real *values;
+} Pairs;
+
+/* After the `listed` ones, list the responsibilities that reach their component's cutoff, and each
+ * row's largest. The n rows have the `odds` against that one, which add up to `totals`. Returns the
+ * new count, which goes on past the room. */
+static inline int64_t list_pairs(Pairs pairs, int64_t listed, const real *cutoffs,
+                                 const int32_t *list, int64_t length, const int32_t *members,
+                                 int64_t n, const vec *totals, Line *restrict odds) {
+    Line left = {0};
+    for (int64_t c = 0; c < length; c++) EACH(v, VECTORS) {
+        const ivec kept = (odds[c][v] >= totals[v] * cutoffs[list[c]]) | (odds[c][v] >= 1);
+        left[v] += odds[c][v] = chosen(kept, odds[c][v], (vec){0});
+    }
+    for (int64_t c = 0; c < length; c++) {
+        uint64_t kept = 0;
+        EACH(v, VECTORS) kept |= bits(odds[c][v] > 0) << v * LANES;
+        for (kept &= ((uint64_t)1 << n) - 1; kept; kept &= kept - 1, listed++) {
+            const int i = __builtin_ctzll(kept);
+            if (listed >= pairs.room) continue;
+            pairs.components[listed] = list[c], pairs.rows[listed] = members[i];
+            pairs.values[listed] = ((real *)odds[c])[i] / ((real *)left)[i];
+        }
+    }
+    return listed;
+}
+
+/* The E-step: the i-th group of rows has the i-th list of candidates. Work: two heights,
+ * and 3 K.
  *
- * Each row's label, its distance from that component and its log-density go to the row's own place.
- * The responsibilities that reach their component's cutoff are listed with their rows and
- * components. Returns how many there are. If that is `room` or more, the list is incomplete.
- * Without `cutoffs` none is listed, and without `log_densities` those are spared too. */
+ * Each row's label and its distance from that component go to the row's own place, and so do its
+ * log-density and its margin if there is one for them. Returns the number of `pairs`, of which only
+ * those that have room are listed. Without `cutoffs` there are none. */
 int64_t posterior(const Model *m, const real *rows, const Categories *categories,
                   const Sets *groups, const Sets *lists, const real *cutoffs, int32_t *labels,
-                  real *log_densities, real *distances, int64_t room, int32_t *pair_components,
-                  int32_t *pair_rows, real *values, Line *y) {
-    Line *z = m->rank > 0 ? y + m->d : 0, *joint = y + m->d + height_of(m);
+                  real *distances, real *log_densities, real *margins, const Pairs *pairs,
+                  Line *y) {
+    Line *z = m->rank > 0 ? y + m->d : 0, *squares = y + m->d + height_of(m);
     int64_t listed = 0;
     for (int64_t g = 0; g < groups->count; g++) {
         const int32_t *list = lists->members + lists->starts[g];
         const int64_t length = lists->starts[g + 1] - lists->starts[g];
+        Line *joint = squares + length;
         for (int64_t at = groups->starts[g]; at < groups->starts[g + 1]; at += BLOCK) {
             const int64_t n = least(BLOCK, groups->starts[g + 1] - at);
             const int32_t *members = groups->members + at;
-            Line peak, distance, label = {0}, odds = {0}, left = {0};
-            EACH(v, VECTORS) peak[v] = -(distance[v] = (vec){0} + (real)INFINITY);
             fetch(rows, m->d, members + n, least(BLOCK, groups->starts[g + 1] - at - n));
             turn(rows, m->d, members, n, y);
             if (categories->m)
                 start_at_categories(categories, members, n, list, length, joint,
                                     (real *)(joint + length));
-            for (int64_t c = 0; c < length; c++) {
-                Line squares;
-                whiten(m, list[c], y, squares, z);
-                EACH(v, VECTORS) {
-                    const real *tail = m->tails ? m->tails + 2 * list[c] : 0;
-                    const vec fall =
-                        tail ? tail[0] * logarithm_1p(squares[v] * tail[1]) : squares[v] / 2;
-                    if (categories->m) joint[c][v] += m->peaks[list[c]] - fall;
-                    else joint[c][v] = m->peaks[list[c]] - fall;
-                    const ivec better = joint[c][v] > peak[v];
-                    peak[v] = chosen(better, joint[c][v], peak[v]);
-                    distance[v] = chosen(better, squares[v], distance[v]);
-                    label[v] = chosen(better, (vec){0} + (real)list[c], label[v]);
-                }
-            }
+            for (int64_t c = 0; c < length; c++) whiten(m, list[c], y, squares[c], z);
+            const Best best = log_joints(m, list, length, categories->m > 0, squares, joint);
             for (int64_t i = 0; i < n; i++) {
-                labels[members[i]] = ((real *)label)[i];
-                distances[members[i]] = ((real *)distance)[i];
+                labels[members[i]] = ((real *)best.label)[i];
+                distances[members[i]] = ((real *)best.distance)[i];
+            }
+            if (margins) {
+                Line own;
+                lead(&best, list, length, joint, own);
+                for (int64_t i = 0; i < n; i++) margins[members[i]] = ((real *)own)[i];
             }
             if (!log_densities) continue;
+            Line totals = {0}, logs;
             for (int64_t c = 0; c < length; c++)
-                EACH(v, VECTORS) odds[v] += joint[c][v] = exponential(joint[c][v] - peak[v]);
-            for (int64_t i = 0; i < n; i++)
-                log_densities[members[i]] = ((real *)peak)[i] + log(((real *)odds)[i]);
-            if (!cutoffs) continue;
-            for (int64_t c = 0; c < length; c++) EACH(v, VECTORS) {
-                const ivec kept = (joint[c][v] >= odds[v] * cutoffs[list[c]]) | (joint[c][v] >= 1);
-                left[v] += joint[c][v] = chosen(kept, joint[c][v], (vec){0});
-            }
-            for (int64_t c = 0; c < length; c++) {
-                if (total(joint[c][0] + joint[c][1]) == 0) continue;
-                EACH(v, VECTORS) joint[c][v] /= left[v];
-                const real *value = (real *)joint[c];
-                if (listed + n > room) {
-                    for (int64_t i = 0; i < n; i++) listed += value[i] > 0;
-                    listed = listed < room ? room : listed;
-                    continue;
-                }
-                for (int64_t i = 0; i < n; i++) { /* with no branch to guess wrong */
-                    pair_components[listed] = list[c], pair_rows[listed] = members[i];
-                    values[listed] = value[i], listed += value[i] > 0;
-                }
-            }
+                EACH(v, VECTORS) totals[v] += joint[c][v] = exponential(joint[c][v] - best.peak[v]);
+            EACH(v, VECTORS) logs[v] = best.peak[v] + logarithm_1p(totals[v] - 1);
+            for (int64_t i = 0; i < n; i++) log_densities[members[i]] = ((real *)logs)[i];
+            if (cutoffs)
+                listed = list_pairs(*pairs, listed, cutoffs, list, length, members, n, totals, joint);
         }
     }
     return listed;

@@ -10,6 +10,8 @@
 #include "gaps.h"
 #include "rows.h"
 
+_Static_assert(sizeof(void *) == sizeof(int64_t), "the callers pass pointers as 64-bit numbers");
+
 int lanes(void) { return LANES; }
 
 int widest_vector(void) {

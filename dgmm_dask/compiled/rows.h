@@ -6,17 +6,47 @@ static inline void fetch_ahead(const real *row, int64_t d) {
         __builtin_prefetch((const void *)(at + 8192), 0, 2);
 }
 
-/* out = (rows - centre) scales, in single precision if `narrow`. */
-void standardise(int64_t n, int64_t d, const real *rows, const real *centre, const real *scales,
-                 int64_t narrow, void *restrict out) {
-    for (int64_t at = 0; at < n * d; at += d) {
-        fetch_ahead(rows + at, d);
-        if (narrow)
-            for (int64_t c = 0; c < d; c++)
-                ((float *)out)[at + c] = (rows[at + c] - centre[c]) * scales[c];
-        else
-            for (int64_t c = 0; c < d; c++)
-                ((double *)out)[at + c] = (rows[at + c] - centre[c]) * scales[c];
+/* out = (values - centre) scales, which both repeat after a `period`. The values are in single
+ * precision if `from_single`, and out is if `to_single`. */
+void standardise(int64_t size, int64_t period, int64_t from_single, const void *values,
+                 const real *centre, const real *scales, int64_t to_single, void *restrict out) {
+#define STANDARDISE(From, To) \
+    for (int64_t at = 0; at < size; at += period) { \
+        const From *from = (const From *)values + at; \
+        for (int64_t c = 0; c < least(period, size - at); c++) \
+            ((To *)out)[at + c] = (from[c] - centre[c]) * scales[c]; \
+    }
+    if (from_single && to_single) STANDARDISE(float, float)
+    else if (from_single) STANDARDISE(float, double)
+    else if (to_single) STANDARDISE(double, float)
+    else STANDARDISE(double, double)
+}
+
+/* SplitMix64 of each index, as a number in [0, 1). */
+void hashes(int64_t n, const uint64_t *index, const uint64_t *offset, double *restrict out) {
+    for (int64_t i = 0; i < n; i++) {
+        uint64_t bits = index[i] * 0x9E3779B97F4A7C15 + *offset;
+        bits = (bits ^ bits >> 30) * 0xBF58476D1CE4E5B9;
+        bits = (bits ^ bits >> 27) * 0x94D049BB133111EB;
+        out[i] = (int64_t)((bits ^ bits >> 31) >> 11) * 0x1p-53;
+    }
+}
+
+/* The line through m points, whose `knots` rise, at each of the values. It is level beyond them.
+ * Each block of values walks up the segments together, which beats bisection if most are low. */
+void interpolate(int64_t n, const real *values, int64_t m, const real *knots, const real *heights,
+                 const real *slopes, real *restrict out) {
+    for (int64_t at = 0; at < n; at += BLOCK) {
+        Line x, y;
+        EACH(v, VECTORS) {
+            x[v] = load_some(values + at + v * LANES, n - at - v * LANES);
+            x[v] = chosen(x[v] > knots[m - 1], knots[m - 1] - (vec){0}, x[v]);
+            y[v] = chosen(x[v] == x[v], heights[0] - (vec){0}, x[v]);
+        }
+        for (int64_t k = 0; k < m && bits((x[0] >= knots[k]) | (x[1] >= knots[k])); k++)
+            EACH(v, VECTORS)
+                y[v] = chosen(x[v] >= knots[k], heights[k] + slopes[k] * (x[v] - knots[k]), y[v]);
+        EACH(v, VECTORS) store_some(out + at + v * LANES, y[v], n - at - v * LANES);
     }
 }
 

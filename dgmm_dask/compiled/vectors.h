@@ -64,6 +64,19 @@ static inline vec load(const real *from) {
 
 static inline void store(real *to, vec v) { memcpy(to, &v, sizeof v); }
 
+/* The same where only n numbers may be left. */
+static inline vec load_some(const real *from, int64_t n) {
+    if (n >= LANES) return load(from);
+    real some[LANES] = {0};
+    for (int64_t i = 0; i < n; i++) some[i] = from[i];
+    return load(some);
+}
+
+static inline void store_some(real *to, vec v, int64_t n) {
+    if (n >= LANES) return store(to, v);
+    for (int64_t i = 0; i < n; i++) to[i] = v[i];
+}
+
 /* The same vector, in a register: GCC would rather load it again for each product. */
 static inline vec held(vec v) {
 #if defined(__x86_64__)
@@ -78,14 +91,31 @@ static inline real total(vec v) {
     return v[0];
 }
 
+/* A bit for each lane of a mask. */
+static inline uint64_t bits(ivec mask) {
+#if VECTOR_BITS == 256 && BITS == 32
+    return __builtin_ia32_movmskps256((vec)mask);
+#elif VECTOR_BITS == 256
+    return __builtin_ia32_movmskpd256((vec)mask);
+#endif
+#define BIT(i, s) (1 << i)
+#define JOIN(s) if (s < LANES) mask |= SHUFFLE(mask, mask, OTHER_RUNS, s);
+    mask &= (ivec){ALL(BIT, 0)};
+    HALVINGS(JOIN)
+    return mask[0];
+}
+
 /* e^x for x <= 0, as 2^n times a Taylor polynomial of what is left; no less than e^-60. */
 static inline vec exponential(vec x) {
     x = chosen(x > -60, x, (vec){0} - 60);
-    const ivec n = __builtin_convertvector(x * (real)M_LOG2E - (real)0.5, ivec);
-    const vec r = x - __builtin_convertvector(n, vec) * (real)M_LN2;
-    vec sum = (vec){0} + 1;
-    EACH(i, TAYLOR_TERMS) sum = 1 + sum * r * ((real)1 / (TAYLOR_TERMS - i));
-    return sum * (vec)((n + BIAS) << MANTISSA);
+    const vec rounder = (vec){0} + (real)1.5 * ((whole)1 << MANTISSA); /* n lands in its low bits */
+    const vec rounded = x * (real)M_LOG2E + rounder, r = x - (rounded - rounder) * (real)M_LN2;
+    real coefficient = 1;
+    EACH(i, TAYLOR_TERMS) coefficient /= i + 1;
+    vec sum = (vec){0} + coefficient;
+    EACH(i, TAYLOR_TERMS - 1) sum = sum * r + (coefficient *= TAYLOR_TERMS - i);
+    sum = sum * r + 1;
+    return sum * (vec)(((ivec)rounded - (ivec)rounder + BIAS) << MANTISSA);
 }
 
 /* log(1 + x) for x >= 0. With 1 + x = 2^n m, log m is a series in s = (m - 1) / (m + 1). */

@@ -13,7 +13,7 @@ from functools import reduce
 import numpy as np
 from scipy.sparse import csr_array
 
-from dgmm_dask.blocks import TILE_ROWS, Array, Block, Statistic, Sums, added
+from dgmm_dask.blocks import SWEPT_VALUES, TILE_ROWS, Array, Block, Statistic, Sums, added
 from dgmm_dask.likelihood.backends import Backend
 from dgmm_dask.likelihood.backends.kernel import FIRST_ROOM
 from dgmm_dask.likelihood.backends.numpy import NumPy
@@ -202,7 +202,8 @@ class EStep(Statistic[Sums]):
         k, d = self.model.means.shape
         if not self.model.kernel:
             return min(TILE_ROWS[1], Observation(self.model).tile_rows)
-        wanted = np.clip(ROWS_PER_COMPONENT * k, TILE_ROWS[1], MOST_ROWS)
+        swept = SWEPT_VALUES // (d + k * PAIR_BYTES // 8)
+        wanted = np.clip(max(ROWS_PER_COMPONENT * k, swept), TILE_ROWS[1], MOST_ROWS)
         most = min(MOST_VALUES // d, MOST_ROWS if self.pruning else MOST_PAIRS // k)
         return int(max(min(wanted, most), TILE_ROWS[0]))
 

@@ -22,6 +22,11 @@ class Sets(NamedTuple):
     members: Array
 
     @classmethod
+    def of_all(cls, size: int) -> Self:
+        """One set."""
+        return cls(np.array([0, size], np.int32), np.arange(size, dtype=np.int32))
+
+    @classmethod
     def of_table(cls, table: Array) -> Self:
         return cls(np.arange(len(table) + 1) * table.shape[1], table.ravel())
 

@@ -5,6 +5,7 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from dgmm_dask.blocks import Array
+from dgmm_dask.compiled.rows import interpolated
 
 STEP = 0.1  # between the levels that are kept
 
@@ -29,11 +30,14 @@ class Calibration(NamedTuple):
         """
         # Tied quantiles give the lowest of their levels: as many rows are as odd.
         knots, firsts = np.unique(self.quantiles, return_index=True)
-        beyond = np.maximum(values - knots[-1], 0)
+        levels = interpolated(values, knots, STEP * firsts)
+        far = np.flatnonzero(values > knots[-1])
+        beyond = values[far] - knots[-1]
         if not of_levels:
             decade = np.ptp(self.quantiles[-1 - round(1 / STEP) :])
             beyond = np.log10(1 + np.log(10) * beyond / (decade or 1))
-        return np.interp(values, knots, STEP * firsts) + beyond
+        levels[far] += beyond
+        return levels
 
     def with_rows(self, values: Array, weights: Array, share: float) -> Self:
         """After more rows, which are this `share` of all."""

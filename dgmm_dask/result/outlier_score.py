@@ -13,7 +13,7 @@ from typing import Self
 
 import numpy as np
 
-from dgmm_dask.blocks import Array, Block, tile_rows
+from dgmm_dask.blocks import Array, Block, long_tile_rows
 from dgmm_dask.kinds.columns import Category
 from dgmm_dask.kinds.table_model import TableModel
 from dgmm_dask.likelihood.covariance.base import Regularisation
@@ -136,18 +136,20 @@ class OutlierScore:
         """The first `count` of them, shape (count, n)."""
         units, (widened, core) = self._quick
 
-        def judged(tile: Block) -> Array:
-            y = tile.with_rows(units.rows(tile.rows).clip(-1e12, 1e12).astype(np.float32))
-            found = [
-                -posterior(widened, y).log_densities,
-                posterior(core, y.rows, "labels").distances,
-            ]
-            if count > DENSITY:
-                found.append(-self.table.scorer.log_densities(tile).clip(-1e30))
-            return np.array(found)
+        found = np.empty((count, len(encoded)))
+        step = long_tile_rows(8 * encoded.rows.shape[1])
 
-        tiles = encoded.pieces(tile_rows(8 * encoded.rows.shape[1]))
-        return np.hstack([np.zeros((count, 0)), *each(judged, tiles)])
+        def judge(start: int) -> None:
+            tile, own = encoded[start : start + step], found[:, start : start + step]
+            with np.errstate(over="ignore"):
+                y = units.rows(tile.rows, np.dtype(np.float32)).clip(-1e12, 1e12)
+            own[WIDENED] = -posterior(widened, tile.with_rows(y)).log_densities
+            own[CORE] = posterior(core, y, "labels").distances
+            if count > DENSITY:
+                own[DENSITY] = -self.table.scorer.rough_log_densities(tile).clip(-1e30)
+
+        list(each(judge, range(0, len(encoded), step)))
+        return found
 
     def _with_gaps(self, count: int) -> Calibration:
         """Of the scores of simulated rows with `count` gaps, which are too low.

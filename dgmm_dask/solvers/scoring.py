@@ -1,6 +1,7 @@
 """Per-row answers of a fitted model, in the data's own units."""
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Protocol, Self
 
 import numpy as np
@@ -14,6 +15,7 @@ from dgmm_dask.likelihood.covariance.ppca import LEAST_NOISE, PPCA
 from dgmm_dask.likelihood.estep import posterior
 from dgmm_dask.likelihood.model import Model
 from dgmm_dask.likelihood.observation import has_gaps
+from dgmm_dask.likelihood.rounded import Rounded
 from dgmm_dask.likelihood.sparse import Cutoff, Posterior
 from dgmm_dask.mixture import Mixture
 from dgmm_dask.solvers.outliers import RowFilter
@@ -50,17 +52,48 @@ class Scorer:
     def posterior(self, rows: Block | Array, cutoff: Cutoff) -> Posterior:
         block = Block.of(rows)
         found = posterior(self.model, self.standardiser.block(block), cutoff)
-        log_scales = np.log(np.broadcast_to(self.standardiser.scale, block.rows.shape[1:]))
+        log_scales = self._log_scales
         log_volumes = (
             ~np.isnan(block.rows) @ log_scales if has_gaps(block.rows) else log_scales.sum()
         )
         return found._replace(log_densities=found.log_densities - log_volumes)
 
     def labels(self, rows: Block | Array) -> Array:
-        return posterior(self.model, self.standardiser.block(Block.of(rows)), "labels").labels
+        def exactly(block: Block) -> Array:
+            return posterior(self.model, self.standardiser.block(block), "labels").labels
+
+        block = Block.of(rows)
+        if not self._rounded:
+            return exactly(block)
+        labels, doubtful = self._rounded.labels(self._in_single(block))
+        if len(doubtful):
+            labels[doubtful] = exactly(block[doubtful])
+        return labels
 
     def log_densities(self, rows: Block | Array) -> Array:
         return self.posterior(rows, "densities").log_densities
+
+    def rough_log_densities(self, block: Block) -> Array:
+        """To about four digits."""
+        if not self._rounded:
+            return self.log_densities(block)
+        found, doubtful = self._rounded.log_densities(self._in_single(block))
+        found = np.subtract(found, self._log_scales.sum(), dtype=float)
+        if len(doubtful):
+            found[doubtful] = self.log_densities(block[doubtful])
+        return found
+
+    @cached_property
+    def _rounded(self) -> Rounded | None:
+        return Rounded.of(self.model)
+
+    @property
+    def _log_scales(self) -> Array:
+        return np.log(np.broadcast_to(self.standardiser.scale, self.model.n_features))
+
+    def _in_single(self, block: Block) -> Block:
+        with np.errstate(over="ignore"):
+            return block.with_rows(self.standardiser.rows(block.rows, np.dtype(np.float32)))
 
     def imputed(
         self,
@@ -92,6 +125,9 @@ class Scorer:
             values = units.centre + units.scale * values
             filled[tile] = np.where(np.isnan(some.rows), values, filled[tile])
         return filled
+
+    def __getstate__(self) -> dict[str, object]:
+        return {"standardiser": self.standardiser, "model": self.model}
 
     def within(self, threshold: float) -> RowFilter:
         """Passes the rows up to this distance from their component."""

@@ -59,13 +59,14 @@ class Standardiser:
         """With one scale that gives the same volume: all that a likelihood knows of the units."""
         return type(self)(self.centre, float(np.exp(np.mean(np.log(self.scale)))))
 
-    def rows(self, rows: Array) -> Array:
+    def rows(self, rows: Array, dtype: np.dtype | None = None) -> Array:
+        """Rounded to `dtype` in the end, if one is given."""
         if np.all(self.scale == 1) and not self.centre.any():  # raw moments
-            return rows.astype(self.dtype, copy=False)
+            return rows.astype(dtype or self.dtype, copy=False)
         if rows.shape[1:] != self.centre.shape:
             raise ValueError(f"{len(self.centre)} features are expected, not rows of {rows.shape}")
         centre = self.centre.astype(np.result_type(rows.dtype, self.dtype))
-        return standardised(rows, centre, np.full_like(centre, 1 / self.scale), self.dtype)
+        return standardised(rows, centre, np.full_like(centre, 1 / self.scale), dtype or self.dtype)
 
     def block(self, block: Block) -> Block:
         return block.with_rows(self.rows(block.rows))

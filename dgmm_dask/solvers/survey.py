@@ -69,10 +69,9 @@ class SurveyPass(Statistic[Survey | Unseen]):
         # Measure from a typical row. A bad value anywhere shows in its row's distance.
         with np.errstate(invalid="ignore", over="ignore"):
             origin = np.median(block.rows[:: len(block) // 5 + 1].astype(np.float64), axis=0)
-            tiles = [offsets(tile.rows, origin, tile.counts) for tile in block.tiles(origin.nbytes)]
-            totals, distances = zip(*tiles, strict=True)
-            total, squares, counts = np.sum(totals, axis=0), np.concatenate(distances), block.counts
-            if not (np.isfinite(squares).all() and counts.all()):
+            counts = block.counts
+            total, squares = offsets(block.rows, origin, counts)
+            if not np.isfinite(squares).all() or (block.weights is not None and not counts.all()):
                 clean, damaged = usable(block, self.missing)
                 if clean is not block:
                     return self.merge([self.block(clean) if len(clean) else {}, _damage(damaged)])
@@ -81,7 +80,7 @@ class SurveyPass(Statistic[Survey | Unseen]):
             weight = counts.sum()
             spread = counts @ squares - total @ total / weight
         drawn = np.flatnonzero(row_hash(block.index, self.seed) < self.share)
-        far = np.argpartition(-squares, min(FARTHEST_ROWS, len(block) - 1))[:FARTHEST_ROWS]
+        far = _largest(squares, FARTHEST_ROWS)
         sums = {"n_rows": len(block), "weight": weight, "mean": origin + total / weight}
         sample = block[drawn[self._winners(block.index[drawn])]]
         return sums | {"spread": spread} | _pack("sample", sample) | _pack("far", block[far])
@@ -185,6 +184,13 @@ def take_survey(run: Run, first: SurveyPass, found: Survey | Unseen | None = Non
     if len(survey.sample) < LEAST_SAMPLE_SHARE * min(first.size, survey.n_rows):
         return take_survey(run, replace(first, share=OVERDRAW * first.size / survey.n_rows))
     return survey
+
+
+def _largest(values: Array, count: int) -> Array:
+    """The places of `count` of them. The largest of the first few rule out most of the others."""
+    first = np.sort(values[: count**3])
+    places = np.flatnonzero(values >= first[max(len(first) - count, 0)])
+    return places[np.argpartition(-values[places], min(count, len(places) - 1))[:count]]
 
 
 def _pooled(a: Sums, b: Sums) -> Sums:

@@ -197,15 +197,16 @@ class Source:
         width: int | None = None,
         fill: Any,
         watch: Callable[[Block], None] | None = None,
+        work: int = RowFunction.work,
     ) -> Any:
         """Apply `function`, from usable rows (n, d) to (n,) or (n, width), keeping their places.
 
         The output has the shape of the sample dimensions, then `width`, with `fill` for missing
         rows. It is lazy unless the data are in memory, and a DataArray if their dimensions have
-        names.
+        names. See `RowFunction` for the rest.
         """
         trailing = () if width is None else (width,)
-        apply = RowFunction(function, np.dtype(dtype), trailing, fill, self.missing, watch)
+        apply = RowFunction(function, np.dtype(dtype), trailing, fill, self.missing, watch, work)
         output: Any
         if self.in_memory:
             output = np.empty(self.layout.sample_shape + trailing, dtype)

@@ -1,6 +1,6 @@
 """The compiled backend. See compiled/em.h."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache
 from typing import Any, NamedTuple, Self
 
@@ -30,8 +30,7 @@ class Maps(NamedTuple):
         k, d = shifts.shape
         if not compiled.library(dtype) or d > WIDEST_FULL:
             return None
-        flat = np.zeros((k, d * d + d + 1), dtype)
-        flat[:, : d * d], flat[:, d * d : -1] = whiteners.reshape(k, -1), shifts
+        flat = np.concatenate([whiteners.reshape(k, -1), shifts], axis=1, dtype=dtype)
         return cls(flat.take(_places(d), axis=1), d, FULL)
 
     @classmethod
@@ -59,27 +58,40 @@ class Kernel:
     def posterior(
         self, rows: Array, cutoff: Cutoff, candidates: Candidates | None, codes: Array | None = None
     ) -> Posterior:
-        n, k, dtype = len(rows), len(self.peaks), self.maps.values.dtype
-        groups, lists = (Sets.of_table(np.arange(size)[None]) for size in (n, k))
+        n, k, dtype = len(rows), len(self.peaks), self._dtype
         if candidates:
             lists = candidates.lists
             groups = Sets.by_label(candidates.choices, len(lists.starts) - 1)
+        else:
+            groups, lists = Sets.of_all(n), Sets.of_all(k)
         cutoffs = None if isinstance(cutoff, str) else self._reals(np.broadcast_to(cutoff, k))
         labels, (log_densities, distances) = np.zeros(n, np.int32), np.zeros((2, n), dtype)
         only_labels = isinstance(cutoff, str) and cutoff == "labels"
         densities = None if only_labels else log_densities
-        given = (rows, self._terms(codes), groups, lists, cutoffs, labels, densities)
-        lines = 2 * self._height + int(np.diff(lists.starts).max())
-        work = compiled.work(lines + (0 if codes is None else k))
-        count = 0 if cutoffs is None else n * min(k, FIRST_ROOM if cutoffs.any() else k)
+        given = (rows, self._terms(codes), groups, lists, cutoffs, labels, distances, densities)
+        room = 0 if cutoffs is None else n * min(k, FIRST_ROOM if cutoffs.any() else k)
         while True:
-            room = count + BATCH
             listed = np.empty(room, np.int32), np.empty(room, np.int32), np.empty(room, dtype)
-            if (count := self._call("posterior", *given, distances, room, *listed, work)) < room:
+            count = self._call("posterior", *given, None, (room, *listed), self._work())
+            if count <= room:
                 return Posterior(labels, log_densities, distances, *(a[:count] for a in listed))
+            room = count
+
+    def margins(self, rows: Array, codes: Array | None) -> tuple[Array, Array, Array]:
+        """Each row's label, its distance, and by how much its log-joint leads the next."""
+        n, k = len(rows), len(self.peaks)
+        labels, (distances, margins) = np.empty(n, np.int32), np.empty((2, n), self._dtype)
+        given = rows, self._terms(codes), Sets.of_all(n), Sets.of_all(k), None
+        self._call("posterior", *given, labels, distances, None, margins, None, self._work())
+        return labels, distances, margins
+
+    def in_single(self) -> Self:
+        single, table = np.dtype(np.float32), self.log_shares
+        maps = self.maps._replace(values=self.maps.values.astype(single))
+        return replace(self, maps=maps, log_shares=None if table is None else padded(table, single))
 
     def distances(self, rows: Array, pairs: csr_array) -> Array:
-        found = np.empty(pairs.nnz, self.maps.values.dtype)
+        found = np.empty(pairs.nnz, self._dtype)
         self._call("distances", rows, Sets.of_matrix(pairs), found, compiled.work(2 * self._height))
         return found
 
@@ -109,8 +121,16 @@ class Kernel:
     def _height(self) -> int:
         return self.maps.d + max(self.maps.rank, 0) + OUTPUTS
 
+    @property
+    def _dtype(self) -> np.dtype:
+        return self.maps.values.dtype
+
+    def _work(self) -> Array:
+        """For the E-step."""
+        return compiled.work(2 * self._height + 3 * len(self.peaks))
+
     def _reals(self, values: Array) -> Array:
-        return np.ascontiguousarray(values, self.maps.values.dtype)
+        return np.ascontiguousarray(values, self._dtype)
 
     def _call(self, name: str, rows: Array, *arguments: Any) -> int:
         (values, d, rank), peaks, rows = self.maps, self._reals(self.peaks), self._reals(rows)
@@ -143,12 +163,11 @@ def scatters(
 
 @cache
 def _places(d: int) -> Array:
-    """Where each number of a full map is among the whitener's, the shifts, and a last zero."""
-    table = np.full((-d % OUTPUTS + d, 1 + d), d * d + d)
-    table[-d:, 0], table[-d:, 1:] = d * d + np.arange(d), np.arange(d * d).reshape(d, d)
+    """Where each number of a full map is among the whitener's and the shifts."""
+    table = np.column_stack([d * d + np.arange(d), np.arange(d * d).reshape(d, d)])
     ends = range((d - 1) % OUTPUTS + 1, d + 1, OUTPUTS)
-    panels = zip(np.split(table, len(ends)), ends, strict=True)
-    return np.concatenate([panel[:, : 1 + end].T.ravel() for panel, end in panels])
+    panels = (table[max(end - OUTPUTS, 0) : end, : 1 + end] for end in ends)
+    return np.concatenate([panel.T.ravel() for panel in panels])
 
 
 def structure(sets: Sets) -> tuple[int, Array, Array]:

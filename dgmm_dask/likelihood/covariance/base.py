@@ -102,6 +102,13 @@ class Covariance(Stacked, ABC):
     def floor_penalties(self) -> Array:
         """tr(Sigma^-1 B), shape (K,)."""
 
+    @abstractmethod
+    def sensitivities(self, means: Array) -> Array:
+        """By how many units of rounding a distance of one may be wrong, shape (K,).
+
+        See `likelihood.rounded`.
+        """
+
     def packed(self, means: Array) -> Maps | None:
         """For the C kernel, given the `means` (K, d). None leaves the work to NumPy."""
         return None

@@ -80,6 +80,10 @@ class Full(Covariance):
     def floor_penalties(self) -> Array:
         return self.precision_diagonals @ self.regularisation.floor
 
+    def sensitivities(self, means: Array) -> Array:
+        deviations = np.array([np.linalg.norm(_inverse(each), axis=1) for each in self.whiteners])
+        return np.vecdot(np.abs(means) + deviations, np.sqrt(self.precision_diagonals))
+
     def packed(self, means: Array) -> Maps | None:
         return Maps.full(self.whiteners, -self.whitened(means), self.dtype)
 

@@ -87,6 +87,12 @@ class LowRank(Covariance):
         precisions = (1 + np.vecmat(1 / self.variances - 1, self.axes**2)) / self.noise
         return precisions @ self.regularisation.floor
 
+    def sensitivities(self, means: Array) -> Array:
+        """Here a distance is also a difference of terms as large as the sum of v."""
+        deviations = np.sqrt(1 + np.vecmat(self.variances - 1, self.axes**2))
+        of_rows = np.sum(np.abs(self.whitened(means)) + deviations, axis=1)
+        return of_rows + self.variances.sum(axis=1)
+
     def packed(self, means: Array) -> Maps | None:
         return Maps.low_rank(means, self.noise, self.axes, self.variances, self.dtype)
 
