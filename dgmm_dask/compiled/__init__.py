@@ -16,7 +16,7 @@ import numpy as np
 
 from dgmm_dask.compiled.build import PACKAGE, file_name
 
-OUTPUTS, BATCH = 6, 256  # as in vectors.h
+OUTPUTS, BATCH, STREAMS = 6, 256, 4  # as in vectors.h
 LINE_BYTES = 128  # at its widest; the work must be aligned to half of that
 NOT_BUILT = (
     "the C kernel was not built for this version, so fits take several times as long. Install GCC "

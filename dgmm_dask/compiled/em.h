@@ -243,6 +243,29 @@ int64_t posterior(const Model *m, const real *rows, const Categories *categories
     return listed;
 }
 
+/* A stable counting sort of as many pairs as there is room for, by their K components. `starts`
+ * gets where each one's `rows` and `values` begin. Work: `counts` (K, STREAMS), which are zero.
+ *
+ * Neighbouring pairs share a counter, and would wait for it. So several stretches go at once. */
+void by_component(const Pairs *pairs, int64_t k, int32_t *restrict starts, int32_t *restrict rows,
+                  real *restrict values, int32_t (*restrict counts)[STREAMS]) {
+    const Pairs p = *pairs;
+    const int64_t stretch = (p.room + STREAMS - 1) / STREAMS;
+    for (int64_t i = 0; i < stretch; i++)
+        EACH(s, STREAMS) if (s * stretch + i < p.room) counts[p.components[s * stretch + i]][s]++;
+    for (int64_t j = 0, before = starts[0] = 0; j < k; starts[++j] = before)
+        EACH(s, STREAMS) {
+            before += counts[j][s];
+            counts[j][s] = before - counts[j][s];
+        }
+    for (int64_t i = 0; i < stretch; i++) EACH(s, STREAMS) {
+        const int64_t from = s * stretch + i;
+        if (from >= p.room) continue;
+        const int32_t to = counts[p.components[from]][s]++;
+        rows[to] = p.rows[from], values[to] = p.values[from];
+    }
+}
+
 /* The moments: add each component's weighted sums of z to `firsts`, and `size` of those of
  * z z^T to `seconds`. If `triangle`, they are the lower triangle of the first d rows; else their
  * diagonal, and then the rows of the axes. Any `along` (rank, pairs) gets z along the axes.

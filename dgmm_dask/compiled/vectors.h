@@ -39,7 +39,7 @@ enum { MANTISSA = 52, BIAS = 1023, TAYLOR_TERMS = 12 };
 #define EACH(i, n) _Pragma("GCC unroll 16") for (int i = 0; i < (n); i++)
 
 /* Six outputs by two vectors are twelve sums, which with their operands fill sixteen registers. */
-enum { OUTPUTS = 6, VECTORS = 2, BLOCK = VECTORS * LANES, BATCH = 256 };
+enum { OUTPUTS = 6, VECTORS = 2, BLOCK = VECTORS * LANES, BATCH = 256, STREAMS = 4 };
 
 typedef real vec __attribute__((vector_size(VECTOR_BITS / 8), may_alias));
 typedef whole ivec __attribute__((vector_size(VECTOR_BITS / 8)));

@@ -151,7 +151,8 @@ class _RowsAt(Statistic[Block]):
     index: Array
 
     def block(self, block: Block) -> Sums:
-        found = block[np.isin(block.index, self.index)]
+        places = block.index.searchsorted(self.index).clip(max=len(block) - 1)
+        found = block[places[block.index[places] == self.index]]
         return {name: part for name, part in vars(found).items() if part is not None}
 
     def combine(self, a: Sums, b: Sums) -> Sums:

@@ -198,11 +198,12 @@ class EStep(Statistic[Sums]):
         extra = {"log_likelihood": counts @ log_densities, "squares": totals(pairs, squares)}
         return (sums(model, rows, pairs) if summed else {}) | extra, found, pairs
 
-    def tile_rows(self) -> int:
+    def tile_rows(self, pair_bytes: int = PAIR_BYTES) -> int:
+        """If each listed responsibility takes so many bytes."""
         k, d = self.model.means.shape
         if not self.model.kernel:
             return min(TILE_ROWS[1], Observation(self.model).tile_rows)
-        swept = SWEPT_VALUES // (d + k * PAIR_BYTES // 8)
+        swept = 8 * SWEPT_VALUES // (16 * d + k * pair_bytes)
         wanted = np.clip(max(ROWS_PER_COMPONENT * k, swept), TILE_ROWS[1], MOST_ROWS)
         most = min(MOST_VALUES // d, MOST_ROWS if self.pruning else MOST_PAIRS // k)
         return int(max(min(wanted, most), TILE_ROWS[0]))

@@ -6,6 +6,7 @@ from typing import Literal, NamedTuple, Self, TypeAlias
 import numpy as np
 from scipy.sparse import coo_array, csr_array
 
+from dgmm_dask import compiled
 from dgmm_dask.blocks import Array
 
 Cutoff: TypeAlias = float | Array | Literal["labels", "densities"]
@@ -91,9 +92,17 @@ class Posterior(NamedTuple):
     def responsibilities(self, k: int, weights: Array | None = None) -> csr_array:
         """Shape (K, n), times the rows' `weights` (n,)."""
         values = self.values if weights is None else self.values * weights[self.rows]
-        listed = coo_array((values, (self.components, self.rows)), shape=(k, len(self.labels)))
-        listed.has_canonical_format = True  # no pair repeats, which spares SciPy a sort
-        return listed.tocsr()
+        shape = k, len(self.labels)
+        if not compiled.takes(values):
+            return coo_array((values, (self.components, self.rows)), shape=shape).tocsr()
+        if len(values) and self.components.max() >= k:
+            raise ValueError(f"the responsibilities are of more than {k} components")
+        places = (np.ascontiguousarray(part, np.int32) for part in (self.components, self.rows))
+        starts, rows = np.empty(k + 1, np.int32), np.empty(len(values), np.int32)
+        out, work = np.empty_like(values), np.zeros((k, compiled.STREAMS), np.int32)
+        listed = len(values), *places, values
+        compiled.call("by_component", values.dtype, listed, k, starts, rows, out, work)
+        return csr_array((out, rows, starts), shape=shape)
 
 
 def assignment(labels: Array, k: int, weights: Array) -> csr_array:

@@ -181,7 +181,9 @@ class View:
     def mapped(self, source: Any, function: Callable[[Array], Array], name: str, **how: Any) -> Any:
         """See `Source.map_rows`. By default, the output is a float for each row."""
         rows, how = self.rows_of(source), {"dtype": np.float64, "fill": np.nan, **how}
-        return rows.map_rows(function, name=name, watch=self.watch(rows), work=len(self.table), **how)
+        return rows.map_rows(
+            function, name=name, watch=self.watch(rows), work=len(self.table), **how
+        )
 
     def predict(self, source: Any) -> Any:
         return self.mapped(source, self.predictor.labels, "labels", dtype=np.int32, fill=-1)

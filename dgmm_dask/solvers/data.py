@@ -6,13 +6,20 @@ from typing import Generic, NamedTuple, Self
 
 import numpy as np
 
-from dgmm_dask.blocks import Array, Block, Fused, Result, Run, Statistic, Sums, Wrapper
+from dgmm_dask.blocks import Array, Block, Result, Run, Statistic, Sums, Wrapper
 from dgmm_dask.mixture.product import Levels
 from dgmm_dask.settings import Settings
 from dgmm_dask.solvers.column_warnings import n_values
 from dgmm_dask.solvers.columns import Columns
 from dgmm_dask.solvers.outliers import without_far_cells
-from dgmm_dask.solvers.pilot import Reader, WithSurvey, agrees, is_large, is_long, pilot_survey
+from dgmm_dask.solvers.pilot import (
+    Reader,
+    WithSurvey,
+    agrees,
+    is_large,
+    is_long,
+    pilot_survey,
+)
 from dgmm_dask.solvers.plan import may_use_pilot, may_use_pool
 from dgmm_dask.solvers.standardiser import Standardiser
 from dgmm_dask.solvers.survey import Survey, SurveyPass, Unseen, take_survey
@@ -55,25 +62,33 @@ class Data:
     survey: Survey
     pilot: bool = False  # whether `survey` is still a pilot sample's guess
     drawn: Block | None = None  # the pool, if the survey has brought it
+    pooled: bool = False  # whether the pool has been used, so that a pilot's must be checked too
     corrected: "Data | None" = None  # with the real survey, if that disagreed with the pilot
 
     @classmethod
     def surveyed(cls, rows: Rows, asked: Settings) -> "Data":
         """In one pass, or on large data from a pilot sample."""
         settings = asked.against(*rows.shape)
-        first, large = _first_pass(rows, settings), is_large(rows.shape, asked.options.sample_rows)
-        early = large and rows.kept is None and may_use_pilot(settings, rows.missing)
+        first, sample_rows = _first_pass(rows, settings), asked.options.sample_rows
+        if may_use_pool(settings, rows.shape[1]) and is_long(rows.shape, sample_rows):
+            first = _with_pool(rows, settings)
+        early = rows.kept is None and may_use_pilot(settings, rows.missing)
+        early = early and is_large(rows.shape, sample_rows)
         if early and (survey := pilot_survey(rows.reader, rows.shape[0], first)):
-            return cls(rows, settings, survey, pilot=True)
-        pool = None
-        if may_use_pool(settings, rows.shape[1]) and is_long(rows.shape, asked.options.sample_rows):
-            found, pool = rows.run(Fused(first, _pool_pass(rows.shape, rows.missing, settings)))
-        else:
-            found = rows.run(first)
-        if isinstance(found, Unseen):
+            return cls._of(rows, settings, survey, pilot=True)
+        if isinstance(found := rows.run(first), Unseen):
             return cls.surveyed(rows.narrowed(np.flatnonzero(found.seen)), asked)
-        drawn = pool.sample if pool and WORTHWHILE_POOL * pool.n_rows >= rows.shape[0] else None
-        return cls(rows, settings, take_survey(rows.run, first, found), drawn=drawn)
+        return cls._of(rows, settings, take_survey(rows.run, first, found))
+
+    @classmethod
+    def _of(cls, rows: Rows, settings: Settings, survey: Survey, pilot: bool = False) -> "Data":
+        """If the `survey` has drawn more than the sample, that is the pool."""
+        drawn, first = survey.sample, _first_pass(rows, settings)
+        if len(drawn) <= first.size:
+            return cls(rows, settings, survey, pilot)
+        survey = replace(survey, sample=drawn[np.sort(first.winners(drawn.index))])
+        whole = WORTHWHILE_POOL * survey.n_rows >= rows.shape[0]
+        return cls(rows, settings, survey, pilot, drawn if whole else None)
 
     @classmethod
     def new_rows(cls, rows: Rows, settings: Settings) -> "Data":
@@ -101,11 +116,14 @@ class Data:
         """A pass that also checks a pilot sample. None if that was wrong: see `corrected`."""
         if not self.pilot:
             return None if self.corrected else self.rows.run(statistic)
-        first, self.pilot = _first_pass(self.rows, self.settings), False
+        guess, first, self.pilot = self.survey, _first_pass(self.rows, self.settings), False
+        if self.pooled and self.drawn is not None:
+            guess, first = replace(guess, sample=self.drawn), _with_pool(self.rows, self.settings)
+        self.drawn = None
         sums, found = self.rows.run(WithSurvey(statistic, first))
-        if agrees(self.survey, survey := take_survey(self.rows.run, first, found)):
+        if agrees(guess, survey := take_survey(self.rows.run, first, found)):
             return statistic.finish(sums)
-        self.corrected = Data(self.rows, self.settings, survey)
+        self.corrected = Data._of(self.rows, self.settings, survey)
         return None
 
     # Rows on the driver, in the data's own units, with weights that count rows of evidence
@@ -123,7 +141,7 @@ class Data:
         if drawn is None and worthwhile and not self.complete and self.passes_left > 1:
             found = self.checked_pass(draw)
             drawn = found.sample if isinstance(found, Survey) else None
-        self.drawn = None
+        self.drawn, self.pooled = drawn if self.pilot else None, True
         return self.sample if drawn is None else self._as_evidence(drawn, draw.size)[0]
 
     @cached_property
@@ -186,3 +204,11 @@ def _first_pass(rows: Rows, settings: Settings) -> SurveyPass:
 def _pool_pass(shape: tuple[int, int], missing: str, settings: Settings) -> SurveyPass:
     size = min(POOL_SAMPLES * settings.options.sample_rows, POOL_VALUES // shape[1])
     return SurveyPass(size, size / shape[0], missing.replace("raise", "drop"), settings.seed)
+
+
+def _with_pool(rows: Rows, settings: Settings) -> SurveyPass:
+    """The first pass, drawing the pool too. That holds the sample: both go by the same hashes."""
+    first, pool = _first_pass(rows, settings), _pool_pass(rows.shape, rows.missing, settings)
+    if pool.size < WORTHWHILE_POOL * first.size:
+        return first
+    return replace(first, size=pool.size, share=max(first.share, pool.share))

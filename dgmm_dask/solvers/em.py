@@ -27,12 +27,24 @@ class Step(NamedTuple):
     gain: float  # over the step before; infinite if `before` did not come straight from that
     reach: float  # the longest extrapolation that has succeeded, about 1 / (1 - EM's slowest rate)
     information: Array  # (K,): what the rows tell of each weight, as a share of what labels would
+    doubts: Array | None = None  # (K,): how far off the optimum may be, in such steps, if known
+
+
+def gains(after: Model, before: Model) -> Array:
+    """About what each component's move gains for each row, if it was a step of EM: shape (K,)."""
+    ratios = after.weights / before.weights
+    divergences = after.divergences(before) + np.log(ratios) - 1 + 1 / ratios
+    return 2 * after.weights * np.maximum(divergences, 0)
 
 
 class Acceleration:
     """Where to take the next step from. This one never extrapolates."""
 
     reach = 1.0
+
+    def extended(self, step: Step) -> Step:
+        """With a model past `step.after`, if one is sure enough to end on."""
+        return step
 
     def ahead(self, step: Step) -> Model | None:
         """A model past `step.after`; None to go on from there."""
@@ -91,44 +103,6 @@ class Squarem(Acceleration):
         return False
 
 
-class VarianceReduced(Squarem):
-    """Steps on a sample, corrected by its error in the last whole step (Chen and others, 2018).
-
-    Their fixed point misses that of all rows by only a small share of the way there. Once it fails
-    to halve the step, the sample is no guide, and extrapolation takes over.
-
-    Parameters
-    ----------
-    sampled : a step of EM on the sample.
-    most_steps : of those, between two whole ones.
-    """
-
-    SETTLED = 1e-3  # of the whole step's length
-
-    def __init__(self, sampled: Callable[[Model], Model], most_steps: int) -> None:
-        super().__init__()
-        self._sampled, self._most_steps = sampled, most_steps
-        self._longest = np.inf  # the whole step that would show the sample to be no guide
-
-    def ahead(self, step: Step) -> Model | None:
-        near = model = step.after
-        if not self._longest or near.sizes.sum() > self.MOST_PARAMETERS:
-            return super().ahead(step)
-        start = here = near.coordinates(near)
-        whole = float(np.linalg.norm(start - step.before.coordinates(near)))
-        if not 0 < whole < self._longest:
-            self._longest = 0.0
-            return super().ahead(step)
-        error = start - self._sampled(step.before).coordinates(near)
-        for _ in range(self._most_steps):
-            last, here = here, self._sampled(model).coordinates(near) + error
-            model = near.moved(here)
-            if np.linalg.norm(here - last) <= self.SETTLED * whole:
-                break
-        self._longest, self._length = whole / 2, 1 + float(np.linalg.norm(here - start)) / whole
-        return model
-
-
 @dataclass(frozen=True)
 class EM:
     """How to take steps.
@@ -161,8 +135,8 @@ class EM:
                 gain = likelihood - step.likelihood if step and not ahead else np.inf
                 information = np.clip(sums["squares"] / counts, 1e-6, 1)
                 step = Step(before, model, likelihood, gain, acceleration.reach, information)
-            if stop and step and stop(step):
-                break
+            if stop and step and stop(last := acceleration.extended(step)):
+                return self.constraints.imposed(last.after, model)
         return model
 
 
@@ -210,19 +184,14 @@ class Stop:
     _lengths: Array | None = None
 
     def __call__(self, step: Step) -> bool:
-        model, ratios = step.after, step.after.weights / step.before.weights
-        divergences = model.divergences(step.before) + np.log(ratios) - 1 + 1 / ratios
-        gains, sizes = 2 * model.weights * np.maximum(divergences, 0), self.constraints.sizes(model)
+        model, each = step.after, gains(step.after, step.before)
+        sizes = self.constraints.sizes(model)
         # Chance alone moves a component's estimate by a gain of one nat for each parameter.
-        previous, lengths = self._lengths, np.sqrt(self.n_rows * gains / sizes)
-        self._lengths, length = lengths, float(lengths.max())
-        self.history.append({"objective": step.likelihood, "step": length})
+        previous, lengths = self._lengths, np.sqrt(self.n_rows * each / sizes)
+        self._lengths = lengths
+        self.history.append({"objective": step.likelihood, "step": float(lengths.max())})
 
-        # One component's long first step says nothing of how fast another's shrink.
-        known = previous is not None and np.isfinite(step.gain)
-        before = float(previous[lengths.argmax()]) if known and previous is not None else None
-        slowness = np.maximum(max(step.reach - 1, LEAST_SLOWNESS), 1 / step.information - 1)
-        if max(remaining(length, before), *(slowness * lengths)) < self.slack * self.tolerance:
+        if _way_left(step, lengths, previous) < self.slack * self.tolerance:
             self.reason = CLOSE_ENOUGH
             return True
 
@@ -230,11 +199,11 @@ class Stop:
         if self.gaussian:
             if len(self.history) <= self.patience:
                 return False
-            gains = gains / step.information
+            each = each / step.information
         else:
             by_width = tuning.MISFIT_GAIN_PER_FEATURE * model.n_features
             least = max(least, tuning.MISFIT_GAIN, by_width)
-        if gains.sum() < (least := least * self.thrift * (self.tolerance / Options.tolerance) ** 2):
+        if each.sum() < (least := least * self.thrift * (self.tolerance / Options.tolerance) ** 2):
             self.reason = f"the last pass gained less than {least:.2g} in log-likelihood per row"
         return bool(self.reason)
 
@@ -242,3 +211,15 @@ class Stop:
         unfinished = out_of_passes(self.history[-1]["step"] if self.history else np.inf)
         reason = self.reason or unfinished
         return Outcome(model, bool(self.reason), reason, np.ones(0), self.history, {})
+
+
+def _way_left(step: Step, lengths: Array, previous: Array | None) -> float:
+    """To the optimum, after a `step` of these `lengths` (K,) that followed the `previous` ones."""
+    if step.doubts is not None:
+        return float(np.max(step.doubts * lengths))
+    # One component's long first step says nothing of how fast another's shrink.
+    before = None
+    if previous is not None and np.isfinite(step.gain):
+        before = float(previous[lengths.argmax()])
+    slowness = np.maximum(max(step.reach - 1, LEAST_SLOWNESS), 1 / step.information - 1)
+    return max(remaining(float(lengths.max()), before), float(np.max(slowness * lengths)))

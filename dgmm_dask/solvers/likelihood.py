@@ -9,11 +9,12 @@ from dgmm_dask.likelihood.constraints import maximise
 from dgmm_dask.likelihood.estep import EStep, expected_sums
 from dgmm_dask.likelihood.model import Model
 from dgmm_dask.solvers.data import Data
-from dgmm_dask.solvers.em import EM, Acceleration, Squarem, Stop, VarianceReduced, allowed_loss
+from dgmm_dask.solvers.em import EM, Acceleration, Squarem, Stop, allowed_loss
 from dgmm_dask.solvers.initialise.start import Start
 from dgmm_dask.solvers.stopping import Outcome
 from dgmm_dask.solvers.threads import each
 from dgmm_dask.solvers.tuning import GAPS_SLACK
+from dgmm_dask.solvers.variance_reduction import VarianceReduced
 
 POOLS_IN_A_PASS = 5  # with fewer steps on the pool, squared extrapolation goes as far
 
@@ -84,12 +85,12 @@ class Likelihood:
         start, pool = self.start, self.start.reference
         if pool is None or not self.gaussian or self.data.size < POOLS_IN_A_PASS * len(pool):
             return Squarem()
-        run, scale = run_on(start.space.block(pool), each), self.data.size / pool.counts.sum()
+        run = run_on(start.space.block(pool), each)
         constraints, ranks = start.plan.constraints, start.model.covariance.ranks
 
         def sampled(model: Model) -> Model:
-            sums = {name: scale * part for name, part in run(self.e_step(model)).items()}
-            return maximise(model, sums, constraints, ranks)
+            """With the pool's own counts, so that priors hold what it has too few rows of."""
+            return maximise(model, run(self.e_step(model)), constraints, ranks)
 
         return VarianceReduced(sampled, int(self.data.size // len(pool)))
 

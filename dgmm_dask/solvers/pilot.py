@@ -4,7 +4,7 @@ A sample by hash is spread over every chunk, and so takes a whole read. The pilo
 neighbouring rows, at places that depend on nothing but N and the seed. If the runs are alike, the
 order of the rows seems to mean nothing, and the fit sets out as if they were its sample. Its first
 pass then also takes the real survey. If that disagrees, the fit starts from it instead, and has
-lost some arithmetic but no read.
+lost some arithmetic but no read. Where the search may want a pool, the runs are that long.
 """
 
 from dataclasses import dataclass, replace
@@ -76,7 +76,7 @@ def is_large(shape: tuple[int, int], sample_rows: int) -> bool:
 def pilot_survey(run: Reader, n_rows: int, survey: SurveyPass) -> Survey | None:
     """What `survey` is likely to find; None if only a pass can tell."""
     length, stretch = survey.size // RUNS, n_rows // RUNS
-    if length < RUNS:
+    if not RUNS <= length < stretch:
         return None
     starts = np.random.default_rng([survey.seed, 3]).integers(stretch - length, size=RUNS)
     starts += stretch * np.arange(RUNS)

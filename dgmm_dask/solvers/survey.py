@@ -82,7 +82,7 @@ class SurveyPass(Statistic[Survey | Unseen]):
         drawn = np.flatnonzero(row_hash(block.index, self.seed) < self.share)
         far = _largest(squares, FARTHEST_ROWS)
         sums = {"n_rows": len(block), "weight": weight, "mean": origin + total / weight}
-        sample = block[drawn[self._winners(block.index[drawn])]]
+        sample = block[drawn[self.winners(block.index[drawn])]]
         return sums | {"spread": spread} | _pack("sample", sample) | _pack("far", block[far])
 
     def _with_gaps(self, block: Block) -> Sums:
@@ -118,7 +118,7 @@ class SurveyPass(Statistic[Survey | Unseen]):
     def _sample(self, parts: list[Sums]) -> Sums:
         """The winners among the parts' samples, in the order of the data."""
         index = np.concatenate([part["sample_index"] for part in parts])
-        winners = np.sort(index[self._winners(index)])
+        winners = np.sort(index[self.winners(index)])
         if len(parts) == 1 and np.array_equal(winners, index):
             return _pack("sample", _unpack("sample", *parts))
         like = parts[0]["sample_rows"]
@@ -134,9 +134,10 @@ class SurveyPass(Statistic[Survey | Unseen]):
                     codes[places[won]] = tile.codes[won]
         return _pack("sample", Block(winners, rows, counts, codes))
 
-    def _winners(self, index: Array) -> Array | slice:
+    def winners(self, index: Array) -> Array:
+        """The places of those rows that belong in the sample."""
         if len(index) <= self.size:
-            return slice(None)
+            return np.arange(len(index))
         return np.argpartition(row_hash(index, self.seed), self.size)[: self.size]
 
     def finish(self, total: Sums) -> Survey | Unseen:

@@ -89,21 +89,15 @@ class EvidencePass(Statistic[Evidence]):
         return self.keeper.combine(a, b)
 
     def tile_rows(self) -> int:
-        k, d = self.step.model.means.shape
-        swept = SWEPT_VALUES // (d + k * self._pair_values) if self.step.model.kernel else 0
-        return max(self.step.tile_rows(), swept)
-
-    @property
-    def _pair_values(self) -> int:
-        """About how many a responsibility takes: in its lists, and along a group's directions."""
-        return PAIR_BYTES // 8 + 3 * (self.shapes.most_directions if self.shapes else 0)
+        along = 24 * self.shapes.most_directions if self.shapes else 0
+        return self.step.tile_rows(PAIR_BYTES + along)
 
     def result_bytes(self) -> int:
         means = self.shapes.seen(self.step.model.means) if self.shapes else np.zeros((0, 0))
         return self.step.result_bytes() + 4 * means.size * means.shape[1]
 
     def work_bytes(self) -> int:
-        return self.step.work_bytes() + 8 * SWEPT_VALUES
+        return self.step.work_bytes() + (8 * SWEPT_VALUES if self.shapes else 0)
 
     def finish(self, total: Sums) -> Evidence:
         sums = self.keeper.others(total)
