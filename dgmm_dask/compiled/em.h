@@ -89,21 +89,28 @@ static inline void along_axes(const real *w, int64_t d, int64_t rank, vec *squar
     }
 }
 
+static inline __attribute__((always_inline)) void add_square(const real *w, int64_t c,
+                                                             const Line *y, vec *sum, Line *z) {
+    EACH(v, VECTORS) {
+        const vec out = (y[c][v] - w[2 * c]) * w[2 * c + 1];
+        sum[v] += out * out;
+        if (z) z[c][v] = out;
+    }
+}
+
 /* The squared Mahalanobis distance from component j, and z if there is a place for it; with axes
  * there must be. A low-rank map holds each mean and 1 / sigma, and then the axes. Its z is
  * (y - mu) / sigma, followed by that along the axes. Five lines past z may be written over. */
 static inline void whiten(const Model *m, int64_t j, const Line *y, vec *squares, Line *z) {
     const real *w = m->maps + j * m->size;
     if (m->rank < 0) return whiten_full(w, m->d, y, squares, z);
-    Line sum = {0};
-#pragma GCC unroll 4
-    for (int64_t c = 0; c < m->d; c++, w += 2) EACH(v, VECTORS) {
-        const vec out = (y[c][v] - w[0]) * w[1];
-        sum[v] += out * out;
-        if (z) z[c][v] = out;
-    }
-    EACH(v, VECTORS) squares[v] = sum[v];
-    if (m->rank) along_axes(w, m->d, m->rank, squares, z);
+    Line even = {0}, odd = {0}; /* with one sum, each addition would wait for the last */
+    int64_t c = 0;
+#pragma GCC unroll 2
+    for (; c + 1 < m->d; c += 2) add_square(w, c, y, even, z), add_square(w, c + 1, y, odd, z);
+    if (c < m->d) add_square(w, c, y, even, z);
+    EACH(v, VECTORS) squares[v] = even[v] + odd[v];
+    if (m->rank) along_axes(w + 2 * m->d, m->d, m->rank, squares, z);
 }
 
 /* The lines that z takes, with room to be written over. */

@@ -13,7 +13,7 @@ from functools import reduce
 import numpy as np
 from scipy.sparse import csr_array
 
-from dgmm_dask.blocks import SWEPT_VALUES, TILE_ROWS, Array, Block, Statistic, Sums, added
+from dgmm_dask.blocks import TILE_ROWS, Array, Block, Statistic, Sums, added
 from dgmm_dask.likelihood.backends import Backend
 from dgmm_dask.likelihood.backends.kernel import FIRST_ROOM
 from dgmm_dask.likelihood.backends.numpy import NumPy
@@ -25,6 +25,7 @@ from dgmm_dask.mixture import feature_noise
 # A tile of the kernel's has enough rows for each component to fill its blocks, within the bounds on
 # its values and, unless it is pruned, on its pairs of a row and a component.
 ROWS_PER_COMPONENT, MOST_ROWS, MOST_VALUES, MOST_PAIRS = 128, 65536, 2**22, 2**22
+SWEPT_BYTES = 12_000_000  # or more rows, if they take no more than this, to spread the calls' cost
 # As measured: the model as sent, as loaded and as packed; and a listed responsibility's arrays.
 MODEL_COPIES, PAIR_BYTES = 6, 64
 
@@ -203,7 +204,7 @@ class EStep(Statistic[Sums]):
         k, d = self.model.means.shape
         if not self.model.kernel:
             return min(TILE_ROWS[1], Observation(self.model).tile_rows)
-        swept = 8 * SWEPT_VALUES // (16 * d + k * pair_bytes)
+        swept = SWEPT_BYTES // (16 * d + k * pair_bytes)
         wanted = np.clip(max(ROWS_PER_COMPONENT * k, swept), TILE_ROWS[1], MOST_ROWS)
         most = min(MOST_VALUES // d, MOST_ROWS if self.pruning else MOST_PAIRS // k)
         return int(max(min(wanted, most), TILE_ROWS[0]))

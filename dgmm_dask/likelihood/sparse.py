@@ -69,11 +69,12 @@ class Posterior(NamedTuple):
     @classmethod
     def assembled(cls, places: Sequence[Array], parts: Sequence[Self]) -> Self:
         """From the answers for the rows at some `places`, which together are all the rows."""
-        if len(parts) == 1:
+        if len(parts) == 1 and np.all(places[0][1:] > places[0][:-1]):
             return parts[0]
         moved = (part._replace(rows=at[part.rows]) for at, part in zip(places, parts, strict=True))
         joined = list(map(np.concatenate, zip(*moved, strict=True)))
-        order = np.argsort(np.concatenate(places), kind="stable")
+        order = np.empty(len(joined[0]), int)
+        order[np.concatenate(places)] = np.arange(len(order))
         return cls(*(part[order] for part in joined[:3]), *joined[3:])
 
     def amended(self, places: Array, again: Self) -> Self:

@@ -148,7 +148,9 @@ def _continued(start: Start, raw: Block, rng: np.random.Generator) -> Start:
         best = moves.grown(search, start.model)
         if start.comparison and not start.plan.settings.n_components:
             search.comparison.carry(start.comparison, len(best.model), best.criterion)
-        if best.kurtosis.mostly_fit:
+        # A model with more parameters than rows passes any test, so then the sample's one stands.
+        tested = best if best.model.sizes.sum() < search.n_rows else start
+        if tested.kurtosis.mostly_fit:
             best = improved(search, best, spent=0 if start.put_off else tuning.SMALL_BUDGET)
             model = best.model
         else:

@@ -7,14 +7,14 @@ its last label.
 """
 
 from functools import reduce
-from itertools import count
+from itertools import count, pairwise
 from math import ceil
 from typing import NamedTuple
 
 import numpy as np
 
 from dgmm_dask.blocks import Array, Block, Sums, added
-from dgmm_dask.likelihood.estep import EStep, posterior
+from dgmm_dask.likelihood.estep import MOST_ROWS, EStep, posterior
 from dgmm_dask.likelihood.model import Model
 from dgmm_dask.likelihood.pruning import neighbours
 from dgmm_dask.likelihood.sparse import Candidates, Posterior, Sets
@@ -48,14 +48,12 @@ class Batches:
         model, near = state.model, neighbours(state.model)
         batch = self.rows[:n_rows]
 
-        def part(at: slice) -> Posterior:
-            rows = batch[at]
-            return posterior(
-                model, rows, tuning.CUTOFF, _candidates(model, rows.rows, state.labels[at], near)
-            )
-
-        pieces, places = _pieces(batch, model), np.arange(len(batch))
-        found = Posterior.assembled([places[at] for at in pieces], list(each(part, pieces)))
+        pieces = _pieces(model, batch, state.labels, near)
+        parts = each(
+            lambda own: posterior(model, batch[own.at], tuning.CUTOFF, own.candidates), pieces
+        )
+        places = np.arange(len(batch))
+        found = Posterior.assembled([places[own.at] for own in pieces], list(parts))
         return Seen(model, batch, found)
 
     def stepped(self, state: State, n_rows: int, steps: int, exactly: bool = True) -> State:
@@ -72,14 +70,14 @@ class Batches:
                 near = neighbours(model)
             batch, step = self._next(n_rows, near), EStep(model, tuning.CUTOFF)
 
-            def part(at: slice) -> tuple[Sums, Array]:
-                candidates = _candidates(model, batch.rows[at], labels[at], near)
-                sums, found, _ = step.expect(batch[at], candidates)
-                return sums, found.labels
+            pieces, labels = _pieces(model, batch, labels, near), np.empty(len(batch), int)
 
-            sums, found = zip(*each(part, _pieces(batch, model)), strict=True)
-            labels = np.concatenate(found)
-            return reduce(added, sums)
+            def part(own: _Piece) -> Sums:
+                sums, found, _ = step.expect(batch[own.at], own.candidates)
+                labels[own.at] = found.labels
+                return sums
+
+            return reduce(added, each(part, pieces))
 
         n_rows = min(n_rows, len(self.rows))
         if n_rows >= max(tuning.ROUGH_ROWS * state.model.means.size, tuning.LEAST_BATCH):
@@ -112,17 +110,27 @@ def batch_rows(model: Model, size: int, rows_each: float) -> int:
     return max(tuning.LEAST_BATCH, int(rows_each * size * width))
 
 
-def _candidates(model: Model, rows: Array, labels: Array, near: Sets | None) -> Candidates | None:
+class _Piece(NamedTuple):
+    at: slice | Array
+    candidates: Candidates | None
+
+
+def _pieces(model: Model, batch: Block, labels: Array, near: Sets | None) -> list[_Piece]:
+    """For threads to share. They are the same on any number of those.
+
+    Rows with the same candidates stay together, so that they fill the kernel's vectors.
+    """
+    n = len(batch)
+    tile_rows = MOST_ROWS // 2 if near else EStep(model, tuning.CUTOFF).tile_rows()
+    size = 1 if n < tuning.LEAST_BATCH else 2 * ceil(n / tile_rows / 2)
     if not near:
-        return None
-    if len(labels) < len(rows):
-        labels = np.append(labels, posterior(model, rows[len(labels) :], "labels").labels)
-    return Candidates(labels[: len(rows)], near)
-
-
-def _pieces(batch: Block, model: Model) -> list[slice]:
-    """For threads to share. They are the same on any number of those."""
-    tiles = len(batch) / EStep(model, tuning.CUTOFF).tile_rows()
-    size = 1 if len(batch) < tuning.LEAST_BATCH else 2 * ceil(tiles / 2)
-    edges = np.linspace(0, len(batch), size + 1).astype(int).tolist()
-    return list(map(slice, edges, edges[1:]))
+        edges = [i * n // size for i in range(size + 1)]
+        return [_Piece(slice(*ends), None) for ends in pairwise(edges)]
+    if len(labels) < n:
+        unseen = batch.rows[len(labels) :]
+        found = each(
+            lambda rows: posterior(model, rows, "labels").labels, np.array_split(unseen, size)
+        )
+        labels = np.concatenate([labels, *found])
+    order = Sets.by_label(labels[:n], len(model)).members
+    return [_Piece(at, Candidates(labels[at], near)) for at in np.array_split(order, size)]
