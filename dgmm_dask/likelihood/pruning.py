@@ -1,74 +1,83 @@
-"""Which components to evaluate for a row, so that an E-step's cost grows far more slowly than K.
+"""Which components a pass evaluates for a row, so that its cost grows far more slowly than K.
 
-A row's responsibilities lie almost wholly in its most probable component and that one's neighbours:
-the idea of Salwig, Kahlke, Hirschberger, Forster and Luecke (2025). The driver remembers its own
-rows' labels. A pass keeps nothing for a row, so there a diagonal stand-in of the model guesses the
-label, and the row's candidates are all that mattered to the driver's rows with that guess.
+A pass keeps nothing for a row. So a small stand-in of the model, with diagonal covariances, guesses
+where the row lies. Its candidates are all components that mattered to the driver's rows with that
+guess.
 """
 
 from dataclasses import replace
-from functools import reduce
 
 import numpy as np
-from scipy.sparse import csr_array
+from scipy.sparse import coo_array
 
-from dgmm_dask.blocks import TILE_ROWS, Array, Map
+from dgmm_dask.blocks import TILE_ROWS, Array, Block, Map, run_on
+from dgmm_dask.likelihood.constraints import maximise
 from dgmm_dask.likelihood.covariance.factor_analyser import FactorAnalyser
-from dgmm_dask.likelihood.estep import Pruning, posterior
+from dgmm_dask.likelihood.estep import EStep, Pruning, posterior
 from dgmm_dask.likelihood.model import Model
+from dgmm_dask.likelihood.neighbours import FEW_COMPONENTS
 from dgmm_dask.likelihood.observation import has_gaps
 from dgmm_dask.likelihood.sparse import Sets
 from dgmm_dask.mixture import Mixture, feature_noise, feature_variances
 
-FEW_COMPONENTS = 48  # so many are as quickly all evaluated
-NEIGHBOURS = 24  # they hold all but 1% of a row's density, on speech and image patches
-LONGEST_SHARE = 0.25  # of the components: longer lists save little
-
-
-def neighbours(model: Model, length: int = NEIGHBOURS) -> Sets | None:
-    """For each component, those that its rows are likeliest to share; None if K is small.
-
-    Also None with categories, which may set rows apart whose numbers are alike.
-    """
-    if len(model) <= FEW_COMPONENTS or model.categories:
-        return None
-    logs = model.covariance.log_determinants
-    twice = model.covariance.cross_distances(model.means) - model.n_features + logs - logs[:, None]
-    # Either divergence alone would hide narrow components from a broad one, or the reverse.
-    nearness = np.log(model.weights) - np.sqrt(np.abs(twice * twice.T)) / 8
-    np.fill_diagonal(nearness, np.inf)
-    return Sets.of_table(np.argpartition(-nearness, length, axis=1)[:, :length])
+GUESS_SHARE = 1 / 16  # of the arithmetic of a whole E-step; a coarser guess makes longer lists
+LONGEST_SHARE = 0.5  # of the components, in a mean row's list: longer ones save little
+BARS = 10.0 ** -np.arange(0, 4.1, 0.5)  # times the loss: the responsibilities that may "matter"
 
 
 def learn(model: Model, rows: Array, loss: float, each: Map = map) -> Pruning | None:
     """Candidate lists from `rows` (n, d), for which all components are evaluated.
 
-    They take in more neighbours until they leave out at most the share `loss` of other rows'
-    responsibilities. That is estimated by what only one row has shown (Good, 1953). None if they
-    would then save nothing.
+    The bar for a responsibility to matter falls until the lists leave out at most the share `loss`
+    of other rows' responsibilities. That is estimated by leaving out each row in turn. None if they
+    would then save little, and with categories, which may set rows apart whose numbers are alike.
     """
-    if not model.covariance.ranks.any() or not (near := neighbours(model)):
+    if len(model) <= FEW_COMPONENTS or model.categories:
         return None
-    guesser, k = Pruning(*_stand_in(model, has_gaps(rows)), near), len(model)
+    guesser, k, bars = _guesser(model, rows, each), len(model), min(loss, 0.01) * BARS
+    size, n_tiles = len(guesser.stand_in), len(rows) // TILE_ROWS[1] + 1
+    guesses = np.concatenate(list(each(guesser.guesses, np.array_split(rows, n_tiles))))
 
-    def tally(tile: Array) -> Array:
-        found = posterior(model, tile, min(loss, 0.01))
-        cells = guesser.guesses(tile)[found.rows].astype(int) * k + found.components
-        return np.array([np.bincount(cells, values, k * k) for values in (None, found.values)])
+    def tally(places: Array) -> tuple[Array, Array, Array]:
+        """The pairs of a guess and a component, their largest responsibilities, and bars' losses."""
+        found = posterior(model, rows[places], bars[-1])
+        cells = guesses[places].astype(int)[found.rows] * k + found.components
+        cells, which = np.unique(cells, return_inverse=True)
+        largest, losses = np.zeros(len(cells), found.values.dtype), np.zeros(len(bars))
+        np.maximum.at(largest, which, found.values)
+        for i, bar in enumerate(bars):
+            matters = found.values >= bar
+            by_others = np.bincount(which, matters)[which] - matters
+            losses[i] = found.values.sum(where=by_others == 0)
+        return cells, largest, losses
 
-    tiles = np.array_split(rows, len(rows) // TILE_ROWS[1] + 1)
-    counts, masses = reduce(np.add, each(tally, tiles))
-    length = NEIGHBOURS
-    while near:
-        counts[near.labels() * k + near.members] = len(rows) + 1
-        if masses[counts == 1].sum() <= loss * len(rows):
-            return replace(guesser, lists=Sets.of_matrix(csr_array(counts.reshape(k, k))))
-        length *= 2
-        near = neighbours(model, length) if length <= LONGEST_SHARE * k else None
-    return None
+    tiles = np.array_split(Sets.by_label(guesses, size).members, n_tiles)
+    cells, largest, losses = zip(*each(tally, tiles), strict=True)
+    enough = np.sum(losses, axis=0) <= loss * len(rows)
+    if not enough.any():
+        return None
+    kept = np.unique(np.concatenate(cells)[np.concatenate(largest) >= bars[enough.argmax()]])
+    lists = coo_array((np.ones(len(kept)), np.divmod(kept, k)), shape=(size, k)).tocsr()
+    lengths = np.diff(lists.indptr)
+    if lengths[guesses].mean() > LONGEST_SHARE * k:
+        return None
+    met = np.flatnonzero(lengths)  # another guess would have no candidates
+    return Pruning(guesser.rotation, guesser.stand_in.take(met), Sets.of_matrix(lists[met]))
 
 
-def _stand_in(model: Model, gaps: bool) -> tuple[Array | None, Model]:
+def _guesser(model: Model, rows: Array, each: Map) -> Pruning:
+    """Without lists yet. If it has fewer components than the model, they take a step of EM."""
+    rotation, stand_in = _diagonal(model, has_gaps(rows))
+    work = model.sizes.mean() / (2 * model.n_features)  # against a diagonal component's
+    size = max(int(GUESS_SHARE * work * len(model)), 2)
+    if size < len(model):
+        stand_in = stand_in.take(np.argsort(-model.weights)[:size])
+        rotated = rows if rotation is None else rows.astype(rotation.dtype, copy=False) @ rotation
+        stand_in = maximise(stand_in, run_on(Block.of(rotated), each)(EStep(stand_in, 0.5)))
+    return Pruning(rotation, stand_in, Sets.of_all(len(model)))
+
+
+def _diagonal(model: Model, gaps: bool) -> tuple[Array | None, Model]:
     """Diagonal covariances, along the axes of the common shape if it pays to rotate the rows."""
     mixture, covariance, d = model.mixture(), model.covariance, model.n_features
     rotation, means, variances = None, model.means, feature_variances(mixture)

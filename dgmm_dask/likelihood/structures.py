@@ -29,6 +29,8 @@ from dgmm_dask.mixture import Structure
 
 SPARE_AXES = 2  # are carried past the largest rank, so that EM can raise it
 CLEAR_VARIANCE = 2.0  # times the noise: no error of the noise makes so long an axis
+# A structure is not fitted to all components if it trails on so many, by so many nats for each row.
+SCREENED_COMPONENTS, HOPELESS = 64, 0.5
 KINDS: dict[str, type[Covariance]] = {
     each.kind: each for each in (PPCA, Proportional, FactorAnalyser, Full)
 }
@@ -81,6 +83,7 @@ class Scatters:
         for tied in ties if len(self.counts) > 1 else ties[:1]:
             kinds = [structure.kind for structure in structures if structure.tied == tied]
             own = self._pooled() if tied else self
+            kinds = own._contenders(kinds, most_axes)
             options += [self._option(each, tied) for each in own._fitted(kinds, most_axes)]
         return sorted(options, key=lambda option: -option.merit)
 
@@ -94,6 +97,18 @@ class Scatters:
         """See `Option`."""
         distances = covariance.traces(self.matrices) + covariance.floor_penalties
         return float(-self.counts @ (covariance.log_determinants + distances) / 2)
+
+    def _contenders(self, kinds: list[str], most_axes: int) -> list[str]:
+        """Of many components, a few are enough to show which of the `kinds` have no chance."""
+        step = len(self.counts) // SCREENED_COMPONENTS
+        if step < 2 or len(kinds) < 2:
+            return kinds
+        at = np.argsort(self.counts)[::-step]
+        counts, matrices, family = self.counts[at], self.matrices[at], self.family.select(at)
+        some = type(self)(counts, self.means[at], matrices, family, self.regularisation)
+        options = [some._option(each, False) for each in some._fitted(kinds, most_axes)]
+        bar = max(option.merit for option in options) - HOPELESS * counts.sum()
+        return list({option.model.covariance.kind for option in options if option.merit >= bar})
 
     def _option(self, covariance: Covariance, tied: bool) -> Option:
         n_rows = float(self.counts.sum())

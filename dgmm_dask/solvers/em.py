@@ -11,6 +11,7 @@ from dgmm_dask.blocks import Array, Block, Sums
 from dgmm_dask.likelihood import estep
 from dgmm_dask.likelihood.constraints import FREE, Constraints, maximise
 from dgmm_dask.likelihood.model import Model
+from dgmm_dask.likelihood.neighbours import FEW_COMPONENTS
 from dgmm_dask.options import Options
 from dgmm_dask.solvers import tuning
 from dgmm_dask.solvers.stopping import CLOSE_ENOUGH, Outcome, out_of_passes, remaining
@@ -162,6 +163,15 @@ def allowed_loss(n_rows: float, tolerance: float, gaussian: bool) -> float:
     if gaussian:
         return float(0.1 * tolerance / np.sqrt(n_rows))
     return tuning.MISFIT_LOSS * min(tolerance / Options.tolerance, 1) ** 2
+
+
+def cutoffs(model: Model, loss: float) -> Array:
+    """The least responsibilities (K,) to list, if a component may lose this share of its rows.
+
+    At worst, every row has a responsibility just below. But among many components, only the
+    neighbours' rows come near it.
+    """
+    return loss * model.weights * max(len(model) / FEW_COMPONENTS, 1)
 
 
 @dataclass

@@ -9,7 +9,7 @@ from dgmm_dask.likelihood.constraints import maximise
 from dgmm_dask.likelihood.estep import EStep, expected_sums
 from dgmm_dask.likelihood.model import Model
 from dgmm_dask.solvers.data import Data
-from dgmm_dask.solvers.em import EM, Acceleration, Squarem, Stop, allowed_loss
+from dgmm_dask.solvers.em import EM, Acceleration, Squarem, Stop, allowed_loss, cutoffs
 from dgmm_dask.solvers.initialise.start import Start
 from dgmm_dask.solvers.stopping import Outcome
 from dgmm_dask.solvers.threads import each
@@ -34,7 +34,7 @@ class Likelihood:
 
     def e_step(self, model: Model) -> EStep:
         loss = allowed_loss(self._n_rows, self.data.settings.options.tolerance, self.gaussian)
-        return EStep(model, loss * model.weights, self.threshold, self.start.pruning)
+        return EStep(model, cutoffs(model, loss), self.threshold, self.start.pruning)
 
     def counted(self, model: Model, sums: Sums) -> Sums:
         """The `sums` of a pass with any earlier rows', and with counts that are numbers of rows."""

@@ -154,8 +154,8 @@ class Covariance(Stacked, ABC):
         """KL(self, other) for each component, shape (K,), if the means differ by `gaps` (K, d)."""
 
     @abstractmethod
-    def cross_distances(self, means: Array) -> Array:
-        """The mean distance of component i's rows from component j, shape (K, K)."""
+    def cross_distances(self, means: Array, other: Self, other_means: Array) -> Array:
+        """The mean distance of component i's rows from component j of `other`, shape (K, K')."""
 
     # The search
 

@@ -157,13 +157,13 @@ class Full(Covariance):
             twice[j] += np.vdot(root, root) - len(root) - 2 * np.log(root.diagonal()).sum()
         return twice / 2
 
-    def cross_distances(self, means: Array) -> Array:
+    def cross_distances(self, means: Array, other: Self, other_means: Array) -> Array:
         d, roots = means.shape[1], _inverses(self.whiteners)
-        precisions, lower = (self.whiteners.mT @ self.whiteners).astype(float), _lower(d)
-        pulls, seconds = np.matvec(precisions, means), roots @ roots.mT
+        precisions, lower = (other.whiteners.mT @ other.whiteners).astype(float), _lower(d)
+        pulls, seconds = np.matvec(precisions, other_means), roots @ roots.mT
         seconds += means[:, :, None] * means[:, None]
-        traces = (seconds * (2 - np.eye(d)))[:, lower] @ precisions[:, lower].T
-        return traces - 2 * means @ pulls.T + np.vecdot(pulls, means)
+        own = np.hstack([seconds[:, lower] * (2 - np.eye(d))[lower], -2 * means])
+        return own @ np.hstack([precisions[:, lower], pulls]).T + np.vecdot(pulls, other_means)
 
     @property
     def ranks(self) -> Array:

@@ -192,18 +192,27 @@ class LowRank(Covariance):
         traces += np.vecdot(along, 1 / other.variances - 1)
         return (traces + other.log_determinants - self.log_determinants) / 2
 
-    def cross_distances(self, means: Array) -> Array:
-        used, noise = self.with_axes(None), self.noise
-        (k, rank, d), factors = used.axes.shape, used.factors
-        probes = np.sqrt((1 - 1 / used.variances)[:, :, None] / noise[:, None]) * used.axes
-        seconds, pulls = noise + np.sum(factors**2, axis=1) + means**2, means / noise
-        found = seconds @ (1 / noise).T - 2 * means @ pulls.T + np.vecdot(pulls, means)
-        found -= noise @ np.sum(probes**2, axis=1).T
-        centres, step = np.matvec(probes, means).ravel(), CROSS_VALUES // (k * (1 + rank) ** 2) + 1
-        for start in range(0, k if rank else 0, step):
+    def cross_distances(self, means: Array, other: Self, other_means: Array) -> Array:
+        factors, other = self.with_axes(None).factors, other.with_axes(None)
+        (k, rank, d), width = other.axes.shape, 1 + factors.shape[1]
+        probes = np.sqrt((1 - 1 / other.variances)[:, :, None] / other.noise[:, None]) * other.axes
+        seconds, pulls = (
+            self.noise + np.sum(factors**2, axis=1) + means**2,
+            other_means / other.noise,
+        )
+        found = np.hstack([seconds, -2 * means]) @ np.hstack([1 / other.noise, pulls]).T
+        found += np.vecdot(pulls, other_means)
+        if not rank:
+            return found
+        found -= self.noise @ np.sum(probes**2, axis=1).T
+        centres, step = (
+            np.matvec(probes, other_means).ravel(),
+            CROSS_VALUES // (k * width * rank) + 1,
+        )
+        for start in range(0, len(means), step):
             own = slice(start, start + step)
             columns = np.concatenate([means[own, None], factors[own]], axis=1).reshape(-1, d)
-            along = (columns @ probes.reshape(-1, d).T).reshape(-1, 1 + rank, k * rank)
+            along = (columns @ probes.reshape(-1, d).T).reshape(-1, width, k * rank)
             along[:, 0] -= centres
             found[own] -= np.einsum("icr,icr->ir", along, along).reshape(-1, k, rank).sum(axis=2)
         return found

@@ -10,10 +10,11 @@ from dgmm_dask.likelihood.constraints import Constraints
 from dgmm_dask.likelihood.covariance.low_rank import ROWS_PER_AXIS
 from dgmm_dask.likelihood.estep import EStep
 from dgmm_dask.likelihood.model import Model
+from dgmm_dask.likelihood.neighbours import FEW_COMPONENTS
 from dgmm_dask.likelihood.observation import has_gaps
 from dgmm_dask.solvers import tuning
 from dgmm_dask.solvers.data import Data
-from dgmm_dask.solvers.em import EM, Squarem, Stop, allowed_loss
+from dgmm_dask.solvers.em import EM, Squarem, Stop, allowed_loss, cutoffs
 from dgmm_dask.solvers.initialise.start import Start
 from dgmm_dask.solvers.threads import each, in_place_of_blas
 
@@ -28,7 +29,7 @@ def polished(start: Start, raw: Block, constraints: Constraints, every: bool) ->
     loss = allowed_loss(n_rows, options.tolerance, start.gaussian)
 
     def expect(model: Model) -> Sums:
-        return run(EStep(model, loss * model.weights))
+        return run(EStep(model, cutoffs(model, loss)))
 
     slack = WHOLE_SLACK if every else PARTIAL_SLACK
     if has_gaps(raw.rows):
@@ -40,7 +41,7 @@ def polished(start: Start, raw: Block, constraints: Constraints, every: bool) ->
 
 def with_pruning(data: Data, start: Start, raw: Block) -> Start:
     """With candidate lists from some `raw` rows, if the passes can repay that work."""
-    if data.survey.n_rows < 2 * len(raw) or len(start.model) <= pruning.FEW_COMPONENTS:
+    if data.survey.n_rows < 2 * len(raw) or len(start.model) <= FEW_COMPONENTS:
         return start
     loss = allowed_loss(data.size, data.settings.options.tolerance, start.gaussian)
     with in_place_of_blas():

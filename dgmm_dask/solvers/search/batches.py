@@ -16,7 +16,7 @@ import numpy as np
 from dgmm_dask.blocks import Array, Block, Sums, added
 from dgmm_dask.likelihood.estep import MOST_ROWS, EStep, posterior
 from dgmm_dask.likelihood.model import Model
-from dgmm_dask.likelihood.pruning import neighbours
+from dgmm_dask.likelihood.neighbours import neighbours
 from dgmm_dask.likelihood.sparse import Candidates, Posterior, Sets
 from dgmm_dask.solvers.em import EM, Momentum, Squarem, Step
 from dgmm_dask.solvers.search import tuning
@@ -26,6 +26,7 @@ from dgmm_dask.solvers.threads import each
 class State(NamedTuple):
     model: Model
     labels: Array = np.zeros(0, int)  # of the first rows, as far as they are known
+    near: Sets | None = None  # the components' neighbours, if they were found a few steps ago
 
 
 class Seen(NamedTuple):
@@ -45,7 +46,7 @@ class Batches:
 
     def seen(self, state: State, n_rows: int) -> Seen:
         """On the first `n_rows` rows, so that two models are judged on the same."""
-        model, near = state.model, neighbours(state.model)
+        model, near = state.model, state.near or neighbours(state.model, each)
         batch = self.rows[:n_rows]
 
         pieces = _pieces(model, batch, state.labels, near)
@@ -67,7 +68,7 @@ class Batches:
         def expect(model: Model) -> Sums:
             nonlocal labels, near
             if next(numbers) % tuning.STEPS == 0:
-                near = neighbours(model)
+                near = neighbours(model, each)
             batch, step = self._next(n_rows, near), EStep(model, tuning.CUTOFF)
 
             pieces, labels = _pieces(model, batch, labels, near), np.empty(len(batch), int)
@@ -82,9 +83,10 @@ class Batches:
         n_rows = min(n_rows, len(self.rows))
         if n_rows >= max(tuning.ROUGH_ROWS * state.model.means.size, tuning.LEAST_BATCH):
             em = EM(expect, acceleration=Momentum, rough_steps=steps - exactly)
-            return State(em.run(state.model, steps), labels)
-        model = EM(expect, acceleration=Squarem).run(state.model, tuning.LONG_STEPS, settled)
-        return State(model, labels)
+            model = em.run(state.model, steps)
+        else:
+            model = EM(expect, acceleration=Squarem).run(state.model, tuning.LONG_STEPS, settled)
+        return State(model, labels, near)
 
     def _next(self, n_rows: int, near: Sets | None) -> Block:
         n_rows = min(n_rows, len(self.rows))

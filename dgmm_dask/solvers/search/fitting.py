@@ -103,7 +103,7 @@ class Search:
         model, batch, found = self.seen(state)
         members = found.responsibilities(len(model), batch.weights)
         options = Scatters.of(model, batch.rows, members).ranked(self.structures, self.most_axes)
-        state = State(options[0].model, found.labels)
+        state = State(options[0].model, found.labels, state.near)
         if state.model.covariance.structure != model.covariance.structure:
             state = self.stepped(state)
         return state, options

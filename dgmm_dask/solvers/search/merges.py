@@ -9,6 +9,7 @@ from dgmm_dask.blocks import Array
 from dgmm_dask.likelihood import estep
 from dgmm_dask.likelihood.constraints import FREE, Constraints
 from dgmm_dask.likelihood.model import Model
+from dgmm_dask.likelihood.observation import TILE_VALUES
 from dgmm_dask.likelihood.sparse import Sets, with_values
 from dgmm_dask.solvers.em import refitted
 from dgmm_dask.solvers.search import tuning
@@ -63,14 +64,16 @@ class Merges(NamedTuple):
 
 def _partners(responsibilities: csr_array, model: Model) -> Array:
     """Pairs with the largest Bhattacharyya coefficient; or if they lie apart, the nearest means."""
-    roots = responsibilities.sqrt()
-    overlaps = (roots @ roots.T).toarray().astype(float)
-    own = np.sqrt(np.maximum(overlaps.diagonal(), 1))
-    overlaps /= np.outer(own, own)
-    squares = np.vecdot(model.means, model.means)
-    gaps = squares[:, None] + squares - 2 * model.means @ model.means.T
-    np.fill_diagonal(overlaps, -1)
-    nearest = np.lexsort((gaps, -overlaps), axis=1)[:, : min(tuning.PARTNERS, len(model) - 1)]
+    roots, k, means = responsibilities.sqrt(), len(model), model.means
+    overlaps, squares = csr_array(roots @ roots.T), np.vecdot(means, means)
+    own, count = np.sqrt(np.maximum(overlaps.diagonal(), 1)), min(tuning.PARTNERS, k - 1)
+    nearest = np.empty((k, count), int)
+    for lot in np.array_split(np.arange(k), k * k // TILE_VALUES + 1):
+        shared = overlaps[lot].toarray() / own
+        gaps = squares[lot, None] + squares - 2 * means[lot] @ means.T
+        apart = np.where(shared > 0, -shared, np.maximum(gaps, 0))
+        apart[np.arange(len(lot)), lot] = np.inf
+        nearest[lot] = np.argpartition(apart, count - 1, axis=1)[:, :count]
     pairs = np.column_stack([np.arange(len(model)).repeat(nearest.shape[1]), nearest.ravel()])
     return np.unique(np.sort(pairs, axis=1), axis=0)
 

@@ -20,7 +20,7 @@ from dgmm_dask.likelihood.sparse import Candidates, Posterior, Sets, assignment,
 from dgmm_dask.solvers.em import EM, refitted
 from dgmm_dask.solvers.search import tuning
 from dgmm_dask.solvers.search.batches import Seen, State, settled
-from dgmm_dask.solvers.threads import each
+from dgmm_dask.solvers.threads import MOST_THREADS, each
 
 
 class Splits(NamedTuple):
@@ -47,7 +47,7 @@ class Splits(NamedTuple):
         pairs = entries(pairs, so_far <= enough[parents])  # the rows are in a random order
 
         # Dealt out by weight, in lots that are the same on any number of threads.
-        n_lots = ceil(len(model) / tuning.LOT_COMPONENTS)
+        n_lots = min(ceil(len(model) / tuning.LOT_COMPONENTS), 2 * MOST_THREADS)
         lots = [np.argsort(-model.weights)[i::n_lots] for i in range(n_lots)]
 
         def of_lot(which: Array) -> tuple[Model, Array]:
