@@ -24,8 +24,8 @@ from dgmm_dask.solvers.initialise.gaps import FIRST_ROWS, filled, one_gaussian
 from dgmm_dask.solvers.initialise.searched import from_partition, sample_fit
 from dgmm_dask.solvers.scoring import Scorer
 from dgmm_dask.solvers.search.tuning import SAMPLE_COMPONENTS
-from dgmm_dask.solvers.threads import suited_to
 from dgmm_dask.solvers.weighting import are_bins
+from dgmm_dask.threads import suited_to
 
 GRAPH_ROWS = (20_000, 10_000)  # with a k-d tree, and by comparing all pairs
 DISTINCT_SHARE = 0.9  # of the rows: with so many distinct, dropping the copies hides no dip

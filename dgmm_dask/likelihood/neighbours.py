@@ -9,16 +9,17 @@ from itertools import combinations_with_replacement
 
 import numpy as np
 
-from dgmm_dask.blocks import Array, Map
+from dgmm_dask.blocks import Array
 from dgmm_dask.likelihood.model import Model
 from dgmm_dask.likelihood.sparse import Sets
+from dgmm_dask.threads import each
 
 FEW_COMPONENTS = 48  # so many are as quickly all evaluated
 NEIGHBOURS = 24  # they hold all but 1% of a row's density, on speech and image patches
-COMPARED = 1024  # components with as many at once, so that no table grows with K squared
+COMPARED = 512  # components with as many at once, so that no table grows with K squared
 
 
-def neighbours(model: Model, each: Map = map) -> Sets | None:
+def neighbours(model: Model) -> Sets | None:
     """For each component, those that its rows are likeliest to share; None if K is small.
 
     Also None with categories, which may set rows apart whose numbers are alike.

@@ -68,7 +68,7 @@ class Scatters:
             full = Full.of(model.mixture(), as_precise)
         model = replace(model, covariance=full)
         found = averaged(model, estep.sums(model, rows, responsibilities))
-        matrices = np.array(list(full.scatters(found.second)))
+        matrices = full.scatters(found.second)
         return cls(
             found.counts, found.means, matrices, model.family, regularisation, model.categories
         )

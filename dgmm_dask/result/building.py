@@ -21,7 +21,7 @@ from dgmm_dask.result.view import View
 from dgmm_dask.solvers.column_warnings import coded_gaps, some_of
 from dgmm_dask.solvers.diagnostics import Solution
 from dgmm_dask.solvers.findings import Finding
-from dgmm_dask.solvers.threads import suited_to
+from dgmm_dask.threads import suited_to
 
 
 def of_fit(solution: Solution, schema: Schema, sample: Block, rows: Source) -> dict[str, Any]:

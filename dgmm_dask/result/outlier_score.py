@@ -28,7 +28,7 @@ from dgmm_dask.mixture.product import with_shares
 from dgmm_dask.result.calibration import STEP, Calibration
 from dgmm_dask.solvers.em import refitted
 from dgmm_dask.solvers.standardiser import Standardiser
-from dgmm_dask.solvers.threads import each
+from dgmm_dask.threads import each
 
 WIDENED, CORE, DENSITY = range(3)  # the judgements; model formats 3 and 4 have the first two
 # In each column's standard deviations: what is added to the components' spread, and to the core's.

@@ -12,9 +12,9 @@ from dgmm_dask.solvers.data import Data
 from dgmm_dask.solvers.em import EM, Acceleration, Squarem, Stop, allowed_loss, cutoffs
 from dgmm_dask.solvers.initialise.start import Start
 from dgmm_dask.solvers.stopping import Outcome
-from dgmm_dask.solvers.threads import each
 from dgmm_dask.solvers.tuning import GAPS_SLACK
 from dgmm_dask.solvers.variance_reduction import VarianceReduced
+from dgmm_dask.threads import each
 
 POOLS_IN_A_PASS = 5  # with fewer steps on the pool, squared extrapolation goes as far
 

@@ -15,7 +15,7 @@ from dgmm_dask.solvers.plan import Past, Plan, planned
 from dgmm_dask.solvers.proposals.rounds import propose
 from dgmm_dask.solvers.refine import refine
 from dgmm_dask.solvers.survey import check_variety
-from dgmm_dask.solvers.threads import suited_to
+from dgmm_dask.threads import suited_to
 
 
 def fit(

@@ -23,6 +23,7 @@ from dgmm_dask.likelihood.covariance.base import Regularisation
 from dgmm_dask.likelihood.covariance.factor_analyser import FactorAnalyser
 from dgmm_dask.likelihood.covariance.full import Full
 from dgmm_dask.likelihood.model import Model
+from dgmm_dask.likelihood.neighbours import neighbours
 from dgmm_dask.likelihood.sparse import Candidates, Sets
 from dgmm_dask.mixture import draw
 from dgmm_dask.mixture.seen import Gaps
@@ -162,7 +163,7 @@ def test_a_missing_kernel_is_told_once_and_by_info(monkeypatch, caplog, tmp_path
 @pytest.mark.slow
 def test_a_task_with_512_components_stays_in_its_projected_memory(pruned):
     _, model, rows, _ = case(512, 39, 39, n=100_000, gap=0.5)
-    lists = pruning.Pruning(None, case(512, 39, 0, gap=0.5)[1], pruning.neighbours(model))
+    lists = pruning.Pruning(None, case(512, 39, 0, gap=0.5)[1], neighbours(model))
     step = estep.EStep(model, LOSSES[1] * model.weights, pruning=lists if pruned else None)
     tracemalloc.start()
     run_on(Block(np.arange(len(rows)), rows))(pickle.loads(pickle.dumps(step)))

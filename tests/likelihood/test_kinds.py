@@ -56,7 +56,10 @@ def test_divergences_and_coordinates(kind, shape):
     twice += np.vecdot(gap, np.matvec(np.linalg.inv(b.covariances()), gap))
     np.testing.assert_allclose(own.divergences(other), twice / 2, rtol=1e-8)
     i, j = np.divmod(np.arange(len(own) ** 2), len(own))
-    logs, cross = own.covariance.log_determinants, own.covariance.cross_distances(own.means, own.covariance, own.means)
+    logs, cross = (
+        own.covariance.log_determinants,
+        own.covariance.cross_distances(own.means, own.covariance, own.means),
+    )
     expected = 2 * own.take(i).divergences(own.take(j)) + shape[1] + logs[i] - logs[j]
     np.testing.assert_allclose(cross.ravel(), expected, rtol=1e-7)
     assert np.abs(own.moved(own.coordinates(own)).divergences(own)).max() < 1e-8

@@ -1,5 +1,7 @@
 """Directions along which the rows of one component may fall into two."""
 
+from math import sqrt
+
 import numpy as np
 
 from dgmm_dask.blocks import Array
@@ -56,4 +58,4 @@ def most_skewness(whitened: Array, counts: Array) -> Array:
 
 
 def _unit(vector: Array) -> Array:
-    return vector / (np.linalg.norm(vector) or 1)
+    return vector / (sqrt(vector @ vector) or 1)

@@ -4,7 +4,7 @@ With Sigma = L L^T, z = L^-1 (y - mu) has the identity as its covariance. The mo
 that however thin the component is, so float32 products lose nothing.
 """
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cache, cached_property
 from itertools import pairwise
@@ -22,6 +22,7 @@ from dgmm_dask.likelihood.covariance.shrinkage import shrinkage
 from dgmm_dask.likelihood.penalties import parameter_penalty
 from dgmm_dask.mixture import Mixture
 from dgmm_dask.mixture.structure import Kind
+from dgmm_dask.threads import in_lots
 
 BAND_HEIGHT, MOST_BANDS = 32, 8  # of L^-1: lower bands make a product slow, and more save little
 # With more numbers than this in the covariances, their sums stay in the products' precision. That
@@ -99,43 +100,63 @@ class Full(Covariance):
         d, first = first.shape[1], first.astype(second.dtype)
         rows, columns = _lower(d).nonzero()
         margin = 1 + (rows == columns) * (d * np.finfo(self.dtype).eps + RIDGE)
-        return second * margin.astype(second.dtype) - first[:, rows] * first[:, columns]
+        found = first.take(rows, axis=1)
+        found *= -first.take(columns, axis=1)
+        found += second * margin.astype(second.dtype)
+        return found
 
     def fitted(self, second: Array, counts: Array, ranks: Array | None, rough: bool) -> Self:
         if rough:
             return self._towards_last_shape(second, counts[:, None])
-        return self.fitted_to(self.scatters(second), counts)
+        return self._shrunk(self.scatters(second), counts)
 
-    def scatters(self, second: Array) -> Iterator[Array]:
-        """Each component's (d, d) in the rows' own coordinates, from its mean `second` moments."""
-        places = symmetric(self.whiteners.shape[1])
-        for whitener, triangle in zip(self.whiteners, second, strict=True):  # they may be large
-            root = _inverse(whitener)
-            yield root @ triangle[places] @ root.T
+    def scatters(self, second: Array) -> Array:
+        """In the rows' own coordinates, shape (K, d, d), from the mean `second` moments."""
+        found, places = np.empty(self.whiteners.shape), symmetric(self.whiteners.shape[1])
 
-    def fitted_to(self, scatters: Iterable[Array], counts: Array) -> Self:
-        """The M-step for K `scatters` (d, d), of `counts` (K,) rows."""
-        floor = self.regularisation.floor
-        covariances = [each + np.diag(floor + RIDGE * each.diagonal()) for each in scatters]
+        def unwhiten(lot: slice) -> None:
+            roots = _inverses(self.whiteners[lot])
+            found[lot] = roots @ second[lot].take(places, axis=1) @ roots.mT
+
+        in_lots(unwhiten, found)
+        return found
+
+    def fitted_to(self, scatters: Array, counts: Array) -> Self:
+        """The exact M-step, for the `scatters` (K, d, d) of `counts` (K,) rows."""
+        return self._shrunk(scatters.copy(), counts)
+
+    def _shrunk(self, covariances: Array, counts: Array) -> Self:
+        """The same, in the place of the scatter matrices, since they may be large."""
+        diagonals = _diagonal(covariances)
+        diagonals += self.regularisation.floor + RIDGE * diagonals
         costs = _shrink(covariances, counts, self.regularisation.pooled)
-        whiteners = np.empty((len(counts), len(floor), len(floor)), self.dtype)
-        for whitener in whiteners:
-            whitener[:] = _inverse(np.linalg.cholesky(covariances.pop(0)))
+        whiteners = np.empty(covariances.shape, self.dtype)
+
+        def factorise(lot: slice) -> None:
+            whiteners[lot] = _inverses(np.linalg.cholesky(covariances[lot]))
+
+        in_lots(factorise, covariances)
         return replace(self, whiteners=whiteners, costs=costs)
 
     def _towards_last_shape(self, second: Array, counts: Array) -> Self:
         """Each covariance is shrunk towards its own last shape, which needs no eigenvalues."""
-        whiteners, d = self.whiteners, self.whiteners.shape[1]
-        scatters = second.astype(self.dtype).take(symmetric(d), axis=1)
-        scatters += whiteners * self.regularisation.floor.astype(whiteners.dtype) @ whiteners.mT
-        diagonals = _diagonal(scatters)
+        d, floor = self.whiteners.shape[1], self.regularisation.floor.astype(self.whiteners.dtype)
         prior = (kept := ROUGH_PRIOR * d + PRIOR_ROWS) / (kept + counts)
-        sizes = diagonals.mean(axis=1, keepdims=True)
-        sizes += (1 - sizes) * np.maximum(1 - counts / PRIOR_ROWS, 0)
-        scatters *= (1 - prior[:, :, None]).astype(scatters.dtype)
-        diagonals += np.maximum(prior, 1e-4) * sizes
-        steps = _inverses(np.linalg.cholesky(scatters)).astype(self.dtype)
-        return replace(self, whiteners=steps @ whiteners)
+        whiteners = np.empty(self.whiteners.shape, np.result_type(self.dtype, floor))
+
+        def step(lot: slice) -> None:
+            last, scatters = self.whiteners[lot], second[lot].astype(self.dtype)
+            scatters = scatters.take(symmetric(d), axis=1)
+            scatters += last * floor @ last.mT
+            diagonals = _diagonal(scatters)
+            sizes = diagonals.mean(axis=1, keepdims=True)
+            sizes += (1 - sizes) * np.maximum(1 - counts[lot] / PRIOR_ROWS, 0)
+            scatters *= (1 - prior[lot, :, None]).astype(scatters.dtype)
+            diagonals += np.maximum(prior[lot], 1e-4) * sizes
+            whiteners[lot] = _inverses(np.linalg.cholesky(scatters)).astype(self.dtype) @ last
+
+        in_lots(step, whiteners)
+        return replace(self, whiteners=whiteners)
 
     def coordinates(self, near: Self) -> Array:
         """L in the units of `near`'s components, so that thin directions count as much as any."""
@@ -201,20 +222,16 @@ class Full(Covariance):
         yield most_skewness(whitened, weights) @ self.whiteners[j]
 
 
-def _shrink(covariances: list[Array], counts: Array, pooled: bool) -> Array:
-    """Shrink each (d, d) in place towards their common shape, and that towards its diagonal.
+def _shrink(covariances: Array, counts: Array, pooled: bool) -> Array:
+    """Shrink the `covariances` (K, d, d) in place towards their common shape.
 
-    Returns what each costs, shape (K,).
+    That one is shrunk towards its diagonal. Returns what each costs, shape (K,).
     """
     weights, total = counts / counts.sum(), np.maximum(counts.sum(keepdims=True), PRIOR_ROWS)
-    log_sizes = np.log([each.diagonal() for each in covariances]).mean(axis=1)
-    common = np.zeros_like(covariances[0])
-    for part, each in zip(
-        weights * np.exp(weights @ log_sizes - log_sizes), covariances, strict=True
-    ):
-        common += part * each
+    log_sizes = np.log(_diagonal(covariances)).mean(axis=1)
+    common = np.einsum("k,kij->ij", weights * np.exp(weights @ log_sizes - log_sizes), covariances)
     spreads = np.sqrt(common.diagonal())
-    against_diagonal = _spectrum(common / np.outer(spreads, spreads))
+    against_diagonal = _spectra(common / np.outer(spreads, spreads))
     overall = shrinkage(total * against_diagonal[None], total, freely=pooled)
     common = (total * common + overall.size * np.diag(spreads**2)) / overall.rows
 
@@ -222,17 +239,21 @@ def _shrink(covariances: list[Array], counts: Array, pooled: bool) -> Array:
     for j in np.flatnonzero(padded > counts).tolist():
         covariances[j] += (1 - counts[j] / padded[j]) * (common - covariances[j])
     whitener = _inverse(np.linalg.cholesky(common))
-    spectra = np.array([_spectrum(whitener @ each @ whitener.T) for each in covariances])
-    own = shrinkage(padded[:, None] * spectra, padded, freely=pooled)
-    for j, covariance in enumerate(covariances):
-        covariance *= padded[j] / own.rows[j]
-        covariance += own.size[j] / own.rows[j] * common
-    return own.cost + weights * overall.cost
+
+    def towards_common(lot: slice) -> Array:
+        some, rows = covariances[lot], padded[lot]
+        spectra = _spectra(whitener @ some @ whitener.T)
+        own = shrinkage(rows[:, None] * spectra, rows, freely=pooled)
+        some *= (rows / own.rows)[:, None, None]
+        some += (own.size / own.rows)[:, None, None] * common
+        return own.cost
+
+    return np.concatenate(in_lots(towards_common, covariances)) + weights * overall.cost
 
 
-def _spectrum(matrix: Array) -> Array:
-    values = np.linalg.eigvalsh(matrix)
-    return np.maximum(values, np.finfo(float).eps * values[-1])
+def _spectra(matrices: Array) -> Array:
+    values = np.linalg.eigvalsh(matrices)
+    return np.maximum(values, np.finfo(float).eps * values[..., -1:])
 
 
 def _diagonal(matrices: Array) -> Array:

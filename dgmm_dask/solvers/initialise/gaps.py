@@ -20,7 +20,7 @@ from dgmm_dask.solvers.plan import Plan
 from dgmm_dask.solvers.scoring import Scorer
 from dgmm_dask.solvers.search.batches import settled
 from dgmm_dask.solvers.search.tuning import CUTOFF
-from dgmm_dask.solvers.threads import each
+from dgmm_dask.threads import each
 
 ENOUGH_COMPLETE = 0.9  # of the sample: if so many rows have no gaps, the search takes just those
 FIRST_ROWS, FIRST_ROWS_EACH = 4000, 300  # for the first search: at least, and for each component

@@ -16,7 +16,7 @@ from dgmm_dask.solvers import tuning
 from dgmm_dask.solvers.data import Data
 from dgmm_dask.solvers.em import EM, Squarem, Stop, allowed_loss, cutoffs
 from dgmm_dask.solvers.initialise.start import Start
-from dgmm_dask.solvers.threads import each, in_place_of_blas
+from dgmm_dask.threads import each, in_place_of_blas
 
 # Times the tolerance: on all the rows, so that one pass confirms it; and on only some of them.
 WHOLE_SLACK, PARTIAL_SLACK = 0.5, 10.0
@@ -45,7 +45,7 @@ def with_pruning(data: Data, start: Start, raw: Block) -> Start:
         return start
     loss = allowed_loss(data.size, data.settings.options.tolerance, start.gaussian)
     with in_place_of_blas():
-        lists = pruning.learn(start.model, start.space.block(raw).rows, loss, each)
+        lists = pruning.learn(start.model, start.space.block(raw).rows, loss)
     return replace(start, pruning=lists)
 
 

@@ -32,9 +32,10 @@ from dgmm_dask.solvers.search.compact import more_compact
 from dgmm_dask.solvers.search.criterion import Comparison
 from dgmm_dask.solvers.search.fitting import Point, Search
 from dgmm_dask.solvers.search.loop import improved
+from dgmm_dask.solvers.search.merges import Merges
 from dgmm_dask.solvers.search.partitions import grouped
 from dgmm_dask.solvers.search.splits import Splits
-from dgmm_dask.solvers.threads import in_place_of_blas
+from dgmm_dask.threads import in_place_of_blas
 
 logger = logging.getLogger("dgmm_dask")
 
@@ -94,7 +95,10 @@ def with_one_less(start: Start, model: Model) -> tuple[Model, float]:
     size = len(model) - 1
     search = _on_own_sample(start).of_size(size)
     present = search.judged(State(model))
-    fewer = moves.trimmed(search, present)
+    if size < tuning.SAMPLE_COMPONENTS:
+        fewer = moves.trimmed(search, present)
+    else:  # steps on the sample would undo what more rows have taught the others
+        fewer = search.judged(Merges.tried(present.seen, rough=False).made(1))
     return fewer.model, (present.criterion - fewer.criterion) / search.n_rows
 
 
@@ -155,10 +159,18 @@ def _continued(start: Start, raw: Block, rng: np.random.Generator) -> Start:
             model = best.model
         else:
             best, model = _without_true_model(search, best)
+            if len(model) > tuning.SAMPLE_COMPONENTS and start.space.basis is None:
+                start = _settled(start, model)
     start = replace(start, comparison=_closed(search, best), put_off=False).at(model)
     if len(model) > tuning.SAMPLE_COMPONENTS:  # the sample has too few rows of each to judge by
         return replace(start, kurtosis=best.kurtosis)
     return start
+
+
+def _settled(start: Start, model: Model) -> Start:
+    """With no choice of structure left. Another would cost as much as a pass, on the same rows."""
+    plan = replace(start.plan, structures=(model.covariance.structure,), later=())
+    return replace(start, plan=plan)
 
 
 def _without_true_model(search: Search, best: Point) -> tuple[Point, Model]:

@@ -14,7 +14,7 @@ from dgmm_dask.solvers.em import EM, refitted
 from dgmm_dask.solvers.initialise.start import Space, Start
 from dgmm_dask.solvers.plan import Plan
 from dgmm_dask.solvers.search import tuning
-from dgmm_dask.solvers.threads import each
+from dgmm_dask.threads import each
 
 
 def search_space(data: Data, plan: Plan, sample: Block, rng: np.random.Generator) -> Space:

@@ -15,7 +15,7 @@ from scipy.special import chdtri
 from dgmm_dask.likelihood.penalties import axis_penalties, location_penalties, parameter_penalty
 from dgmm_dask.mixture import Mixture, canonical, with_columns
 from dgmm_dask.moments.hermite import Sketch
-from dgmm_dask.solvers.threads import in_place_of_blas
+from dgmm_dask.threads import in_place_of_blas
 
 FALSE_ALARMS = 1e-3  # the chance that the sketches of Gaussian rows are taken for a mixture
 MOST_DIRECTIONS = 18  # the cost of a sketch grows with their fourth power

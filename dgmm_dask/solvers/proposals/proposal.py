@@ -5,6 +5,7 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from dgmm_dask.blocks import Array, Block, Sums
+from dgmm_dask.likelihood.estep import Pruning
 from dgmm_dask.likelihood.model import Model
 from dgmm_dask.likelihood.observation import has_gaps
 from dgmm_dask.solvers import findings, tuning
@@ -32,6 +33,7 @@ class Standing:
     model: Model
     screen: Screen
     sketches: Sketches | None  # None if the passes gather no scatter matrices
+    pruning: Pruning | None  # for that model
     rounds: int = 0
     tested: Model | None = None  # by the last pass
     evidence: Evidence | None = None  # of that pass
@@ -107,8 +109,8 @@ def _unmixed(now: Standing) -> Unmixed:
 def _moved(start: Start, now: Standing, model: Model) -> Start:
     """The start at `model`, with a sample that also shows the components that were added."""
     own = [birth.rows for birth in now.births if not has_gaps(birth.rows.rows)]
-    pruning = None if now.births else start.pruning
-    return replace(start, model=model, sample=Block.joined([start.sample, *own]), pruning=pruning)
+    sample = Block.joined([start.sample, *own])
+    return replace(start, model=model, sample=sample, pruning=now.pruning)
 
 
 def _plan(moved: Start, start: Start, rare: Array, matched: Array) -> Plan:

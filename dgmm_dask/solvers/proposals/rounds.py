@@ -13,6 +13,7 @@ from dgmm_dask.blocks import Array, Fused, Sums, run_on
 from dgmm_dask.likelihood.covariance.full import symmetric
 from dgmm_dask.likelihood.estep import posterior
 from dgmm_dask.likelihood.model import Model
+from dgmm_dask.likelihood.pruning import carried_over
 from dgmm_dask.solvers import tuning
 from dgmm_dask.solvers.data import Data
 from dgmm_dask.solvers.dgmm.estimator import Moments
@@ -36,7 +37,7 @@ SETTLED = 0.3  # standard errors: a rare component that moves less in a round is
 
 def propose(data: Data, start: Start) -> Proposal | None:
     """Set outliers aside and add what the sample hid. None if the sample was a wrong pilot."""
-    now = Standing(start.model, Screen.of(data, start), _sketches(data, start))
+    now = Standing(start.model, Screen.of(data, start), _sketches(data, start), start.pruning)
     moments = None
     if start.plan.shares_first_pass and not data.complete and _is_firm(data, start, now):
         moments = Moments(data, start)
@@ -83,7 +84,8 @@ def _after(
     if sketches and rare.merged:
         sketches = Sketches(start, Overlap.of(rare.model, start.sample), groups=())
     births = (*now.births, *rare.added)
-    now = replace(now, refused=(), needed=0, gain=gain)
+    pruning = now.pruning and carried_over(now.pruning, stepped, rare.model)
+    now = replace(now, refused=(), needed=0, gain=gain, pruning=pruning)
     return replace(now, model=rare.model, sketches=sketches, births=births)
 
 
@@ -144,7 +146,7 @@ def _evidence_pass(data: Data, start: Start, now: Standing) -> EvidencePass:
 
 
 def _likelihood(data: Data, start: Start, now: Standing) -> Likelihood:
-    start = replace(start, pruning=None) if now.births else start
+    start = replace(start, pruning=now.pruning)
     return Likelihood(data, start, start.gaussian, now.screen.threshold)
 
 

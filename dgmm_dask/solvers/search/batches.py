@@ -20,7 +20,7 @@ from dgmm_dask.likelihood.neighbours import neighbours
 from dgmm_dask.likelihood.sparse import Candidates, Posterior, Sets
 from dgmm_dask.solvers.em import EM, Momentum, Squarem, Step
 from dgmm_dask.solvers.search import tuning
-from dgmm_dask.solvers.threads import each
+from dgmm_dask.threads import each
 
 
 class State(NamedTuple):
@@ -46,7 +46,7 @@ class Batches:
 
     def seen(self, state: State, n_rows: int) -> Seen:
         """On the first `n_rows` rows, so that two models are judged on the same."""
-        model, near = state.model, state.near or neighbours(state.model, each)
+        model, near = state.model, state.near or neighbours(state.model)
         batch = self.rows[:n_rows]
 
         pieces = _pieces(model, batch, state.labels, near)
@@ -68,7 +68,7 @@ class Batches:
         def expect(model: Model) -> Sums:
             nonlocal labels, near
             if next(numbers) % tuning.STEPS == 0:
-                near = neighbours(model, each)
+                near = neighbours(model)
             batch, step = self._next(n_rows, near), EStep(model, tuning.CUTOFF)
 
             pieces, labels = _pieces(model, batch, labels, near), np.empty(len(batch), int)

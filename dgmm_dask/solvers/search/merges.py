@@ -1,5 +1,7 @@
 """The merge: one component for two, tried for each component with those that it overlaps most."""
 
+from functools import partial
+from math import ceil
 from typing import NamedTuple, Self
 
 import numpy as np
@@ -14,6 +16,7 @@ from dgmm_dask.likelihood.sparse import Sets, with_values
 from dgmm_dask.solvers.em import refitted
 from dgmm_dask.solvers.search import tuning
 from dgmm_dask.solvers.search.batches import Seen, State
+from dgmm_dask.threads import each
 
 
 class Merges(NamedTuple):
@@ -27,27 +30,13 @@ class Merges(NamedTuple):
 
     @classmethod
     def tried(cls, seen: Seen, rough: bool) -> Self:
-        model, batch, found = seen
-        responsibilities = found.responsibilities(len(model))
-        pairs = _partners(responsibilities, model)
-        joint = csr_array(responsibilities[pairs[:, 0]] + responsibilities[pairs[:, 1]])
-        counts, which = batch.counts[joint.indices], Sets.of_matrix(joint).labels()
-        weights = model.weights[pairs]
-        heavier = model.take(pairs[np.arange(len(pairs)), weights.argmax(axis=1)])
-        held = Constraints(covariances=tuple(range(len(pairs)))) if model.covariance.tied else FREE
-        merged = refitted(heavier, batch, with_values(joint, joint.data * counts), held, rough)
-
-        # Each row keeps the other components' part of its density, and gets the new one's.
-        new = merged.log_joint(which, estep.distances(merged, batch.rows, joint))
-        if merged.categories and batch.codes is not None:
-            new += merged.categories.log_probabilities(batch.codes[joint.indices], which)
-        new += np.log(weights.sum(axis=1) / merged.weights)[which]
-        kept = np.log(np.maximum(1 - joint.data, np.finfo(joint.dtype).eps))
-        changes = counts * np.logaddexp(kept, new - found.log_densities[joint.indices])
-        n_rows = batch.counts.sum()
-        saved = model.penalties(n_rows)[pairs].sum(axis=1)
-        saved -= merged.penalties(n_rows, n_rows * weights.sum(axis=1))
-        losses = -np.bincount(which, changes, len(pairs))
+        responsibilities = seen.posterior.responsibilities(len(seen.model))
+        pairs = _partners(responsibilities, seen.model)
+        lots = np.array_split(pairs, ceil(len(pairs) / tuning.LOT_PAIRS))
+        models, *figures = zip(
+            *each(partial(_merged, seen, responsibilities, rough), lots), strict=True
+        )
+        merged, (losses, saved) = Model.joined(models), map(np.concatenate, figures)
         chosen = _disjoint(pairs, np.argsort(losses - saved, kind="stable"))
         return cls(seen, pairs[chosen], merged.take(chosen), losses[chosen], saved[chosen])
 
@@ -60,6 +49,31 @@ class Merges(NamedTuple):
         fewer = Model.joined([model, self.merged]).select(which)
         labels = heirs[self.seen.posterior.labels]
         return State(fewer.reweighted(np.bincount(heirs, model.weights)), labels)
+
+
+def _merged(
+    seen: Seen, responsibilities: csr_array, rough: bool, pairs: Array
+) -> tuple[Model, Array, Array]:
+    """One component for each of the `pairs`, with their losses and savings."""
+    model, batch, found = seen
+    joint = csr_array(responsibilities[pairs[:, 0]] + responsibilities[pairs[:, 1]])
+    counts, which = batch.counts[joint.indices], Sets.of_matrix(joint).labels()
+    weights = model.weights[pairs]
+    heavier = model.take(pairs[np.arange(len(pairs)), weights.argmax(axis=1)])
+    held = Constraints(covariances=tuple(range(len(pairs)))) if model.covariance.tied else FREE
+    merged = refitted(heavier, batch, with_values(joint, joint.data * counts), held, rough)
+
+    # Each row keeps the other components' part of its density, and gets the new one's.
+    new = merged.log_joint(which, estep.distances(merged, batch.rows, joint))
+    if merged.categories and batch.codes is not None:
+        new += merged.categories.log_probabilities(batch.codes[joint.indices], which)
+    new += np.log(weights.sum(axis=1) / merged.weights)[which]
+    kept = np.log(np.maximum(1 - joint.data, np.finfo(joint.dtype).eps))
+    changes = counts * np.logaddexp(kept, new - found.log_densities[joint.indices])
+    n_rows = batch.counts.sum()
+    saved = model.penalties(n_rows)[pairs].sum(axis=1)
+    saved -= merged.penalties(n_rows, n_rows * weights.sum(axis=1))
+    return merged, -np.bincount(which, changes, len(pairs)), saved
 
 
 def _partners(responsibilities: csr_array, model: Model) -> Array:

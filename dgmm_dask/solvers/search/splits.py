@@ -20,7 +20,7 @@ from dgmm_dask.likelihood.sparse import Candidates, Posterior, Sets, assignment,
 from dgmm_dask.solvers.em import EM, refitted
 from dgmm_dask.solvers.search import tuning
 from dgmm_dask.solvers.search.batches import Seen, State, settled
-from dgmm_dask.solvers.threads import MOST_THREADS, each
+from dgmm_dask.threads import MOST_THREADS, each
 
 
 class Splits(NamedTuple):
@@ -170,7 +170,8 @@ class _Trial:
                 along = np.vstack(
                     [along, _along_levels(parents.categories, j, own.codes, own.counts)]
                 )
-            outer = distances[start:stop] > np.median(distances[start:stop])  # for concentric ones
+            far = distances[start:stop]
+            outer = far > np.sort(far)[(len(far) - 1) // 2]  # for concentric ones
             sides.append(np.vstack([along > 0, outer]))
         return np.hstack(sides)
 

@@ -50,6 +50,7 @@ LOT_COMPONENTS = 16  # are tried together; without lots, threads have nothing to
 # Merges
 
 PARTNERS = 2  # for each component; without a bound, the work grows with K squared
+LOT_PAIRS = 256  # are tried together; all at once take several times the model's memory
 
 # The loop
 

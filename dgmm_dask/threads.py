@@ -6,9 +6,12 @@ from contextlib import AbstractContextManager, contextmanager, nullcontext
 from contextvars import ContextVar
 from typing import Any
 
+import numpy as np
+
 from dgmm_dask.blas import one_blas_thread
 
 MOST_THREADS = 8  # a batch has few pieces
+LOT_BYTES = 2**19
 NARROW = 256  # features: up to this many, none of the driver's matrices repays BLAS's threads
 
 _pool: ContextVar[ThreadPoolExecutor | None] = ContextVar("the driver's threads", default=None)
@@ -18,6 +21,12 @@ def each(function: Callable[[Any], Any], items: Iterable[Any]) -> Iterator[Any]:
     """`map`; within `in_place_of_blas`, on several threads."""
     pool, items = _pool.get(), list(items)
     return pool.map(function, items) if pool and len(items) > 1 else map(function, items)
+
+
+def in_lots(function: Callable[[slice], Any], stack: np.ndarray) -> list[Any]:
+    """`each`, for slices of a `stack` of matrices that are small enough to stay in cache."""
+    step = LOT_BYTES // stack[0].nbytes + 1
+    return list(each(function, (slice(at, at + step) for at in range(0, len(stack), step))))
 
 
 @contextmanager
