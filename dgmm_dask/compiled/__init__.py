@@ -81,6 +81,6 @@ def _argument(value: Any) -> Any:
 
 def _word(value: Any) -> int:
     """Every argument and field is a whole number or a pointer, of 64 bits."""
-    if isinstance(value, int):
-        return value
+    if isinstance(value, int | np.integer):
+        return int(value)
     return 0 if value is None else value.ctypes.data

@@ -32,7 +32,7 @@ def run_sanitised(folder, widths, removed=None):
 @pytest.mark.skipif(sys.platform != "linux", reason="preloads GCC's runtime")
 def test_the_kernel_stays_in_its_buffers_and_an_overflow_would_show(tmp_path, monkeypatch):
     monkeypatch.setenv("CC", "gcc")
-    broken = run_sanitised(tmp_path, [128], removed="listed + n > room")
+    broken = run_sanitised(tmp_path, [128], removed="listed >= pairs.room")
     assert "AddressSanitizer" in broken.stderr
     widest = compiled.library(np.dtype(float), 128).widest_vector()
     sound = run_sanitised(tmp_path, [width for width in (128, 256, 512) if width <= widest])

@@ -6,7 +6,7 @@ feature's variance, which is EM's own update. With no axes, covariances are diag
 That update falls short by each feature's leverage on the axes, so a rough step goes farther.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import ClassVar, Self
 
 import numpy as np
@@ -38,6 +38,9 @@ class FactorAnalyser(LowRank):
         floor = self.regularisation.floor + NOISE_SHARE * spreads
         usual = np.exp(counts @ np.log(spreads + floor) / counts.sum())
         extra = floor + np.maximum(1 - counts / PRIOR_ROWS, 0)[:, None] * usual
+
+        if not self.variances.size:  # no axes are carried
+            return replace(self, noise=self.noise_for(spreads + extra, counts))
 
         least = np.min(floor / self.noise, axis=1, keepdims=True) + np.finfo(float).eps
         best = self.with_best_axes(second, extra / self.noise, counts, ranks, least)

@@ -1,5 +1,8 @@
 """The loop: make a move, and keep it if the criterion rises."""
 
+import numpy as np
+from scipy.sparse import coo_array
+
 from dgmm_dask.solvers.search import moves, tuning
 from dgmm_dask.solvers.search.fitting import Point, Search
 
@@ -13,8 +16,12 @@ def improved(search: Search, best: Point, spent: float = 0) -> Point:
     Splits and merges are made where they promise a gain. The other moves are gambles, of which real
     rows would repay ever more. So they have a budget, of which some may be `spent` already. It is
     small while the model passes its test of fit, and a recovery always buys one more gamble.
+
+    With K given, a restart comes first. If one reaches the same optimum, that ends the search.
     """
-    waiting, lucky = list(MOVES), False
+    sized = search.least == search.most and not search.on_batches
+    waiting = sorted(MOVES, key=lambda move: not (sized and move is moves.restart))
+    lucky = False
     while waiting:
         move = waiting.pop(0)
         if move in GAMBLES and not lucky and spent >= _budget(best):
@@ -23,6 +30,8 @@ def improved(search: Search, best: Point, spent: float = 0) -> Point:
         rival = move(search, best)
         if rival is None:
             continue
+        if sized and move is moves.restart and _is_confirmed(search, best, rival):
+            return max(best, rival, key=lambda point: point.criterion)
         if move in GAMBLES:
             spent, lucky = spent + search.batches.work - work, False
         gain = rival.criterion - best.criterion
@@ -33,6 +42,15 @@ def improved(search: Search, best: Point, spent: float = 0) -> Point:
             waiting = [move, *(other for other in MOVES if other is not move)]
         best = rival
     return best
+
+
+def _is_confirmed(search: Search, best: Point, rival: Point) -> bool:
+    """Whether two routes have met at one optimum. Two wrong ones may tie, but group other rows."""
+    if _is_another_optimum(search, best, rival) or _is_another_optimum(search, rival, best):
+        return False
+    own, theirs = best.state.labels, rival.state.labels
+    table = coo_array((np.ones(len(own)), (own, theirs))).tocsr()
+    return min(table.max(axis=0).sum(), table.max(axis=1).sum()) >= tuning.AGREEMENT * len(own)
 
 
 def _budget(best: Point) -> int:

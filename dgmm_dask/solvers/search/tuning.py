@@ -64,6 +64,7 @@ HEADROOM = 2  # times the most components; without it, an overgrown rival takes 
 # Values that the gambles' steps may sweep: if the model passes its test, and if it does not.
 # Without a budget, real rows would gamble for minutes.
 SMALL_BUDGET, BUDGET = 15_000_000, 55_000_000
+AGREEMENT = 0.97  # of the rows' labels confirms an optimum; without it, a tie would end the search
 LARGE_GAIN = 0.1  # nats per row; without the gamble that it buys, the budget may end a recovery
 # Nats per row for a further component on the pool; without it, real rows reach the bound on K.
 LEAST_GAIN = 0.02
