@@ -9,7 +9,7 @@ from scipy.stats import multivariate_normal
 
 from dgmm_dask import Mixture
 from dgmm_dask.blocks import Block
-from dgmm_dask.compiled.rows import offsets
+from dgmm_dask.compiled.rows import hashes, interpolated, offsets
 from dgmm_dask.likelihood.covariance.base import Regularisation
 from dgmm_dask.likelihood.covariance.full import Full
 from dgmm_dask.likelihood.covariance.ppca import PPCA
@@ -60,6 +60,21 @@ def test_the_survey_of_float32_rows_is_that_of_their_values_to_the_last_bit(shap
     origin = rng.normal(size=shape[1])
     narrow, wide = (offsets(block.rows.astype(t), origin, block.weights) for t in TOLERANCES)
     np.testing.assert_array_equal(np.concatenate(narrow), np.concatenate(wide))
+
+
+def test_hashes_are_those_of_splitmix64():
+    published = np.array([6457827717110365317, 3203168211198807973, 9817491932198370423], np.uint64)
+    found = hashes(np.arange(1, 4), np.array([1234567], np.uint64))
+    np.testing.assert_array_equal(found, (published >> np.uint64(11)) / 2**53)
+
+
+@pytest.mark.parametrize(("n", "m"), [(0, 3), (5, 1), (37, 2), (1000, 48)])
+def test_interpolation_is_numpys(n, m):
+    rng = np.random.default_rng(n)
+    knots, heights = np.sort(rng.normal(size=m)), rng.normal(size=m)
+    values = np.concatenate([2 * rng.normal(size=n), knots, [np.inf, -np.inf] * (n > 0)])
+    found = interpolated(values, knots, heights)
+    np.testing.assert_allclose(found, np.interp(values, knots, heights), rtol=0, atol=1e-13)
 
 
 @pytest.mark.parametrize("order", [1, 4, 5])

@@ -1,21 +1,23 @@
 """Which components a pass evaluates for a row, so that its cost grows far more slowly than K.
 
-A pass keeps nothing for a row. So a small stand-in of the model, with diagonal covariances, guesses
-where the row lies. Its candidates are all components that mattered to the driver's rows with that
-guess.
+A pass keeps nothing for a row. So a stand-in of the model, with diagonal covariances, guesses where
+the row lies. Its candidates are all components that the driver's rows with that guess had need of.
 """
 
+from collections.abc import Iterator
 from dataclasses import replace
+from functools import partial
+from typing import cast
 
 import numpy as np
-from scipy.sparse import coo_array
+from scipy.sparse import csr_array
 
 from dgmm_dask.blocks import TILE_ROWS, Array, Block, run_on
 from dgmm_dask.likelihood.constraints import maximise
 from dgmm_dask.likelihood.covariance.factor_analyser import FactorAnalyser
 from dgmm_dask.likelihood.estep import EStep, Pruning, posterior
 from dgmm_dask.likelihood.model import Model
-from dgmm_dask.likelihood.neighbours import FEW_COMPONENTS
+from dgmm_dask.likelihood.neighbours import FEW_COMPONENTS, neighbours
 from dgmm_dask.likelihood.observation import has_gaps
 from dgmm_dask.likelihood.sparse import Sets
 from dgmm_dask.mixture import Mixture, feature_noise, feature_variances
@@ -24,46 +26,92 @@ from dgmm_dask.threads import each
 GUESS_SHARE = 1 / 16  # of the arithmetic of a whole E-step; a coarser guess makes longer lists
 GUESS_ROWS = 500  # for each guess; fewer show too little of what other rows will need
 LONGEST_SHARE = 0.5  # of the components, in a mean row's list: longer ones save little
-BARS = 10.0 ** -np.arange(0, 4.1, 0.5)  # times the loss: the responsibilities that may "matter"
+BARS = 10.0 ** -np.arange(0, 5.1, 0.5)  # times the loss: responsibilities that may count as a need
+# So many checked rows' worth of the loss show it to a tenth. At most half of the rows are checked.
+CHECKED_LOSS = 100
 
 
 def learn(model: Model, rows: Array, loss: float) -> Pruning | None:
-    """Candidate lists from `rows` (n, d), for which all components are evaluated.
+    """Candidate lists that leave out at most the share `loss` of a row's density, on average.
 
-    The bar for a responsibility to matter falls until the lists leave out at most the share `loss`
-    of other rows' responsibilities. That is estimated by leaving out each row in turn. None if they
-    would then save little, and with categories, which may set rows apart whose numbers are alike.
+    All components are evaluated for the `rows` (n, d). None if lists would save little, and with
+    categories, which may set rows apart whose numbers are alike.
     """
-    if len(model) <= FEW_COMPONENTS or model.categories:
+    if len(model) <= FEW_COMPONENTS or model.categories or len(rows) < GUESS_ROWS:
         return None
-    guesser, k, bars = _guesser(model, rows), len(model), min(loss, 0.01) * BARS
-    size, n_tiles = len(guesser.stand_in), len(rows) // TILE_ROWS[1] + 1
-    guesses = np.concatenate(list(each(guesser.guesses, np.array_split(rows, n_tiles))))
+    fine = Pruning(*_diagonal(model, has_gaps(rows)), Sets.of_all(len(model)))
+    # A coarse guess suits components that overlap. It cuts through those that lie apart, and then
+    # a rare row may lack its own. So it is tried only if the checked rows could show such a loss.
+    checkable = loss * len(rows) > CHECKED_LOSS
+    if checkable and (found := _listed(model, _coarse(fine, model, rows), rows, loss)):
+        return found
+    if not model.covariance.ranks.any():  # a guess would cost as much as the answer
+        return None
+    starts, members = cast(Sets, neighbours(model))
+    near = csr_array((np.ones(len(members)), members, starts), (len(model), len(model)))
+    return _listed(model, fine, rows, loss, near)
 
-    def tally(places: Array) -> tuple[Array, Array, Array]:
-        """The pairs of a guess and a component, each one's most, and the loss at each bar."""
-        found = posterior(model, rows[places], bars[-1])
-        cells = guesses[places].astype(int)[found.rows] * k + found.components
+
+def _listed(
+    model: Model, guesser: Pruning, rows: Array, loss: float, near: csr_array | None = None
+) -> Pruning | None:
+    """The shortest lists that lose little enough of rows that they were not made from."""
+    bars = min(loss, 0.01) * BARS
+    apart = np.arange(len(rows)) % max(int(loss * len(rows) / CHECKED_LOSS), 2) == 0
+    checked = _tiles(rows[apart])
+    whole = np.concatenate(list(each(lambda tile: posterior(model, tile).log_densities, checked)))
+    needs, shares = _needs(model, guesser, rows, np.flatnonzero(~apart), bars[-1])
+    for lists in _growing(needs, bars, near):
+        if shares @ np.diff(lists.indptr) > LONGEST_SHARE * len(model):
+            break
+        met = np.flatnonzero(np.diff(lists.indptr))  # another guess would have no candidates
+        pruning = Pruning(guesser.rotation, guesser.stand_in.take(met), Sets.of_matrix(lists[met]))
+        parts = each(partial(pruning.posterior, model, cutoff="densities"), checked)
+        pruned = np.concatenate([part.log_densities for part in parts])
+        if np.mean(-np.expm1(pruned - whole), dtype=float) <= loss:
+            return pruning
+    return None
+
+
+def _needs(
+    model: Model, guesser: Pruning, rows: Array, places: Array, least: float
+) -> tuple[csr_array, Array]:
+    """From the `rows` at these `places`, and responsibilities of at `least` so much.
+
+    Returns
+    -------
+    needs : (G, K), each component's largest responsibility for a row with each guess.
+    shares : (G,) of the rows that have each guess.
+    """
+    shape = len(guesser.stand_in), len(model)
+
+    def tally(at: Array) -> tuple[csr_array, Array]:
+        found, guesses = posterior(model, rows[at], least), guesser.guesses(rows[at])
+        cells = np.ravel_multi_index((guesses[found.rows], found.components), shape)
         cells, which = np.unique(cells, return_inverse=True)
-        largest, losses = np.zeros(len(cells), found.values.dtype), np.zeros(len(bars))
+        largest = np.zeros(len(cells), found.values.dtype)
         np.maximum.at(largest, which, found.values)
-        for i, bar in enumerate(bars):
-            matters = found.values >= bar
-            by_others = np.bincount(which, matters)[which] - matters
-            losses[i] = found.values.sum(where=by_others == 0)
-        return cells, largest, losses
+        return csr_array((largest, np.unravel_index(cells, shape)), shape), guesses
 
-    tiles = np.array_split(Sets.by_label(guesses, size).members, n_tiles)
-    cells, largest, losses = zip(*each(tally, tiles), strict=True)
-    enough = np.sum(losses, axis=0) <= loss * len(rows)
-    if not enough.any():
-        return None
-    kept = np.concatenate(cells)[np.concatenate(largest) >= bars[enough.argmax()]]
-    lists = coo_array((np.ones(len(kept)), np.divmod(kept, k)), shape=(size, k)).tocsr()
-    if np.diff(lists.indptr)[guesses].mean() > LONGEST_SHARE * k:
-        return None
-    met = np.flatnonzero(np.diff(lists.indptr))  # another guess would have no candidates
-    return Pruning(guesser.rotation, guesser.stand_in.take(met), Sets.of_matrix(lists[met]))
+    needs, counts = csr_array(shape, dtype=np.float32), np.zeros(shape[0])
+    for largest, guesses in each(tally, _tiles(places)):
+        needs, counts = needs.maximum(largest), counts + np.bincount(guesses, minlength=shape[0])
+    return needs, counts / counts.sum()
+
+
+def _growing(needs: csr_array, bars: Array, near: csr_array | None) -> Iterator[csr_array]:
+    """Lists (G, K) of the needs that reach ever lower `bars`.
+
+    If each guess is a component, they hold those `near` (K, K) it, and in the end theirs too.
+    """
+    needs = needs if near is None else needs.maximum(near)
+    yield from (csr_array(needs >= bar) for bar in bars)
+    if near is not None:
+        yield csr_array(needs.maximum(near @ near) > 0)
+
+
+def _tiles(values: Array) -> list[Array]:
+    return np.array_split(values, len(values) // TILE_ROWS[1] + 1)
 
 
 def carried_over(pruning: Pruning, before: Model, after: Model) -> Pruning:
@@ -76,16 +124,14 @@ def carried_over(pruning: Pruning, before: Model, after: Model) -> Pruning:
     return replace(pruning, lists=Sets(np.cumsum([0, *map(len, lists)]), np.concatenate(lists)))
 
 
-def _guesser(model: Model, rows: Array) -> Pruning:
-    """Without lists yet. If it has fewer components than the model, they take a step of EM."""
-    rotation, stand_in = _diagonal(model, has_gaps(rows))
+def _coarse(fine: Pruning, model: Model, rows: Array) -> Pruning:
+    """With only the heaviest of the stand-in's components, after a step of EM on the `rows`."""
     work = model.sizes.mean() / (2 * model.n_features)  # against a diagonal component's
     size = max(int(min(GUESS_SHARE * work * len(model), len(rows) / GUESS_ROWS)), 2)
-    if size < len(model):
-        stand_in = stand_in.take(np.argsort(-model.weights)[:size])
-        rotated = rows if rotation is None else rows.astype(rotation.dtype, copy=False) @ rotation
-        stand_in = maximise(stand_in, run_on(Block.of(rotated), each)(EStep(stand_in, 0.5)))
-    return Pruning(rotation, stand_in, Sets.of_all(len(model)))
+    some = fine.stand_in.take(np.argsort(-model.weights)[:size])
+    if fine.rotation is not None:
+        rows = rows.astype(fine.rotation.dtype, copy=False) @ fine.rotation
+    return replace(fine, stand_in=maximise(some, run_on(Block.of(rows), each)(EStep(some, 0.5))))
 
 
 def _diagonal(model: Model, gaps: bool) -> tuple[Array | None, Model]:

@@ -26,6 +26,7 @@ from dgmm_dask.likelihood.covariance.proportional import Proportional
 from dgmm_dask.likelihood.families import Family
 from dgmm_dask.likelihood.model import Model
 from dgmm_dask.mixture import Structure
+from dgmm_dask.mixture.structure import Kind
 
 SPARE_AXES = 2  # are carried past the largest rank, so that EM can raise it
 CLEAR_VARIANCE = 2.0  # times the noise: no error of the noise makes so long an axis
@@ -98,7 +99,7 @@ class Scatters:
         distances = covariance.traces(self.matrices) + covariance.floor_penalties
         return float(-self.counts @ (covariance.log_determinants + distances) / 2)
 
-    def _contenders(self, kinds: list[str], most_axes: int) -> list[str]:
+    def _contenders(self, kinds: list[Kind], most_axes: int) -> list[Kind]:
         """Of many components, a few are enough to show which of the `kinds` have no chance."""
         step = len(self.counts) // SCREENED_COMPONENTS
         if step < 2 or len(kinds) < 2:

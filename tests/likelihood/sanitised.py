@@ -7,7 +7,7 @@ import numpy as np
 
 from dgmm_dask import Mixture, compiled
 from dgmm_dask.blocks import Block
-from dgmm_dask.compiled.rows import offsets
+from dgmm_dask.compiled.rows import hashes, interpolated, offsets
 from dgmm_dask.likelihood import estep
 from dgmm_dask.likelihood.backends import gaps, kernel
 from dgmm_dask.likelihood.covariance.base import Regularisation
@@ -39,6 +39,7 @@ for _ in range(150):
     assert model.kernel
     for cutoff in ("labels", "densities", rng.choice([0, 1e-3, 0.5]), 1e-2 * model.weights):
         found = estep.posterior(model, rows, cutoff, candidates or None)
+    model.kernel.margins(rows, None)
     pairs = found.responsibilities(k)
     np.testing.assert_allclose(pairs.sum(axis=0)[np.abs(rows).max(axis=1) < 1e9], 1, atol=1e-3)
     estep.distances(model, rows, pairs)
@@ -46,6 +47,8 @@ for _ in range(150):
     kernel.scatters(rows, model.means, rng.normal(size=(k, rng.integers(14), d)), pairs)
     units = Standardiser(means[0], 2.0, rows.dtype == np.float32)
     offsets(units.rows(rows), means[0], np.ones(n))
+    units.rows(rows.astype(np.float32), np.dtype(rng.choice(["f4", "f8"])))
+    interpolated(hashes(np.arange(n), np.ones(1, np.uint64)), np.arange(d) / d, means[0])
     parameters = Parameters.of(Mixture(mixture.weights, means, factors, 1))
     block = Block(np.arange(n), rows, np.ones(n) if rng.integers(2) else None)
     MeanBeta(parameters, np.ones(rng.integers(1, 9))).in_units(block, units)

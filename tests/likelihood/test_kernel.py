@@ -28,6 +28,7 @@ from dgmm_dask.likelihood.sparse import Candidates, Sets
 from dgmm_dask.mixture import draw
 from dgmm_dask.mixture.seen import Gaps
 from dgmm_dask.solvers.em import allowed_loss
+from dgmm_dask.solvers.scoring import Scorer
 from dgmm_dask.solvers.search.tuning import CUTOFF
 
 
@@ -102,13 +103,13 @@ def test_identical_components_all_keep_their_responsibility(lanes):
     np.testing.assert_allclose(found.responsibilities(1100).toarray(), 1 / 1100, rtol=1e-4)
 
 
-@pytest.mark.parametrize("gap", [1.5, 5])
-def test_pruning_loses_no_likelihood_even_on_rows_unlike_those_it_learnt_from(gap):
-    _, model, rows, labels = case(120, 8, 8, n=60_000, gap=gap)
+@pytest.mark.parametrize(("k", "rank", "gap"), [(120, 8, 2), (120, 8, 5), (400, 0, 3)])
+def test_pruning_loses_no_likelihood_even_on_rows_unlike_those_it_learnt_from(k, rank, gap):
+    _, model, rows, labels = case(k, 8, rank, n=60_000, gap=gap)
     lists = pruning.learn(model, rows[:30_000][labels[:30_000] > 0], LOSSES[1])
     run, step = run_on(Block(np.arange(30_000), rows[30_000:])), estep.EStep(model, 1e-4)
     whole, pruned = run(step), run(replace(step, pruning=lists))
-    assert np.diff(lists.lists.starts).mean() < 100
+    assert np.diff(lists.lists.starts).mean() < 0.6 * k
     assert -0.03 < (pruned["log_likelihood"] - whole["log_likelihood"]) / 30_000 <= 1e-4
     after, like = maximise(model, whole), maximise(model, pruned)
     assert after.weights @ after.divergences(like) < 0.005
@@ -121,18 +122,19 @@ def test_a_fit_prunes_its_passes_and_ends_where_it_would_have(gaps, monkeypatch,
     rows[:: 50 if gaps else len(rows), 2] = np.nan if gaps else rows[0, 2]
     source = dgmm_dask.open_samples(rows, missing="marginalize")
     pruned = []
-    original = estep.Pruning.posterior
+    original = estep.EStep.expect
     start = Mixture.from_covariances(truth.weights, truth.means, truth.covariances())
     fit = partial(
         dgmm_dask.fit, source, init=start, keep_order=True, options=Options(sample_rows=9000)
     )
-    monkeypatch.setattr(
-        estep.Pruning, "posterior", lambda *a: pruned.append(len(a[2])) or original(*a)
-    )
+
+    def expect(step, block, *others, **how):
+        pruned.append(len(block) if step.pruning else 0)
+        return original(step, block, *others, **how)
+
+    monkeypatch.setattr(estep.EStep, "expect", expect)
     result = fit()
-    assert sum(pruned) == len(rows) * (
-        result.n_passes - 2
-    )  # all but the survey and the last scores
+    assert sum(pruned) == len(rows) * (result.n_passes - 2)  # but the survey and the last scores
     monkeypatch.setattr(pruning, "FEW_COMPONENTS", 100)
     assert_same_model(result.model, fit().model, 1e-4)
 
@@ -202,7 +204,7 @@ def test_a_row_far_from_its_candidates_meets_all_components():
 
 
 def test_lists_that_may_lose_too_much_are_refused():
-    _, model, rows, _ = case(120, 8, 8, n=2000, gap=1)
+    _, model, rows, _ = case(120, 8, 8, n=2000, gap=1.5)
     assert pruning.learn(model, rows, 0.5)
     assert pruning.learn(model, rows, 1e-6) is None
 
@@ -216,6 +218,56 @@ def test_lists_grow_until_they_lose_little_enough_of_fresh_rows():
         for lists in (pruning.learn(model, seen, loss) for loss in (0.5, 0.03))
     )
     assert long < 0.03 < short
+
+
+def test_lists_follow_their_components_through_a_birth_and_a_merge():
+    _, model, rows, _ = case(200, 8, 8, n=10_000, gap=3)
+    twin = replace(model.take([7]), means=model.means[[7]] + 0.1)  # none of whose rows are far
+    after = Model.joined([model.take(np.arange(199, 0, -1)), twin], [0.99, 0.01])
+    lists = pruning.carried_over(pruning.learn(model, rows, 1e-2), model, after)
+    found, whole = lists.posterior(after, rows, 1e-3), estep.posterior(after, rows)
+    assert np.mean(found.labels == whole.labels) > 0.99
+    assert np.sum(found.labels == 199) == np.sum(whole.labels == 199) > 10
+
+
+@pytest.mark.parametrize("rank", [0, 2, 6])
+def test_neighbours_are_the_same_in_lots_as_from_the_whole_table(rank, monkeypatch):
+    _, model, _, _ = case(100, 6, rank, single=False)
+    i, j = np.divmod(np.arange(100 * 100), 100)
+    divergences = model.take(i).divergences(model.take(j)).reshape(100, 100).clip(0)
+    costs = np.sqrt(divergences * divergences.T) / 4 - np.log(model.weights)
+    np.fill_diagonal(costs, -np.inf)
+    monkeypatch.setattr("dgmm_dask.likelihood.neighbours.COMPARED", 40)
+    found = neighbours(model).members.reshape(100, -1)
+    expected = np.sort(costs, axis=1)[:, : found.shape[1]]
+    np.testing.assert_allclose(np.take_along_axis(costs, found, axis=1), expected, rtol=1e-5)
+
+
+@pytest.mark.parametrize(("d", "rank"), [(2, 2), (9, 9), (9, 0), (20, 3)])
+def test_labels_in_float32_are_those_of_float64_even_on_a_border(lanes, d, rank):
+    truth, _, rows, _ = case(5, d, rank, gap=3)
+    scorer = Scorer.of(truth)
+
+    def exactly(rows):
+        return scorer.posterior(rows, "labels").labels
+
+    low, high = rows[:500], rows[500:1000]
+    for _ in range(30):  # bisection, to far closer than float32 can tell
+        same = (exactly(middle := (low + high) / 2) == exactly(low))[:, None]
+        low, high = np.where(same, middle, low), np.where(same, high, middle)
+    assert np.mean(exactly(low) != exactly(high)) > 0.5
+    odd = rows[:3] * [[1e30], [1e60], [1]]
+    odd[2, 0] = np.nan
+    rows = np.vstack([rows, low, high, odd])
+    np.testing.assert_array_equal(scorer.labels(rows), exactly(rows))
+    rough = scorer.rough_log_densities(Block.of(rows))
+    np.testing.assert_allclose(rough, scorer.log_densities(rows), rtol=1e-4, atol=1e-4)
+
+
+def test_a_component_that_is_too_thin_for_float32_is_scored_in_float64():
+    truth = Mixture([0.5, 0.5], [[0, 0], [1e3, 0]], np.zeros((2, 2, 0)), [1, 1e-4])
+    scorer, block = Scorer.of(truth), Block.of(truth.sample(100, 0))
+    np.testing.assert_allclose(scorer.rough_log_densities(block), truth.score_samples(block.rows))
 
 
 def test_a_kernel_of_another_version_is_not_loaded(monkeypatch):

@@ -1,11 +1,14 @@
 """A fit that starts from a pilot, with the bar for "large" lowered to a size that tests allow."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 import zarr
 
 import dgmm_dask
 from benchmarks.cases import CLEAN, Case, mean_errors, with_rare
+from benchmarks.narrow import truth_of
 from dgmm_dask import DataError, DataWarning, Options, open_samples
 from dgmm_dask.data.fields.chunk_files import ChunkFiles
 from dgmm_dask.engine import plan
@@ -14,6 +17,7 @@ from dgmm_dask.solvers import likelihood, pilot
 from dgmm_dask.solvers.stopping import CLOSE_ENOUGH, distance
 
 N, OPTIONS = 200_000, Options(sample_rows=10_000, cache=False)
+NARROW = Options(sample_rows=4000)
 
 
 @pytest.fixture
@@ -115,3 +119,37 @@ def test_steps_on_the_pool_reach_the_optimum_of_all_rows_in_fewer_passes(monkeyp
     assert quick.stop_reason == plain.stop_reason == CLOSE_ENOUGH
     assert quick.n_passes < 0.7 * plain.n_passes
     assert distance(quick.model, plain.model, N) < 0.2
+
+
+def tightly(rows, k, monkeypatch):
+    """The optimum of all rows, by plain passes to a thirtieth of the usual tolerance."""
+    with monkeypatch.context() as patch:
+        patch.setattr(likelihood, "POOLS_IN_A_PASS", np.inf)
+        patch.setattr(pilot, "LARGE_SAMPLES", np.inf)
+        return dgmm_dask.fit(rows, k, options=replace(NARROW, tolerance=1e-3))
+
+
+@pytest.mark.parametrize(("apart", "most_passes"), [(6, 1), (1.5, 3)])
+@pytest.mark.slow
+def test_narrow_rows_take_few_reads_to_the_optimum_of_all_rows(apart, most_passes, monkeypatch):
+    monkeypatch.setattr(pilot, "LARGE_VALUES", 0)
+    truth = truth_of(0, apart)
+    rows, labels = draw(truth, 600_000, np.random.default_rng(0))
+    best = tightly(rows, 8, monkeypatch).model
+    shuffled = dgmm_dask.fit(rows, 8, options=NARROW)
+    in_order = dgmm_dask.fit(rows[np.argsort(labels, kind="stable")], 8, options=NARROW)
+    assert shuffled.n_passes <= most_passes
+    assert in_order.n_passes <= most_passes + 1
+    for found in (shuffled, in_order):
+        assert found.stop_reason == CLOSE_ENOUGH
+        assert distance(found.model, best, len(rows)) < NARROW.tolerance
+
+
+@pytest.mark.slow
+def test_a_group_that_the_pilots_pool_lacks_is_found(monkeypatch):
+    monkeypatch.setattr(pilot, "LARGE_VALUES", 0)
+    truth = truth_of(0, 2)
+    rows, labels = draw(truth, 600_000, np.random.default_rng(0))
+    rows = np.vstack([rows[labels > 0], rows[labels == 0][:4000]])
+    found = dgmm_dask.fit(rows, 8, options=NARROW)
+    assert mean_errors(found.model.means, truth).max() < 0.2

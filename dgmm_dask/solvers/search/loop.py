@@ -17,11 +17,13 @@ def improved(search: Search, best: Point, spent: float = 0) -> Point:
     rows would repay ever more. So they have a budget, of which some may be `spent` already. It is
     small while the model passes its test of fit, and a recovery always buys one more gamble.
 
-    With K given, a restart comes first. If one reaches the same optimum, that ends the search.
+    A small table would never use up that budget. With K given, restarts may end its search sooner.
     """
-    sized = search.least == search.most and not search.on_batches
-    waiting = sorted(MOVES, key=lambda move: not (sized and move is moves.restart))
-    lucky = False
+    if search.least == search.most and len(search.batches.rows) < tuning.LEAST_BATCH:
+        best, confirmed = _after_restarts(search, best)
+        if confirmed:
+            return best
+    waiting, lucky = list(MOVES), False
     while waiting:
         move = waiting.pop(0)
         if move in GAMBLES and not lucky and spent >= _budget(best):
@@ -30,8 +32,6 @@ def improved(search: Search, best: Point, spent: float = 0) -> Point:
         rival = move(search, best)
         if rival is None:
             continue
-        if sized and move is moves.restart and _is_confirmed(search, best, rival):
-            return max(best, rival, key=lambda point: point.criterion)
         if move in GAMBLES:
             spent, lucky = spent + search.batches.work - work, False
         gain = rival.criterion - best.criterion
@@ -44,13 +44,26 @@ def improved(search: Search, best: Point, spent: float = 0) -> Point:
     return best
 
 
-def _is_confirmed(search: Search, best: Point, rival: Point) -> bool:
-    """Whether two routes have met at one optimum. Two wrong ones may tie, but group other rows."""
-    if _is_another_optimum(search, best, rival) or _is_another_optimum(search, rival, best):
-        return False
-    own, theirs = best.state.labels, rival.state.labels
-    table = coo_array((np.ones(len(own)), (own, theirs))).tocsr()
-    return min(table.max(axis=0).sum(), table.max(axis=1).sum()) >= tuning.AGREEMENT * len(own)
+def _after_restarts(search: Search, best: Point) -> tuple[Point, bool]:
+    """The best so far once a restart fails to beat it, and whether that confirms it.
+
+    It does if the two routes have met at one optimum. The gambles would then find no better one.
+    """
+    while rival := moves.restart(search, best):
+        worse, better = sorted((best, rival), key=lambda point: point.criterion)
+        if not _is_another_optimum(search, worse, better):
+            return better, _agreement(best, rival) >= tuning.AGREEMENT
+        if better is best:
+            break
+        best = rival
+    return best, False
+
+
+def _agreement(one: Point, other: Point) -> float:
+    """The share of the rows that they group alike."""
+    labels = one.state.labels, other.state.labels
+    table = coo_array((np.ones(len(labels[0])), labels)).tocsr()
+    return float(min(table.max(axis=0).sum(), table.max(axis=1).sum()) / table.sum())
 
 
 def _budget(best: Point) -> int:
