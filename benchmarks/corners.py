@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 from sklearn import datasets
 from sklearn.mixture import GaussianMixture
+from threadpoolctl import threadpool_limits
 
 from benchmarks.gaps import fit_with_gaps, holed
 from benchmarks.tools import Run, Times, noting_warnings, spread, table, timed
@@ -27,12 +28,18 @@ def _scikit_learn(rows: np.ndarray, k: int, seed: int, n_init: int = 1) -> Gauss
 
 
 def small_tables(run: Run) -> None:
-    """`fit(rows, K)` against `GaussianMixture(K, n_init=10)`, scored on the fitted rows."""
+    """`fit(rows, K)` against `GaussianMixture(K, n_init=10)`, scored on the fitted rows.
+
+    Both have one thread, which suits scikit-learn best on so few rows, and have been run once.
+    """
 
     def row(name: str) -> list[Any]:
         rows, labels = getattr(datasets, f"load_{name}")(return_X_y=True)
         ours, theirs = (partial(f, rows, len(set(labels))) for f in (fit, _scikit_learn))
-        return [name, *_against(run, ours, partial(theirs, n_init=10), rows)]
+        with threadpool_limits(1), noting_warnings():
+            for fitter in (ours, theirs):
+                fitter(seed=0)
+            return [name, *_against(run, ours, partial(theirs, n_init=10), rows)]
 
     names = run.size(("iris", "wine", "breast_cancer", "digits"), ["iris"])
     table("data | time | over scikit-learn's | scores", map(row, names))

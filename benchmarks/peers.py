@@ -20,7 +20,6 @@ from benchmarks.tools import (
     Times,
     afresh,
     noting_warnings,
-    peak_megabytes,
     spread,
     table,
     timed,
@@ -131,19 +130,16 @@ def diagonal_covariances(run: Run) -> None:
     _raced(run, "speech", 256, ALL_ROWS, fitters)
 
 
-def _weighed(train: np.ndarray, test: np.ndarray, k: int) -> list[str]:
-    seconds, result = timed(fit, train, k)
-    peak = f"{peak_megabytes():.0f} MB"
-    return [f"{seconds:.0f} s", str(result.n_passes), f"{result.score(test):.2f}", peak]
-
-
 def many_components(run: Run) -> None:
-    """The default on all speech: K = 256 against 32 on three seeds, and 1,024 in a new process."""
-    eightfold: Fitter = lambda train, test, k, seed: _ours(train, test, 8 * k, seed)  # noqa: E731
-    _raced(run, "speech", 32, ALL_ROWS, {"K = 32": _ours, "K = 256": eightfold})
-    rows, k = SETS["speech"].split(0, run.size(ALL_ROWS, 2000)), run.size(1024, 3)
-    header = "K | time | passes | held-out log-likelihood | peak memory, rows included"
-    table(header, [[k, *afresh(_weighed, *rows, k)]])
+    """Eight times the components, on all speech: by default, and with diagonal covariances."""
+
+    def eightfold(train: np.ndarray, test: np.ndarray, k: int, seed: int, **how: Any) -> Point:
+        return _ours(train, test, 8 * k, seed, **how)
+
+    fit(SETS["speech"].split(0, 2000)[0], 2)  # for the imports
+    for k, how in ((32, {}), (512, {"rank": 0, "noise": "diagonal"})):
+        fitters = {f"K = {k}": partial(_ours, **how), f"K = {8 * k}": partial(eightfold, **how)}
+        _raced(run, "speech", k, ALL_ROWS, fitters)
 
 
 BENCHMARKS = [full_covariances, diagonal_covariances, many_components]

@@ -48,6 +48,20 @@ for path, sizes, seed in map(json.loads, sys.stdin):
     dgmm_dask.fit(rows, *sizes, seed=seed)
     print(time.perf_counter() - began, flush=True)
 """
+WITH_MEMORY = """
+import json, re, sys, time
+import dgmm_dask, numpy
+
+print(flush=True)
+for path, k, seed in map(json.loads, sys.stdin):
+    rows, test = numpy.load(path).values()
+    dgmm_dask.fit(rows[:2000], 2)  # for the imports
+    began = time.perf_counter()
+    result = dgmm_dask.fit(rows, k, seed=seed)
+    seconds = time.perf_counter() - began
+    peak = int(re.search(r"VmHWM:\\s*(\\d+)", open("/proc/self/status").read())[1]) / 1000
+    print(json.dumps([seconds, peak, result.n_passes, result.score(test)]), flush=True)
+"""
 
 
 def _stored(folder: Path, run: Run) -> dict[str, list[int]]:
@@ -134,4 +148,28 @@ def a_million_rows(run: Run) -> None:
         table("sizes | then | now | ratio", [row("given", [3, 3]), row("not given", [])])
 
 
-BENCHMARKS = [against_a_release, a_million_rows]
+def a_thousand_components(run: Run) -> None:
+    """K = 1,024 on all speech in memory, by the commit in RELEASE and by this checkout in turn.
+
+    Each of three seeds has new processes. Their peak memory includes the rows.
+    """
+    from benchmarks.real_data import SETS
+
+    runs = []
+    for seed in range(run.size(3, 1)):
+        with _two_trees(run, WITH_MEMORY) as (folder, ask):
+            rows = SETS["speech"].split(seed, run.size(10**9, 2000))
+            np.savez(path := str(folder / "rows.npz"), *rows)
+            runs.append(ask([path, run.size(1024, 3), seed]))
+    then, now = np.transpose(runs, (1, 2, 0))
+    table(
+        "commit | time | peak memory | passes | held-out log-likelihood, by seed",
+        (
+            [name, Times(own[0]), spread(own[1], " MB"), spread(own[2]), figures(own[3], 5)]
+            for name, own in (("then", then), ("now", now))
+        ),
+    )
+    table("time over then | memory over then", [map(spread, now[:2] / then[:2])])
+
+
+BENCHMARKS = [against_a_release, a_million_rows, a_thousand_components]

@@ -26,6 +26,7 @@ from dgmm_dask.likelihood.estep import EStep, posterior
 from dgmm_dask.likelihood.model import Model
 from dgmm_dask.moments.beta import MeanBeta
 from dgmm_dask.moments.parameters import Parameters
+from dgmm_dask.solvers.em import cutoffs
 from dgmm_dask.solvers.standardiser import Standardiser
 from dgmm_dask.solvers.tuning import MISFIT_LOSS
 
@@ -226,7 +227,7 @@ def likelihood_kernel(run: Run) -> None:
                     5,
                     partial(posterior, model, rows),
                     partial(
-                        run_on(Block(np.arange(n), rows)), EStep(model, MISFIT_LOSS * model.weights)
+                        run_on(Block(np.arange(n), rows)), EStep(model, cutoffs(model, MISFIT_LOSS))
                     ),
                     partial(np.matmul, square, square),
                 )

@@ -135,3 +135,14 @@ def test_a_birth_takes_a_group_of_strays_and_no_faulty_rows(kind, expected):
     strays = keeper.finish(keeper.kept(block, distances))
     births = list(Births(strays, block[100:], 20_000, 20_000, 2, True).found(model))
     assert [birth.rows.index.tolist() for birth in births] == [list(range(30))] * expected
+
+
+def test_a_restart_that_meets_the_optimum_ends_the_search_of_a_small_table(four, monkeypatch):
+    exchanges, merged_back = [], moves._merged_back
+    monkeypatch.setattr(moves, "_merged_back", lambda *a: exchanges.append(1) or merged_back(*a))
+    search, right = begun(*four, least=4, most=4)
+    improved(search, right)
+    assert len(exchanges) == 1
+    monkeypatch.setattr(tuning, "AGREEMENT", 1.1)
+    improved(search, right)
+    assert len(exchanges) > 3

@@ -1,8 +1,8 @@
 """The search's empirical constants, each with what is lost without it.
 
-Seven more stand in the layer below, with their reasons: `WIDER` in likelihood/penalties.py,
-`SPARE_AXES` and `CLEAR_VARIANCE` in likelihood/structures.py, and in likelihood/covariance/,
-`LowRank.m_steps` and the three of directions.py.
+Nine more stand in the layer below, with their reasons: `WIDER` in likelihood/penalties.py, the four
+of likelihood/structures.py, and in likelihood/covariance/, `LowRank.m_steps` and the three of
+directions.py.
 After a change, run the benchmarks `scorecard`, `against_a_release`, `shapes` and `structure`.
 """
 
