@@ -4,6 +4,7 @@ from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import AbstractContextManager, contextmanager, nullcontext
 from contextvars import ContextVar
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -36,7 +37,13 @@ def in_place_of_blas() -> Iterator[None]:
     On small matrices its threads only wait for each other; and NumPy and SciPy each have a BLAS,
     whose idle threads spin. Code that calls both in turn can then run many times slower.
     """
-    with one_blas_thread() as threads, ThreadPoolExecutor(min(threads, MOST_THREADS)) as pool:
+    with (
+        one_blas_thread() as threads,
+        # A thread that inherited the pool could wait for itself.
+        ThreadPoolExecutor(
+            min(threads, MOST_THREADS), initializer=partial(_pool.set, None)
+        ) as pool,
+    ):
         token = _pool.set(pool if threads > 1 else _pool.get())
         try:
             yield

@@ -72,6 +72,7 @@ static __attribute__((noinline)) void whiten_full(const real *restrict w, int64_
                                                   vec *restrict squares, Line *z) {
     const int first = (d - 1) % OUTPUTS + 1;
     EACH(v, VECTORS) squares[v] = (vec){0};
+    /* Unrolled, this is a switch with a panel for each size. */
     EACH(i, OUTPUTS) if (first == i + 1) w = whiten_panel(w, i + 1, 0, y, squares, z);
     for (int64_t before = first; before < d; before += OUTPUTS)
         w = whiten_panel(w, OUTPUTS, before, y, squares, z);
@@ -140,7 +141,7 @@ typedef struct {
 static inline Best log_joints(const Model *m, const int32_t *list, int64_t length, int begun,
                               const Line *restrict distances, Line *restrict joint) {
     Best best = {0};
-    EACH(v, VECTORS) best.peak[v] = -(best.distance[v] = (vec){0} + (real)INFINITY);
+    EACH(v, VECTORS) best.peak[v] -= (real)INFINITY, best.distance[v] += (real)INFINITY;
     for (int64_t c = 0; c < length; c++) {
         const real *tail = m->tails ? m->tails + 2 * list[c] : 0;
         const real top = m->peaks[list[c]], label = list[c];
@@ -187,7 +188,8 @@ static inline int64_t list_pairs(Pairs pairs, int64_t listed, const real *cutoff
     Line left = {0};
     for (int64_t c = 0; c < length; c++) EACH(v, VECTORS) {
         const ivec kept = (odds[c][v] >= totals[v] * cutoffs[list[c]]) | (odds[c][v] >= 1);
-        left[v] += odds[c][v] = chosen(kept, odds[c][v], (vec){0});
+        odds[c][v] = chosen(kept, odds[c][v], (vec){0});
+        left[v] += odds[c][v];
     }
     for (int64_t c = 0; c < length; c++) {
         uint64_t kept = 0;
@@ -239,8 +241,10 @@ int64_t posterior(const Model *m, const real *rows, const Categories *categories
             }
             if (!log_densities) continue;
             Line totals = {0}, logs;
-            for (int64_t c = 0; c < length; c++)
-                EACH(v, VECTORS) totals[v] += joint[c][v] = exponential(joint[c][v] - best.peak[v]);
+            for (int64_t c = 0; c < length; c++) EACH(v, VECTORS) {
+                joint[c][v] = exponential(joint[c][v] - best.peak[v]);
+                totals[v] += joint[c][v];
+            }
             EACH(v, VECTORS) logs[v] = best.peak[v] + logarithm_1p(totals[v] - 1);
             for (int64_t i = 0; i < n; i++) log_densities[members[i]] = ((real *)logs)[i];
             if (cutoffs)

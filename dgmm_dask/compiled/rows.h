@@ -43,9 +43,15 @@ void interpolate(int64_t n, const real *values, int64_t m, const real *knots, co
             x[v] = chosen(x[v] > knots[m - 1], knots[m - 1] - (vec){0}, x[v]);
             y[v] = chosen(x[v] == x[v], heights[0] - (vec){0}, x[v]);
         }
-        for (int64_t k = 0; k < m && bits((x[0] >= knots[k]) | (x[1] >= knots[k])); k++)
-            EACH(v, VECTORS)
-                y[v] = chosen(x[v] >= knots[k], heights[k] + slopes[k] * (x[v] - knots[k]), y[v]);
+        for (int64_t k = 0; k < m; k++) {
+            ivec any = {0};
+            EACH(v, VECTORS) {
+                const ivec past = x[v] >= knots[k];
+                y[v] = chosen(past, heights[k] + slopes[k] * (x[v] - knots[k]), y[v]);
+                any |= past;
+            }
+            if (!bits(any)) break;
+        }
         EACH(v, VECTORS) store_some(out + at + v * LANES, y[v], n - at - v * LANES);
     }
 }

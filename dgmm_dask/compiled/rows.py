@@ -19,9 +19,10 @@ def standardised(rows: Array, centre: Array, scales: Array, dtype: np.dtype) -> 
     out = np.empty(rows.shape, dtype)
     if not (compiled.takes(rows) and compiled.library(centre.dtype)):
         return np.multiply(rows - centre, scales, out=out)
-    repeated = np.tile([centre, scales], LONG_LOOP // len(centre) + 1)
-    given = rows.size, repeated.shape[1], rows.dtype == np.float32, rows, *repeated
-    compiled.call("standardise", centre.dtype, *given, dtype == np.float32, out)
+    centre, scales = np.tile([centre, scales], LONG_LOOP // len(centre) + 1)
+    from_single, to_single = rows.dtype == np.float32, dtype == np.float32
+    arguments = rows.size, len(centre), from_single, rows, centre, scales, to_single, out
+    compiled.call("standardise", centre.dtype, *arguments)
     return out
 
 

@@ -110,11 +110,10 @@ static inline vec exponential(vec x) {
     x = chosen(x > -60, x, (vec){0} - 60);
     const vec rounder = (vec){0} + (real)1.5 * ((whole)1 << MANTISSA); /* n lands in its low bits */
     const vec rounded = x * (real)M_LOG2E + rounder, r = x - (rounded - rounder) * (real)M_LN2;
-    real coefficient = 1;
-    EACH(i, TAYLOR_TERMS) coefficient /= i + 1;
-    vec sum = (vec){0} + coefficient;
-    EACH(i, TAYLOR_TERMS - 1) sum = sum * r + (coefficient *= TAYLOR_TERMS - i);
-    sum = sum * r + 1;
+    real coefficients[TAYLOR_TERMS + 1] = {1};
+    EACH(i, TAYLOR_TERMS) coefficients[i + 1] = coefficients[i] / (i + 1);
+    vec sum = (vec){0} + coefficients[TAYLOR_TERMS];
+    EACH(i, TAYLOR_TERMS) sum = sum * r + coefficients[TAYLOR_TERMS - 1 - i];
     return sum * (vec)(((ivec)rounded - (ivec)rounder + BIAS) << MANTISSA);
 }
 

@@ -20,13 +20,14 @@ from dgmm_dask.likelihood.model import Model
 from dgmm_dask.likelihood.neighbours import FEW_COMPONENTS, neighbours
 from dgmm_dask.likelihood.observation import has_gaps
 from dgmm_dask.likelihood.sparse import Sets
-from dgmm_dask.mixture import Mixture, feature_noise, feature_variances
+from dgmm_dask.mixture import Mixture, draw, feature_noise, feature_variances
 from dgmm_dask.threads import each
 
 GUESS_SHARE = 1 / 16  # of the arithmetic of a whole E-step; a coarser guess makes longer lists
 GUESS_ROWS = 500  # for each guess; fewer show too little of what other rows will need
 LONGEST_SHARE = 0.5  # of the components, in a mean row's list: longer ones save little
 BARS = 10.0 ** -np.arange(0, 5.1, 0.5)  # times the loss: responsibilities that may count as a need
+OWN_ROWS = 64  # of a component show all the guesses that it has more than a few per cent of rows in
 # So many checked rows' worth of the loss show it to a tenth. At most half of the rows are checked.
 CHECKED_LOSS = 100
 
@@ -61,6 +62,7 @@ def _listed(
     checked = _tiles(rows[apart])
     whole = np.concatenate(list(each(lambda tile: posterior(model, tile).log_densities, checked)))
     needs, shares = _needs(model, guesser, rows, np.flatnonzero(~apart), bars[-1])
+    needs = needs.maximum(_own_guesses(model, guesser, len(rows)))
     for lists in _growing(needs, bars, near):
         if shares @ np.diff(lists.indptr) > LONGEST_SHARE * len(model):
             break
@@ -97,6 +99,22 @@ def _needs(
     for largest, guesses in each(tally, _tiles(places)):
         needs, counts = needs.maximum(largest), counts + np.bincount(guesses, minlength=shape[0])
     return needs, counts / counts.sum()
+
+
+def _own_guesses(model: Model, guesser: Pruning, n_rows: int) -> csr_array:
+    """Ones (G, K) at the guesses of rows drawn from the components that `n_rows` have too few of.
+
+    A mean loss cannot show a rare component that the lists have left out.
+    """
+    found = csr_array((len(guesser.stand_in), len(model)), dtype=np.float32)
+    rare, rng = np.flatnonzero(n_rows * model.weights < OWN_ROWS), np.random.default_rng(0)
+    step = TILE_ROWS[1] // OWN_ROWS
+    for lot in (rare[start : start + step] for start in range(0, len(rare), step)):
+        alike = model.select(lot).reweighted(np.ones(len(lot)))
+        rows, labels = draw(alike.mixture(), OWN_ROWS * len(lot), rng)
+        cells = guesser.guesses(rows), lot[labels]
+        found += csr_array((np.ones(len(rows), np.float32), cells), found.shape)
+    return found
 
 
 def _growing(needs: csr_array, bars: Array, near: csr_array | None) -> Iterator[csr_array]:

@@ -28,10 +28,10 @@ class Rounded(NamedTuple):
     @classmethod
     def of(cls, model: Model) -> Self | None:
         """None without the kernel, or if some component is too thin for its place."""
-        error = np.finfo(np.float32).eps * model.covariance.sensitivities(model.means).max()
-        if not (model.kernel and error < LARGEST_ERROR):
+        if not model.kernel:
             return None
-        return cls(model.kernel.in_single(), float(error))
+        error = np.finfo(np.float32).eps * model.covariance.sensitivities(model.means).max()
+        return cls(model.kernel.in_single(), float(error)) if error < LARGEST_ERROR else None
 
     def labels(self, block: Block) -> tuple[Array, Array]:
         """Those that are not in doubt are the same in float64."""

@@ -87,7 +87,8 @@ class Data:
         if len(drawn) <= first.size:
             return cls(rows, settings, survey, pilot)
         survey = replace(survey, sample=drawn[np.sort(first.winners(drawn.index))])
-        whole = WORTHWHILE_POOL * survey.n_rows >= rows.shape[0]
+        wanted = min(_pool_pass(rows.shape, rows.missing, settings).size, survey.n_rows)
+        whole = WORTHWHILE_POOL * len(drawn) >= wanted
         return cls(rows, settings, survey, pilot, drawn if whole else None)
 
     @classmethod
@@ -116,10 +117,10 @@ class Data:
         """A pass that also checks a pilot sample. None if that was wrong: see `corrected`."""
         if not self.pilot:
             return None if self.corrected else self.rows.run(statistic)
-        guess, first, self.pilot = self.survey, _first_pass(self.rows, self.settings), False
+        guess, first = self.survey, _first_pass(self.rows, self.settings)
         if self.pooled and self.drawn is not None:
             guess, first = replace(guess, sample=self.drawn), _with_pool(self.rows, self.settings)
-        self.drawn = None
+        self.pilot, self.drawn = False, None
         sums, found = self.rows.run(WithSurvey(statistic, first))
         if agrees(guess, survey := take_survey(self.rows.run, first, found)):
             return statistic.finish(sums)
@@ -141,7 +142,9 @@ class Data:
         if drawn is None and worthwhile and not self.complete and self.passes_left > 1:
             found = self.checked_pass(draw)
             drawn = found.sample if isinstance(found, Survey) else None
-        self.drawn, self.pooled = drawn if self.pilot else None, True
+        self.pooled = True
+        if not self.pilot:
+            self.drawn = None
         return self.sample if drawn is None else self._as_evidence(drawn, draw.size)[0]
 
     @cached_property

@@ -136,7 +136,8 @@ class EM:
                 gain = likelihood - step.likelihood if step and not ahead else np.inf
                 information = np.clip(sums["squares"] / counts, 1e-6, 1)
                 step = Step(before, model, likelihood, gain, acceleration.reach, information)
-            if stop and step and stop(last := acceleration.extended(step)):
+            last = step and acceleration.extended(step)
+            if stop and last and stop(last):
                 return self.constraints.imposed(last.after, model)
         return model
 

@@ -8,7 +8,17 @@ from typing import ClassVar, NamedTuple, Self
 import numpy as np
 
 from dgmm_dask.arguments import argument, option
-from dgmm_dask.blocks import Array, Block, Run, Statistic, Sums, damage_error, row_hash, usable
+from dgmm_dask.blocks import (
+    TILE_ROWS,
+    Array,
+    Block,
+    Run,
+    Statistic,
+    Sums,
+    damage_error,
+    row_hash,
+    usable,
+)
 from dgmm_dask.compiled.rows import offsets
 from dgmm_dask.errors import DataError
 
@@ -189,7 +199,7 @@ def take_survey(run: Run, first: SurveyPass, found: Survey | Unseen | None = Non
 
 def _largest(values: Array, count: int) -> Array:
     """The places of `count` of them. The largest of the first few rule out most of the others."""
-    first = np.sort(values[: count**3])
+    first = np.sort(values[: TILE_ROWS[1]])
     places = np.flatnonzero(values >= first[max(len(first) - count, 0)])
     return places[np.argpartition(-values[places], min(count, len(places) - 1))[:count]]
 

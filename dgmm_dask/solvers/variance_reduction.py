@@ -15,10 +15,11 @@ from dgmm_dask.solvers.em import Squarem, Step, gains
 
 SETTLED = 1e-3  # of the whole step's length: the sample errs by more
 ROUNDING = 1e-6  # of a log-likelihood for each row, in float32
+ROUNDING_STEP = 1e-4  # shorter steps that no longer shrink are made by rounding
 
 
 class VarianceReduced(Squarem):
-    """Once the whole steps fail to halve, the sample is no guide, and extrapolation takes over.
+    """If the way left fails to halve, or the likelihood falls, extrapolation takes over.
 
     Parameters
     ----------
@@ -36,7 +37,12 @@ class VarianceReduced(Squarem):
         self._corrected = None
         if not self._guides or step.after.sizes.sum() > self.MOST_PARAMETERS:
             return step
-        corrected = self._fixed_point(step)
+        corrected, settled = self._fixed_point(step)
+        if not settled:  # it is only a step on the way, and shows how slow EM is
+            farther, plain = (_length(each, step.before) for each in (corrected, step.after))
+            self._corrected, self._lengths = corrected, None
+            self.reach = max(self.reach, farther / plain)
+            return step._replace(reach=self.reach)
         previous, lengths = self._lengths, _lengths(corrected, step.before)
         if previous is None:
             doubts = np.maximum(_lengths(corrected, step.after) / lengths, _unseen_rates(step))
@@ -59,17 +65,21 @@ class VarianceReduced(Squarem):
         self._corrected, self._guides = None, likelihood > last.likelihood - ROUNDING
         return self._guides
 
-    def _fixed_point(self, step: Step) -> Model:
+    def _fixed_point(self, step: Step) -> tuple[Model, bool]:
+        """Or as far as the steps have come; and whether they have settled."""
         near = model = step.after
         error = near.coordinates(near) - self._sampled(step.before).coordinates(near)
-        settled = SETTLED * np.linalg.norm(_lengths(near, step.before))
-        length = np.inf
+        settled, length = SETTLED * _length(near, step.before), np.inf
         for _ in range(self._most_steps):
             last, model = model, near.moved(self._sampled(model).coordinates(near) + error)
-            previous, length = length, float(np.linalg.norm(_lengths(model, last)))
-            if not settled < length < previous:  # steps that grow are rounding, or go astray
-                break
-        return model
+            previous, length = length, _length(model, last)
+            if length <= settled or previous <= length < ROUNDING_STEP:
+                return model, True
+        return model, False
+
+
+def _length(after: Model, before: Model) -> float:
+    return float(np.linalg.norm(_lengths(after, before)))
 
 
 def _lengths(after: Model, before: Model) -> Array:

@@ -220,6 +220,21 @@ def test_lists_grow_until_they_lose_little_enough_of_fresh_rows():
     assert long < 0.03 < short
 
 
+def test_narrow_components_that_the_sample_lacks_keep_their_rows():
+    rng = np.random.default_rng(0)
+    means, rare = 8 * rng.normal(size=(200, 6)), np.arange(200) >= 190
+    means[rare] = means[:10] + 0.5  # inside others, so that their rows do not seem far
+    weights = np.where(rare, 1e-3, 1) / 190.01
+    truth = Mixture(weights, means, np.zeros((200, 6, 0)), np.where(rare, 0.01, 1))
+    model = Model.of(truth, Full, Regularisation(np.zeros(6)))
+    lists = pruning.learn(model, truth.sample(20_000, 0), LOSSES[1])
+    own = model.take(np.flatnonzero(rare)).mixture().sample(2000, 1)
+    whole, pruned = estep.posterior(model, own), lists.posterior(model, own, 1e-3)
+    assert len(lists.stand_in) < 100
+    assert np.mean(whole.labels >= 190) > 0.9
+    assert np.mean(pruned.labels == whole.labels) > 0.97
+
+
 def test_lists_follow_their_components_through_a_birth_and_a_merge():
     _, model, rows, _ = case(200, 8, 8, n=10_000, gap=3)
     twin = replace(model.take([7]), means=model.means[[7]] + 0.1)  # none of whose rows are far

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from dgmm_dask.arguments import argument, flag_too
-from dgmm_dask.blocks import Array, Block, long_tile_rows, screened
+from dgmm_dask.blocks import Array, Block, long_tile_rows, screened, tile_rows
 from dgmm_dask.data.layout import Layout, Region, extent
 from dgmm_dask.data.numbers import as_floats
 from dgmm_dask.data.rows.codes import without_codes
@@ -81,7 +81,7 @@ class RowFunction:
     fill: Any
     missing: str  # as for `screened`; or "fill", for which a row that is all gaps is usable too
     watch: Callable[[Block], None] | None = None  # is shown every block
-    work: int = 32  # about how many numbers the function holds for a row, beside copies of it
+    work: int = 32  # numbers that the function holds for a row; with fewer, narrow rows go in bulk
 
     def __call__(self, block: Block) -> Array:
         output = np.full((len(block), *self.trailing), self.fill, self.dtype)
@@ -90,7 +90,8 @@ class RowFunction:
         if self.watch:
             self.watch(block)
         # In pieces, so that the function's temporaries do not follow a huge chunk.
-        step = long_tile_rows(block.rows[0].nbytes + 8 * self.work)
+        row_bytes = block.rows[0].nbytes
+        step = max(tile_rows(row_bytes), long_tile_rows(row_bytes + 8 * self.work))
         for start in range(0, len(block), step):
             piece, own = block[start : start + step], output[start : start + step]
             clean = screened(piece, "marginalize" if self.missing == "fill" else self.missing)

@@ -196,19 +196,15 @@ class LowRank(Covariance):
         factors, other = self.with_axes(None).factors, other.with_axes(None)
         (k, rank, d), width = other.axes.shape, 1 + factors.shape[1]
         probes = np.sqrt((1 - 1 / other.variances)[:, :, None] / other.noise[:, None]) * other.axes
-        seconds, pulls = (
-            self.noise + np.sum(factors**2, axis=1) + means**2,
-            other_means / other.noise,
-        )
+        seconds = self.noise + np.sum(factors**2, axis=1) + means**2
+        pulls = other_means / other.noise
         found = np.hstack([seconds, -2 * means]) @ np.hstack([1 / other.noise, pulls]).T
         found += np.vecdot(pulls, other_means)
         if not rank:
             return found
         found -= self.noise @ np.sum(probes**2, axis=1).T
-        centres, step = (
-            np.matvec(probes, other_means).ravel(),
-            CROSS_VALUES // (k * width * rank) + 1,
-        )
+        centres = np.matvec(probes, other_means).ravel()
+        step = CROSS_VALUES // (k * width * rank) + 1
         for start in range(0, len(means), step):
             own = slice(start, start + step)
             columns = np.concatenate([means[own, None], factors[own]], axis=1).reshape(-1, d)

@@ -19,7 +19,8 @@ def improved(search: Search, best: Point, spent: float = 0) -> Point:
 
     A small table would never use up that budget. With K given, restarts may end its search sooner.
     """
-    if search.least == search.most and len(search.batches.rows) < tuning.LEAST_BATCH:
+    small = len(search.batches.rows) < tuning.LEAST_BATCH
+    if small and search.least == search.most and not spent:
         best, confirmed = _after_restarts(search, best)
         if confirmed:
             return best
