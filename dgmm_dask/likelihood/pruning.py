@@ -12,19 +12,16 @@ from typing import cast
 import numpy as np
 from scipy.sparse import csr_array
 
-from dgmm_dask.blocks import TILE_ROWS, Array, Block, run_on
-from dgmm_dask.likelihood.constraints import maximise
-from dgmm_dask.likelihood.covariance.factor_analyser import FactorAnalyser
+from dgmm_dask.blocks import TILE_ROWS, Array
 from dgmm_dask.likelihood.estep import EStep, Pruning, posterior
+from dgmm_dask.likelihood.guessers import GUESS_ROWS, coarse_guesser, fine_guesser
 from dgmm_dask.likelihood.model import Model
 from dgmm_dask.likelihood.neighbours import FEW_COMPONENTS, neighbours
 from dgmm_dask.likelihood.observation import has_gaps
 from dgmm_dask.likelihood.sparse import Sets
-from dgmm_dask.mixture import Mixture, draw, feature_noise, feature_variances
+from dgmm_dask.mixture import draw
 from dgmm_dask.threads import each
 
-GUESS_SHARE = 1 / 16  # of the arithmetic of a whole E-step; a coarser guess makes longer lists
-GUESS_ROWS = 500  # for each guess; fewer show too little of what other rows will need
 LONGEST_SHARE = 0.5  # of the components, in a mean row's list: longer ones save little
 BARS = 10.0 ** -np.arange(0, 5.1, 0.5)  # times the loss: responsibilities that may count as a need
 OWN_ROWS = 64  # of a component show all the guesses that it has more than a few per cent of rows in
@@ -40,11 +37,11 @@ def learn(model: Model, rows: Array, loss: float) -> Pruning | None:
     """
     if len(model) <= FEW_COMPONENTS or model.categories or len(rows) < GUESS_ROWS:
         return None
-    fine = Pruning(*_diagonal(model, has_gaps(rows)), Sets.of_all(len(model)))
+    fine = fine_guesser(model, has_gaps(rows))
     # A coarse guess suits components that overlap. It cuts through those that lie apart, and then
     # a rare row may lack its own. So it is tried only if the checked rows could show such a loss.
     checkable = loss * len(rows) > CHECKED_LOSS
-    if checkable and (found := _listed(model, _coarse(fine, model, rows), rows, loss)):
+    if checkable and (found := _listed(model, coarse_guesser(fine, model, rows), rows, loss)):
         return found
     if not model.covariance.ranks.any():  # a guess would cost as much as the answer
         return None
@@ -59,7 +56,7 @@ def _listed(
     """The shortest lists that lose little enough of rows that they were not made from."""
     bars = min(loss, 0.01) * BARS
     apart = np.arange(len(rows)) % max(int(loss * len(rows) / CHECKED_LOSS), 2) == 0
-    checked = _tiles(rows[apart])
+    checked = _tiles(rows[apart], TILE_ROWS[1])
     whole = np.concatenate(list(each(lambda tile: posterior(model, tile).log_densities, checked)))
     needs, shares = _needs(model, guesser, rows, np.flatnonzero(~apart), bars[-1])
     needs = needs.maximum(_own_guesses(model, guesser, len(rows)))
@@ -96,7 +93,8 @@ def _needs(
         return csr_array((largest, np.unravel_index(cells, shape)), shape), guesses
 
     needs, counts = csr_array(shape, dtype=np.float32), np.zeros(shape[0])
-    for largest, guesses in each(tally, _tiles(places)):
+    tiles = _tiles(places, min(EStep(model, least).tile_rows(), TILE_ROWS[1]))
+    for largest, guesses in each(tally, tiles):
         needs, counts = needs.maximum(largest), counts + np.bincount(guesses, minlength=shape[0])
     return needs, counts / counts.sum()
 
@@ -128,8 +126,8 @@ def _growing(needs: csr_array, bars: Array, near: csr_array | None) -> Iterator[
         yield csr_array(needs.maximum(near @ near) > 0)
 
 
-def _tiles(values: Array) -> list[Array]:
-    return np.array_split(values, len(values) // TILE_ROWS[1] + 1)
+def _tiles(values: Array, size: int) -> list[Array]:
+    return np.array_split(values, len(values) // size + 1)
 
 
 def carried_over(pruning: Pruning, before: Model, after: Model) -> Pruning:
@@ -140,30 +138,3 @@ def carried_over(pruning: Pruning, before: Model, after: Model) -> Pruning:
     starts, members = pruning.lists
     lists = [np.union1d(own[own >= 0], new) for own in np.split(heirs[members], starts[1:-1])]
     return replace(pruning, lists=Sets(np.cumsum([0, *map(len, lists)]), np.concatenate(lists)))
-
-
-def _coarse(fine: Pruning, model: Model, rows: Array) -> Pruning:
-    """With only the heaviest of the stand-in's components, after a step of EM on the `rows`."""
-    work = model.sizes.mean() / (2 * model.n_features)  # against a diagonal component's
-    size = max(int(min(GUESS_SHARE * work * len(model), len(rows) / GUESS_ROWS)), 2)
-    some = fine.stand_in.take(np.argsort(-model.weights)[:size])
-    if fine.rotation is not None:
-        rows = rows.astype(fine.rotation.dtype, copy=False) @ fine.rotation
-    return replace(fine, stand_in=maximise(some, run_on(Block.of(rows), each)(EStep(some, 0.5))))
-
-
-def _diagonal(model: Model, gaps: bool) -> tuple[Array | None, Model]:
-    """Diagonal covariances, along the axes of the common shape if it pays to rotate the rows."""
-    mixture, covariance, d = model.mixture(), model.covariance, model.n_features
-    rotation, means, variances = None, model.means, feature_variances(mixture)
-    if 4 * d <= covariance.ranks.sum() and not gaps:
-        weights = model.weights / np.exp(covariance.log_determinants / d)
-        rotation = np.linalg.eigh(np.tensordot(weights, mixture.covariances(), axes=1))[1]
-        variances = np.sum((rotation.T @ mixture.factors) ** 2, axis=2)
-        means, variances = means @ rotation, variances + feature_noise(mixture) @ rotation**2
-        rotation = rotation.astype(covariance.dtype)
-    diagonal = Mixture(model.weights, means, np.zeros((len(model), d, 0)), variances, mixture.dof)
-    floor = np.full(d, np.finfo(np.float32).tiny ** 0.5)
-    return rotation, Model.of(
-        diagonal, FactorAnalyser, replace(covariance.regularisation, floor=floor)
-    )
