@@ -22,7 +22,7 @@ from dgmm_dask.solvers.search.batches import Batches, State
 from dgmm_dask.solvers.search.births import Births
 from dgmm_dask.solvers.search.criterion import Comparison
 from dgmm_dask.solvers.search.fitting import Search
-from dgmm_dask.solvers.search.loop import improved
+from dgmm_dask.solvers.search.loop import improved, restarted
 from dgmm_dask.solvers.search.partitions import grouped, k_means
 
 ONLY_FULL = (Structure("full"),)
@@ -141,8 +141,8 @@ def test_a_restart_that_meets_the_optimum_ends_the_search_of_a_small_table(four,
     exchanges, merged_back = [], moves._merged_back
     monkeypatch.setattr(moves, "_merged_back", lambda *a: exchanges.append(1) or merged_back(*a))
     search, right = begun(*four, least=4, most=4)
-    improved(search, right)
+    restarted(search, right)
     assert len(exchanges) == 1
     monkeypatch.setattr(tuning, "AGREEMENT", 1.1)
-    improved(search, right)
+    restarted(search, right)
     assert len(exchanges) > 3

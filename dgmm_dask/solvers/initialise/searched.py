@@ -31,7 +31,7 @@ from dgmm_dask.solvers.search.batches import Batches, State, batch_rows
 from dgmm_dask.solvers.search.compact import more_compact
 from dgmm_dask.solvers.search.criterion import Comparison
 from dgmm_dask.solvers.search.fitting import Point, Search
-from dgmm_dask.solvers.search.loop import improved
+from dgmm_dask.solvers.search.loop import improved, restarted
 from dgmm_dask.solvers.search.merges import Merges
 from dgmm_dask.solvers.search.partitions import grouped
 from dgmm_dask.solvers.search.splits import Splits
@@ -128,7 +128,11 @@ def _from_one_component(data: Data, plan: Plan, raw: Block) -> Start:
             return Start(
                 plan, space, raw, sample, best.model, kurtosis, search.n_rows, put_off=True
             )
-        best = improved(search, best)
+        sized = plan.settings.n_components and not plan.settings.clustering
+        if sized and len(raw) < tuning.LEAST_BATCH:
+            best = restarted(search, best)
+        else:
+            best = improved(search, best)
         compact = more_compact(search, best, space.unit(plan))
     if compact:  # the criterion would lead away from it, and so has no more say
         plan = replace(plan, structures=plan.structures[:1], later=())

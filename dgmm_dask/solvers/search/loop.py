@@ -16,14 +16,7 @@ def improved(search: Search, best: Point, spent: float = 0) -> Point:
     Splits and merges are made where they promise a gain. The other moves are gambles, of which real
     rows would repay ever more. So they have a budget, of which some may be `spent` already. It is
     small while the model passes its test of fit, and a recovery always buys one more gamble.
-
-    A small table would never use up that budget. With K given, restarts may end its search sooner.
     """
-    small = len(search.batches.rows) < tuning.LEAST_BATCH
-    if small and search.least == search.most and not spent:
-        best, confirmed = _after_restarts(search, best)
-        if confirmed:
-            return best
     waiting, lucky = list(MOVES), False
     while waiting:
         move = waiting.pop(0)
@@ -45,19 +38,21 @@ def improved(search: Search, best: Point, spent: float = 0) -> Point:
     return best
 
 
-def _after_restarts(search: Search, best: Point) -> tuple[Point, bool]:
-    """The best so far once a restart fails to beat it, and whether that confirms it.
+def restarted(search: Search, best: Point) -> Point:
+    """For a given K on a small table, which would never use up the budget of `improved`.
 
-    It does if the two routes have met at one optimum. The gambles would then find no better one.
+    Restarts go on while they gain. If one meets the same optimum by its other route, the gambles
+    would find no better one, and are left out.
     """
     while rival := moves.restart(search, best):
         worse, better = sorted((best, rival), key=lambda point: point.criterion)
         if not _is_another_optimum(search, worse, better):
-            return better, _agreement(best, rival) >= tuning.AGREEMENT
+            confirmed = _agreement(best, rival) >= tuning.AGREEMENT
+            return better if confirmed else improved(search, better)
         if better is best:
             break
         best = rival
-    return best, False
+    return improved(search, best)
 
 
 def _agreement(one: Point, other: Point) -> float:
