@@ -8,7 +8,7 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from benchmarks.cases import CASES, RARE, Case, oracle
-from benchmarks.tools import Run, figures, noting_warnings, table, timed
+from benchmarks.tools import Run, figures, noting_warnings, side_by_side, table
 from dgmm_dask import MisfitWarning, Mixture, estimation_errors, fit, fit_dense
 from dgmm_dask.mixture import draw, matched
 from dgmm_dask.result.uncertainty import StandardErrors
@@ -27,21 +27,20 @@ def against_the_oracle(run: Run) -> None:
 
 
 def _oracle_row(run: Run, name: str, case: Case, noise: float, method: str) -> list[Any]:
-    ours, best, passes, ran = [], [], [], set()
-    for seed in range(run.size(20, 1)):
+    def outcome(seed: int) -> tuple[Any, Any, int, str]:
         truth, rows, labels = case.draw(run.size(100_000, 5000), seed, noise)
         given = rows[np.argsort(labels)] if case is RARE else rows
         result = fit(given, len(case.weights), case.rank, method=method)
-        ours.append(estimation_errors(result.model, truth))
-        best.append(estimation_errors(oracle(rows, labels), truth))
-        passes.append(result.n_passes)
-        ran.add(result.method)
+        errors = (estimation_errors(each, truth) for each in (result.model, oracle(rows, labels)))
+        return *errors, result.n_passes, result.method
+
+    ours, best, passes, ran = zip(*side_by_side(outcome, range(run.size(20, 1))), strict=True)
     right = f"{sum(errors.covariances < RIGHT_BASIN for errors in ours)} of {len(ours)}"
     mean = np.mean(ours, axis=0)
     return [
         name,
         noise,
-        "default: " * (method == "auto") + ", ".join(sorted(ran)),
+        "default: " * (method == "auto") + ", ".join(sorted(set(ran))),
         right,
         figures(mean),
         figures(mean / np.mean(best, 0), 3),
@@ -118,25 +117,20 @@ def root_n(run: Run) -> None:
 def coverage(run: Run) -> None:
     """The share of 95% intervals that hold the truth, over 200 fits each, N = 50,000."""
     settings = [("A", 0, "dgmm"), ("A", 1, "dgmm"), ("C", 1, "mm"), ("B", 1, "dgmm")]
-    header = "case | noise | method | weights | means | eigenvalues | time of the errors"
+    header = "case | noise | method | weights | means | eigenvalues"
     table(header, (_coverage_row(run, *each) for each in settings))
 
 
 def _coverage_row(run: Run, name: str, noise: float, method: str) -> list[Any]:
-    case, hits, times = CASES[name], [], []
-    for seed in range(run.size(200, 1)):
+    case = CASES[name]
+
+    def hits(seed: int) -> list[float]:
         truth, rows, _ = case.draw(run.size(50_000, 3000), seed, noise)
         result = fit(rows, len(case.weights), case.rank, method=method)
-        seconds, errors = timed(result.standard_errors, rows)
-        hits.append(covered(result.model, errors, truth))
-        times.append(seconds)
-    return [
-        name,
-        noise,
-        method,
-        *(f"{s:.1%}" for s in np.mean(hits, 0)),
-        f"{np.median(times):.2f} s",
-    ]
+        return covered(result.model, result.standard_errors(rows), truth)
+
+    shares = np.mean(side_by_side(hits, range(run.size(200, 1))), axis=0)
+    return [name, noise, method, *(f"{share:.1%}" for share in shares)]
 
 
 def covered(model: Mixture, errors: StandardErrors, truth: Mixture) -> list[float]:

@@ -1,8 +1,10 @@
 """`find_clusters` against peers. Some need: pip install genieclust fast_hdbscan pynndescent."""
 
 import gzip
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
+from functools import partial
 from importlib.util import find_spec
+from itertools import repeat
 from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import Any
@@ -18,7 +20,15 @@ from sklearn.metrics import adjusted_rand_score
 from sklearn.mixture import GaussianMixture
 
 from benchmarks.odd_rows import halves, suite
-from benchmarks.tools import Run, cluster, noting_warnings, peak_megabytes, table, timed
+from benchmarks.tools import (
+    Run,
+    cluster,
+    noting_warnings,
+    peak_megabytes,
+    side_by_side,
+    table,
+    timed,
+)
 from dgmm_dask import find_clusters, fit
 
 
@@ -49,47 +59,66 @@ def _plscan(rows: np.ndarray) -> np.ndarray:
     )
 
 
+def _hdbscan(rows: np.ndarray) -> np.ndarray:
+    return HDBSCAN(max(len(rows) // 200, 10)).fit_predict(rows)
+
+
 def _gaussians(rows: np.ndarray, k: int) -> np.ndarray:
     return GaussianMixture(k, random_state=0).fit_predict(rows)
+
+
+def _ours(rows: np.ndarray, counts: list[int], seed: int) -> list[np.ndarray]:
+    """Labels with nothing given, and then for each of the `counts`.
+
+    A number that is given only cuts the same tree, if that has enough components.
+    """
+    found = find_clusters(rows, seed=seed)
+    most = len(found.component_labels)
+    cuts = (found.cut(k) if k <= most else find_clusters(rows, k, seed=seed) for k in counts)
+    return [each.predict(rows) for each in (found, *cuts)]
+
+
+def _best_index(references: np.ndarray, labellings: Iterable[np.ndarray]) -> float:
+    pairs = zip(references, labellings, strict=False)
+    return max(adjusted_rand_score(a[a > 0], b[a > 0]) for a, b in pairs)
 
 
 def shapes(run: Run) -> None:
     """The mean adjusted Rand index on the sets in CLUSTERING_SUITE, off their noise.
 
-    Each set counts with the reference labels that suit a tool best.
+    Each set counts with the reference labels that suit a tool best. We have three seeds.
     """
     files = [dict(np.load(path)) for path in suite("CLUSTERING_SUITE")[: run.size(None, 1)]]
-    last = {}
 
-    def ours(rows: np.ndarray, k: int | None = None) -> np.ndarray:
-        """A number that is given only cuts the same tree, if that has enough components."""
-        found = last[id(rows)] = last.get(id(rows)) or find_clusters(rows)
-        enough = (k or 1) <= len(found.component_labels)
-        return (found.cut(k or found.n_clusters) if enough else find_clusters(rows, k)).predict(
-            rows
-        )
+    def ours(own: dict[str, np.ndarray], seed: int) -> list[float]:
+        references = own["references"]
+        free, *given = _ours(own["rows"], references.max(axis=1).tolist(), seed)
+        return [_best_index(references, given), _best_index(references, repeat(free))]
 
-    def index(labeller: Callable[..., np.ndarray] | None, given: bool) -> str:
-        def best(rows: np.ndarray, references: np.ndarray) -> float:
-            free = None if given else labeller(rows)
-            each = (labeller(rows, int(own.max())) if given else free for own in references)
-            return max(
-                adjusted_rand_score(a[a > 0], b[a > 0])
-                for a, b in zip(references, each, strict=True)
-            )
+    def peer(labeller: Callable[..., np.ndarray], given: bool) -> list[str]:
+        def index(own: dict[str, np.ndarray]) -> list[float]:
+            rows, references = own["rows"], own["references"]
+            if given:
+                return [_best_index(references, (labeller(rows, int(a.max())) for a in references))]
+            return [_best_index(references, repeat(labeller(rows)))]
 
-        with noting_warnings():
-            return halves([[best(**own)] for own in files])[0] if labeller else ""
+        (figure,) = halves(side_by_side(index, files))
+        return [figure, ""] if given else ["", figure]
 
-    tools = {
-        "dgmm-dask": (ours, ours),
-        "GaussianMixture": (_gaussians, None),
-        "Genie": (find_spec("genieclust") and _genie, None),
-        "HDBSCAN": (None, lambda rows: HDBSCAN(max(len(rows) // 200, 10)).fit_predict(rows)),
-        "PLSCAN": (None, find_spec("fast_hdbscan") and _plscan),
-    }
-    rows = ([name, index(a, True), index(b, False)] for name, (a, b) in tools.items() if files)
-    table("tool | number given | nothing given", rows)
+    def lines() -> Iterator[list[str]]:
+        seeds = range(run.size(3, 1))
+        found = [side_by_side(partial(ours, seed=seed), files) for seed in seeds]
+        yield ["dgmm-dask", *halves(np.mean(found, axis=0).tolist())]
+        yield from ([f"its seed {seed}", *halves(found[seed])] for seed in seeds)
+        yield ["GaussianMixture", *peer(_gaussians, given=True)]
+        if find_spec("genieclust"):
+            yield ["Genie", *peer(_genie, given=True)]
+        yield ["HDBSCAN", *peer(_hdbscan, given=False)]
+        if find_spec("fast_hdbscan"):
+            yield ["PLSCAN", *peer(_plscan, given=False)]
+
+    if files:
+        table("tool | number given | nothing given", lines())
 
 
 def _classes(run: Run) -> Iterator[tuple[str, np.ndarray, np.ndarray]]:

@@ -50,9 +50,12 @@ def narrow_rows(run: Run) -> None:
         seconds, passes, errors = zip(*rounds, strict=True)
         decoding, *others = np.transpose(seconds)
         ratios = [spread(each / decoding) for each in others]
-        return [name, Times(decoding), *ratios, passes, f"{max(errors):.1e}"]
+        return [name, Times(decoding), Times(others[0]), *ratios, passes, f"{max(errors):.1e}"]
 
-    header = "components | decoding | fit | predict | outlier_score | passes | worst mean's error"
+    header = (
+        "components | decoding | fitting | over the decoding: fit | predict | outlier_score "
+        "| passes | worst mean's error"
+    )
     with dask.config.set(num_workers=1), threadpool_limits(1):
         table(header, (row(*case) for case in (("apart", 4.0), ("overlapping", 1.0))))
 

@@ -1,10 +1,8 @@
 """Outlier scores and Student-t components."""
 
 import os
-from collections import defaultdict
 from collections.abc import Callable
 from functools import partial
-from itertools import product
 from pathlib import Path
 from typing import Any
 
@@ -17,9 +15,9 @@ from benchmarks.cases import CASES, stored
 from benchmarks.tools import (
     Run,
     cluster,
-    noting_warnings,
     peak_megabytes,
     race,
+    side_by_side,
     spread,
     table,
     timed,
@@ -78,21 +76,24 @@ def anomalies(run: Run) -> None:
 
     The first two columns are ROC AUC. The last is the recall at 1% of false alarms.
     """
-    found = defaultdict(list)
-    for path, detectors in product(suite("ANOMALY_SUITE")[: run.size(None, 1)], (_ours, _peers)):
-        own = dict(np.load(path))
+
+    def judged(path: Path) -> dict[str, tuple[float, ...]]:
+        own, figures = dict(np.load(path)), {}
         mixed, broken = _swapped(own["new_rows"][own["new_odd"] == 0])
-        with noting_warnings():
+        for detectors in (_ours, _peers):
             contaminated = detectors(own["rows"])
             for name, clean in detectors(own["clean_rows"]).items():
                 scores = clean(mixed)
-                figures = (
+                figures[name] = (
                     roc_auc_score(own["odd"], contaminated[name](own["rows"])),
                     roc_auc_score(own["new_odd"], clean(own["new_rows"])),
                     np.mean(scores[broken] > np.quantile(scores[~broken], 0.99)),
                 )
-                found[name].append(figures)
-    lines = ([name, *halves(figures)] for name, figures in found.items())
+        return figures
+
+    found = side_by_side(judged, suite("ANOMALY_SUITE")[: run.size(None, 1)])
+    names = found[0] if found else ()
+    lines = ([name, *halves([own[name] for own in found])] for name in names)
     table("detector | contaminated | clean | swapped cells", lines)
 
 

@@ -14,7 +14,7 @@ import numpy as np
 from sklearn.mixture import GaussianMixture
 
 from benchmarks.mixtures import Problem, marks
-from benchmarks.tools import Run, noting_warnings, table
+from benchmarks.tools import Run, side_by_side, table
 from dgmm_dask import Mixture, fit
 
 SMALL = 100_000  # rows times features times components: the peers take minutes past this
@@ -67,14 +67,14 @@ def _cpu_seconds() -> float:
 
 
 def _row(name: str, fitter: Callable[[Problem], Mixture], problems: list[Problem]) -> list[str]:
-    right, seconds = 0, 0.0
-    for problem in problems:
+    def outcome(problem: Problem) -> tuple[bool, float]:
         began = _cpu_seconds()
-        with noting_warnings():
-            model = fitter(problem)
-        seconds += _cpu_seconds() - began
-        right += marks(problem, model).right
-    return [name, f"{right} of {len(problems)}", f"{seconds:.0f} s"]
+        model = fitter(problem)
+        seconds = _cpu_seconds() - began
+        return marks(problem, model).right, seconds
+
+    right, seconds = np.sum(side_by_side(outcome, problems), axis=0)
+    return [name, f"{right:.0f} of {len(problems)}", f"{seconds:.0f} s"]
 
 
 def _problems(run: Run) -> list[Problem]:

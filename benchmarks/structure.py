@@ -10,7 +10,7 @@ from sklearn.mixture import GaussianMixture
 
 from benchmarks.cases import CASES, CLEAN, FAINT, UNDER_THE_NOISE, Planted, mean_errors, with_rare
 from benchmarks.speed import PassClock
-from benchmarks.tools import Run, Times, noting_warnings, spread, table, timed
+from benchmarks.tools import Run, Times, noting_warnings, side_by_side, spread, table, timed
 from dgmm_dask import FitResult, Mixture, fit
 from dgmm_dask.mixture import draw
 
@@ -39,9 +39,13 @@ def _trial(truth: Mixture, rows: np.ndarray, **how: Any) -> Trial:
 
 
 def _trials(run: Run, case: Planted, rare_last: bool = False, **how: Any) -> list[Trial]:
-    truths = map(case.truth, range(run.size(SEEDS, 1)))
-    n = run.size(ROWS, 30_000)
-    return [_trial(t, _rows(t, n, seed, rare_last), **how) for seed, t in enumerate(truths)]
+    """Side by side, so that their times mean nothing."""
+
+    def trial(seed: int) -> Trial:
+        truth = case.truth(seed)
+        return _trial(truth, _rows(truth, run.size(ROWS, 30_000), seed, rare_last), **how)
+
+    return side_by_side(trial, range(run.size(SEEDS, 1)))
 
 
 def _tally(trials: list[Trial]) -> list[str]:
@@ -77,7 +81,8 @@ def under_the_noise(run: Run) -> None:
     sizes = {"n_components": 3, "rank": 2}
 
     def ours(name: str, **how: Any) -> list[Any]:
-        trials = _trials(run, UNDER_THE_NOISE, **how)
+        truths, n = map(UNDER_THE_NOISE.truth, range(run.size(SEEDS, 1))), run.size(ROWS, 30_000)
+        trials = [_trial(truth, _rows(truth, n, seed), **how) for seed, truth in enumerate(truths)]
         return [
             name,
             spread([mean_errors(t.result.model.means, t.truth).max() for t in trials]),
@@ -108,12 +113,14 @@ def under_the_noise(run: Run) -> None:
 
 def right_or_warned(run: Run) -> None:
     """Under the noise with the sizes given, on 20 seeds. A wrong basin must come with a warning."""
-    counts: Counter[str] = Counter()
-    for seed in range(run.size(20, 1)):
+
+    def outcome(seed: int) -> str:
         rows = _rows(truth := UNDER_THE_NOISE.truth(seed), run.size(10**6, 30_000), seed)
         with noting_warnings() as caught:
             error = mean_errors(fit(rows, 3, 2, seed=seed).model.means, truth).max()
-        counts["warned" if caught else "right" if error < 0.15 else "wrong in silence"] += 1
+        return "warned" if caught else "right" if error < 0.15 else "wrong in silence"
+
+    counts = Counter(side_by_side(outcome, range(run.size(20, 1))))
     names = ("right", "warned", "wrong in silence")
     table(" | ".join(names), [[counts[name] for name in names]])
 
@@ -128,8 +135,13 @@ def nothing_invented(run: Run) -> None:
     ]
 
     def row(name: str, truth_of: Any, n: int, count: int) -> list[str]:
-        truths, n = map(truth_of, range(run.size(count, 1))), run.size(n, 30_000)
-        trials = [_trial(truth, _rows(truth, n, seed)) for seed, truth in enumerate(truths)]
+        n = run.size(n, 30_000)
+
+        def trial(seed: int) -> Trial:
+            truth = truth_of(seed)
+            return _trial(truth, _rows(truth, n, seed))
+
+        trials = side_by_side(trial, range(run.size(count, 1)))
         added = sum("no structure" not in trial.result.summary() for trial in trials)
         return [name, f"{n:,}", str(added), *_tally(trials)]
 

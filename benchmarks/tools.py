@@ -20,6 +20,7 @@ from unittest.mock import patch
 import numpy as np
 import psutil
 from distributed import Client, LocalCluster
+from joblib import Parallel, delayed
 
 
 @dataclass(frozen=True)
@@ -64,6 +65,16 @@ def afresh(function: Callable[..., Any], *arguments: Any, environment: Any = (),
     """Call it in a new process."""
     with patch.dict(os.environ, environment), ProcessPoolExecutor(1, get_context("spawn")) as pool:
         return pool.submit(function, *arguments, **how).result()
+
+
+def side_by_side(function: Callable[[Any], Any], items: Iterable[Any]) -> list[Any]:
+    """`map` in a process for each core, with warnings ignored. Not for times by the clock."""
+
+    def quietly(item: Any) -> Any:
+        with noting_warnings():
+            return function(item)
+
+    return Parallel(n_jobs=-1, max_nbytes=None)(map(delayed(quietly), items))
 
 
 def peak_megabytes() -> float:

@@ -53,7 +53,10 @@ def interpolated(values: Array, knots: Array, heights: Array) -> Array:
 
 
 def offsets(rows: Array, origin: Array, weights: Array) -> tuple[Array, Array]:
-    """In float64: the weighted sum (d,) of the offsets from `origin`, and their squares (n,)."""
+    """The weighted sum (d,) of the offsets from `origin`, and their squares (n,).
+
+    They are in float64, since in float32 a mean would depend on the chunking.
+    """
     total, squares = np.zeros(len(origin)), np.empty(len(rows))
     if not compiled.takes(rows):
         step = CACHED_VALUES // len(origin) + 1

@@ -11,6 +11,7 @@ from dgmm_dask.errors import DataError
 from dgmm_dask.grouping.embedding import Embedding
 from dgmm_dask.grouping.graph import TREE_FEATURES, WIDE, Graph, unmeasured
 from dgmm_dask.grouping.tree import Tree
+from dgmm_dask.likelihood.goodness import SAMPLE_COMPONENTS
 from dgmm_dask.likelihood.observation import has_gaps
 from dgmm_dask.mixture import Mixture, draw, feature_variances
 from dgmm_dask.mixture.product import ProductMixture, drawn_codes, selected
@@ -23,7 +24,6 @@ from dgmm_dask.solvers.findings import Finding
 from dgmm_dask.solvers.initialise.gaps import FIRST_ROWS, filled, one_gaussian
 from dgmm_dask.solvers.initialise.searched import from_partition, sample_fit
 from dgmm_dask.solvers.scoring import Scorer
-from dgmm_dask.solvers.search.tuning import SAMPLE_COMPONENTS
 from dgmm_dask.solvers.weighting import are_bins
 from dgmm_dask.threads import suited_to
 

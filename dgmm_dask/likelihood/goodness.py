@@ -18,7 +18,7 @@ from dgmm_dask.mixture.seen import log_density
 SIGNIFICANT = 5.0
 # A component with fewer rows is not judged alone, as its deviate is too skewed for that margin.
 JUDGED_ROWS = 500
-FEW_COMPONENTS = 32  # so many still have the rows to fail alone, on all the real sets
+SAMPLE_COMPONENTS = 32  # more have too few sampled rows each to be placed, or to fail a test alone
 SPHERICITY_VALUES = 1_000_000  # of a component's rows: bounds that test's cost
 # A noise variance is replaced for scoring only if it costs its rows more than this, in nats each.
 NOISE_REGRET = 0.5
@@ -51,7 +51,7 @@ class Kurtosis(NamedTuple):
         Among very many, each has too few rows to fail alone. So their median must pass too, for
         heavy tails, as if it had as many rows as one of a few.
         """
-        typical = np.median(self.by_component) * np.sqrt(len(self.counts) / FEW_COMPONENTS)
+        typical = np.median(self.by_component) * np.sqrt(len(self.counts) / SAMPLE_COMPONENTS)
         most_pass = np.mean(np.abs(self.by_component) > SIGNIFICANT) <= 0.5
         return bool(most_pass and typical <= SIGNIFICANT)
 

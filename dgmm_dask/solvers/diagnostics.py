@@ -11,7 +11,7 @@ from dgmm_dask.blocks import Array, Block
 from dgmm_dask.errors import ConvergenceWarning, DataWarning, MisfitWarning
 from dgmm_dask.likelihood.covariance.ppca import LEAST_NOISE
 from dgmm_dask.likelihood.estep import posterior
-from dgmm_dask.likelihood.goodness import student_gain
+from dgmm_dask.likelihood.goodness import SAMPLE_COMPONENTS, student_gain
 from dgmm_dask.mixture import Mixture, Structure, n_parameters
 from dgmm_dask.solvers.column_warnings import (
     driving_columns,
@@ -34,7 +34,6 @@ from dgmm_dask.solvers.plan import Plan, remedy_for_units
 from dgmm_dask.solvers.proposals.proposal import Proposal
 from dgmm_dask.solvers.refine import Fitted
 from dgmm_dask.solvers.search.criterion import Candidate
-from dgmm_dask.solvers.search.tuning import SAMPLE_COMPONENTS
 from dgmm_dask.solvers.standardiser import Standardiser
 from dgmm_dask.solvers.stopping import Outcome, collapse
 from dgmm_dask.solvers.tuning import HARMLESS_GAP, RARE_WEIGHT

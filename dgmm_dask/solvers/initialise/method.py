@@ -8,12 +8,11 @@ from dataclasses import replace
 
 import numpy as np
 
-from dgmm_dask.likelihood.goodness import SIGNIFICANT, anisotropy
+from dgmm_dask.likelihood.goodness import SAMPLE_COMPONENTS, SIGNIFICANT, anisotropy
 from dgmm_dask.solvers.column_warnings import noise_shares, some_of
 from dgmm_dask.solvers.dgmm.checks import unidentified
 from dgmm_dask.solvers.initialise.start import Start
 from dgmm_dask.solvers.plan import MAX_COLUMNS, off_the_flats
-from dgmm_dask.solvers.search.tuning import SAMPLE_COMPONENTS
 
 FEWEST_ROWS = 500  # fewer would pass the test whatever they were
 HARMLESS_ANISOTROPY = 0.025  # nats per row: about what three axes too faint to be seen cost

@@ -13,7 +13,7 @@ import numpy as np
 
 from dgmm_dask.blocks import Array, Block
 from dgmm_dask.likelihood.estep import EStep
-from dgmm_dask.likelihood.goodness import Kurtosis
+from dgmm_dask.likelihood.goodness import SAMPLE_COMPONENTS, Kurtosis
 from dgmm_dask.likelihood.model import Model
 from dgmm_dask.likelihood.observation import has_gaps
 from dgmm_dask.mixture import Mixture
@@ -66,7 +66,7 @@ def from_search(data: Data) -> Start:
     was_wide = searched.space.basis is not None
     if was_wide:
         start = start.at(wide.stochastic(start, held.complete, rng))
-    if len(start.model) > tuning.SAMPLE_COMPONENTS and not searched.gaussian:
+    if len(start.model) > SAMPLE_COMPONENTS and not searched.gaussian:
         start = replace(start, kurtosis=searched.kurtosis)  # the pool's verdict stands
     return _ready(data, with_method(start), held, was_wide)
 
@@ -95,7 +95,7 @@ def with_one_less(start: Start, model: Model) -> tuple[Model, float]:
     size = len(model) - 1
     search = _on_own_sample(start).of_size(size)
     present = search.judged(State(model))
-    if size < tuning.SAMPLE_COMPONENTS:
+    if size < SAMPLE_COMPONENTS:
         fewer = moves.trimmed(search, present)
     else:  # steps on the sample would undo what more rows have taught the others
         fewer = search.judged(Merges.tried(present.seen, rough=False).made(1))
@@ -119,8 +119,8 @@ def _from_one_component(data: Data, plan: Plan, raw: Block) -> Start:
     rng = np.random.default_rng(plan.settings.seed)
     space = wide.search_space(data, plan, raw, rng)
     search = _search(plan, space.block(raw), rng)
-    if search.least > tuning.SAMPLE_COMPONENTS:
-        search = search.of_size(tuning.SAMPLE_COMPONENTS)
+    if search.least > SAMPLE_COMPONENTS:
+        search = search.of_size(SAMPLE_COMPONENTS)
     with in_place_of_blas():
         best = moves.first(search, space.unit(plan))
         if _is_put_off(data, plan, best.model, best.kurtosis):
@@ -163,10 +163,10 @@ def _continued(start: Start, raw: Block, rng: np.random.Generator) -> Start:
             model = best.model
         else:
             best, model = _without_true_model(search, best)
-            if len(model) > tuning.SAMPLE_COMPONENTS and start.space.basis is None:
+            if len(model) > SAMPLE_COMPONENTS and start.space.basis is None:
                 start = _settled(start, model)
     start = replace(start, comparison=_closed(search, best), put_off=False).at(model)
-    if len(model) > tuning.SAMPLE_COMPONENTS:  # the sample has too few rows of each to judge by
+    if len(model) > SAMPLE_COMPONENTS:  # the sample has too few rows of each to judge by
         return replace(start, kurtosis=best.kurtosis)
     return start
 

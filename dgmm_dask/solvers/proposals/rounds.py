@@ -12,6 +12,7 @@ import numpy as np
 from dgmm_dask.blocks import Array, Fused, Sums, run_on
 from dgmm_dask.likelihood.covariance.full import symmetric
 from dgmm_dask.likelihood.estep import posterior
+from dgmm_dask.likelihood.goodness import SAMPLE_COMPONENTS
 from dgmm_dask.likelihood.model import Model
 from dgmm_dask.likelihood.pruning import carried_over
 from dgmm_dask.solvers import tuning
@@ -28,7 +29,6 @@ from dgmm_dask.solvers.proposals.rare import with_rare
 from dgmm_dask.solvers.proposals.screen import Screen
 from dgmm_dask.solvers.proposals.sketches import Sketches
 from dgmm_dask.solvers.proposals.strays import Keeper
-from dgmm_dask.solvers.search.tuning import SAMPLE_COMPONENTS
 from dgmm_dask.solvers.standardiser import Standardised
 
 MOST_ROUNDS = 10

@@ -1,7 +1,7 @@
 """The search's empirical constants, each with what is lost without it.
 
-Nine more stand in the layer below, with their reasons: `WIDER` in likelihood/penalties.py, the four
-of likelihood/structures.py, and in likelihood/covariance/, `LowRank.m_steps` and the three of
+Ten more stand in likelihood/, with their reasons: `WIDER` in penalties.py, `SAMPLE_COMPONENTS` in
+goodness.py, the four of structures.py, and in covariance/, `LowRank.m_steps` and the three of
 directions.py.
 After a change, run the benchmarks `scorecard`, `against_a_release`, `shapes` and `structure`.
 """
@@ -77,7 +77,6 @@ TIE = 0.05  # nats per row and feature; without it, the breast cancer table is s
 # first also bounds the last choice of rank, without which images take twice as long.
 WIDEST_SEARCH, SEARCH_FEATURES = 100, 40
 LIFTED_VALUES = 4_000_000  # take components from there to all features; more only take time
-SAMPLE_COMPONENTS = 32  # more have too few sampled rows each to be placed, or tested
 
 # Isotropic noise
 
