@@ -31,7 +31,17 @@ class Kurtosis(NamedTuple):
     overall: float
     by_component: Array  # (K,)
     counts: Array  # (K,): the rows in each
-    skew: float = 0.0  # where the tails were fitted, and so would pass whatever the rows are
+    skews: Array  # (K,): zero unless the tails were fitted, and so would pass whatever the rows are
+
+    @property
+    def skew(self) -> float:
+        """Of all components together."""
+        return float(self.skews.sum() / np.sqrt(len(self.skews)))
+
+    @property
+    def failing(self) -> Array:
+        """Whether each component (K,) fails alone."""
+        return np.maximum(np.abs(self.by_component), self.skews) > SIGNIFICANT
 
     @property
     def deviate(self) -> float:
@@ -49,16 +59,16 @@ class Kurtosis(NamedTuple):
         """Whether most components pass, so that a few more might mend the rest.
 
         Among very many, each has too few rows to fail alone. So their median must pass too, for
-        heavy tails, as if it had as many rows as one of a few.
+        heavy tails and for skew, as if it had as many rows as one of a few.
         """
-        typical = np.median(self.by_component) * np.sqrt(len(self.counts) / SAMPLE_COMPONENTS)
-        most_pass = np.mean(np.abs(self.by_component) > SIGNIFICANT) <= 0.5
-        return bool(most_pass and typical <= SIGNIFICANT)
+        median = max(np.median(self.by_component), np.median(self.skews))
+        typical = median * np.sqrt(len(self.counts) / SAMPLE_COMPONENTS)
+        return bool(self.failing.mean() <= 0.5 and typical <= SIGNIFICANT)
 
     @property
     def throughout(self) -> bool:
         """Whether too many components misfit for a wrong basin, which spoils a few, to do it."""
-        return bool(np.sum(np.abs(self.by_component) > SIGNIFICANT) > 3) and not self.mostly_fit
+        return bool(self.failing.sum() > 3) and not self.mostly_fit
 
 
 def excess_kurtosis(model: Model, sample: Block) -> Kurtosis:
@@ -86,14 +96,14 @@ def kurtosis_of(model: Model, sample: Block, found: Posterior) -> Kurtosis:
     squares = estep.totals(pairs, pairs.data * sample.counts[pairs.indices])
     variances = np.maximum(squares, 1) * (2 + 12 / freedom)
     overall = float(excess.sum() / np.sqrt(variances.sum()))
-    skew = (
-        _skew(model, sample.rows, pairs, raw, distances - means[own]) if model.family.size else 0.0
-    )
-    return Kurtosis(overall, excess / np.sqrt(variances), counts, skew)
+    skews = np.zeros(len(model))
+    if model.family.size:
+        skews = _skews(model, sample.rows, pairs, raw, distances - means[own])
+    return Kurtosis(overall, excess / np.sqrt(variances), counts, skews)
 
 
-def _skew(model: Model, rows: Array, pairs: csr_array, distances: Array, marks: Array) -> float:
-    """How far the rows with high `marks` lie to one side of their means, in standard errors.
+def _skews(model: Model, rows: Array, pairs: csr_array, distances: Array, marks: Array) -> Array:
+    """How far the rows with high `marks` lie to one side of each mean, in standard errors (K,).
 
     This is the skewness of Mori, Rohatgi and Szekely (1993), with the family's row weights.
     """
@@ -106,7 +116,7 @@ def _skew(model: Model, rows: Array, pairs: csr_array, distances: Array, marks: 
     variances = estep.totals(pairs, terms**2 * distances) / d + np.finfo(float).tiny
     offsets = enumerate(model.covariance.unwhitened(firsts))
     squares = np.array([model.covariance.distances(j, offset[None])[0] for j, offset in offsets])
-    return float((np.sum(squares / variances) - firsts.size) / np.sqrt(2 * firsts.size))
+    return (squares / variances - d) / np.sqrt(2 * d)
 
 
 def student_gain(distances: Array, dims: int) -> tuple[float, float]:
