@@ -42,7 +42,7 @@ class Batches:
 
     def __init__(self, rows: Block, rng: np.random.Generator) -> None:
         self.rows, self._cursor = rows[rng.permutation(len(rows))], 0
-        self.work = 0  # the values in all the steps so far
+        self.work = 0  # the values in all the steps so far, of rows no narrower than LEAST_WIDTH
 
     def seen(self, state: State, n_rows: int) -> Seen:
         """On the first `n_rows` rows, so that two models are judged on the same."""
@@ -91,7 +91,7 @@ class Batches:
     def _next(self, n_rows: int, near: Sets | None) -> Block:
         n_rows = min(n_rows, len(self.rows))
         start = 0 if near else min(self._cursor, len(self.rows) - n_rows)
-        self.work += n_rows * self.rows.rows.shape[1]
+        self.work += n_rows * max(self.rows.rows.shape[1], tuning.LEAST_WIDTH)
         self._cursor = (start + n_rows) % len(self.rows)
         return self.rows[start : start + n_rows]
 

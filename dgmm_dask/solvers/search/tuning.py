@@ -25,7 +25,9 @@ ROUGH_ROWS = 8  # for each component and feature; with fewer, rough M-steps over
 
 LEAST_BATCH = 10_000  # fewer rows do not show heavy tails
 GROWING_ROWS, EXCHANGE_ROWS = 12, 32  # for each component and feature; with fewer, moves overfit
-LEAST_WIDTH = 8  # features that count for that; with fewer, diagonal components get too few rows
+# Features that count, there and in the budgets. With fewer, diagonal components get too few rows,
+# and narrow rows, whose steps are hardly quicker, gamble for several times as long.
+LEAST_WIDTH = 8
 
 # Splits
 
