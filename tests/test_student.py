@@ -11,9 +11,11 @@ from sklearn.metrics import adjusted_rand_score
 
 import dgmm_dask
 from dgmm_dask import Mixture, Options, compiled, open_samples
+from dgmm_dask.blocks import Block
 from dgmm_dask.likelihood import estep
 from dgmm_dask.likelihood.covariance.base import Regularisation
 from dgmm_dask.likelihood.covariance.full import Full
+from dgmm_dask.likelihood.goodness import excess_kurtosis
 from dgmm_dask.likelihood.model import Model
 from dgmm_dask.mixture import draw
 from dgmm_dask.write.simulate import read_truth
@@ -165,3 +167,17 @@ def test_columns_without_tails_are_said_to_raise_the_degrees_of_freedom():
         wider = np.hstack([rows, np.ones((1000, extra))])
         summary = dgmm_dask.fit(wider, 1, family="student").summary()
         assert ("raise the degrees of freedom" in summary) == bool(extra)
+
+
+@pytest.mark.parametrize("skewed", [False, True])
+def test_skew_fails_components_whose_tails_were_fitted(skewed):
+    rng = np.random.default_rng(0)
+    offsets = rng.normal(size=(6000, 4)) / np.sqrt(rng.chisquare(8, (6000, 1)) / 8)
+    if skewed:
+        offsets = rng.gamma(3, size=(6000, 4))
+    rows = offsets + 100 * (np.arange(6000) % 5)[:, None]
+    start = Mixture(np.full(5, 0.2), rows[:5], np.tile(np.eye(4), (5, 1, 1)), dof=[8] * 5)
+    found = dgmm_dask.fit(rows, 5, "full", family="student", init=start).model
+    kurtosis = excess_kurtosis(Model.of(found, Full, Regularisation(np.zeros(4))), Block.of(rows))
+    assert kurtosis.misfit == kurtosis.throughout == skewed
+    assert kurtosis.mostly_fit != skewed
