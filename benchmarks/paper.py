@@ -44,7 +44,7 @@ def recipe(name: str, seed: int, run: Run) -> dict[str, Any]:
     }
 
 
-def tables(run: Run) -> None:
+def paper_tables(run: Run) -> None:
     """N = 100,000, medians over `SEEDS`. Errors come as weights / means / covariances.
 
     GMM is `fit_dense`; MM and DGMM are `fit`. Each seed has its own mixture, rows and start.
@@ -80,4 +80,4 @@ def _rows(run: Run, name: str) -> Iterator[list[Any]]:
     yield ["", "oracle", figures(np.median(best, axis=0)), "", "", "", ""]
 
 
-BENCHMARKS = [tables]
+BENCHMARKS = [paper_tables]
