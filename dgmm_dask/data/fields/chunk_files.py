@@ -31,6 +31,16 @@ def grids(array: zarr.Array) -> tuple[Chunks, Chunks]:
         return operator.attrgetter("read_chunk_sizes", "write_chunk_sizes")(array)
 
 
+def plain_compressor(array: zarr.Array) -> str | None:
+    """Its name, if it is Zstandard or Blosc, which decode in one call; empty if there is none."""
+    codecs: Any = array.compressors
+    if array.metadata.zarr_format == 2:
+        names = [codec.codec_id for codec in codecs]
+    else:
+        names = [codec.to_dict()["name"] for codec in codecs]
+    return "".join(names) if names in ([], ["zstd"], ["blosc"]) else None
+
+
 class ChunkFiles:
     """Reads regions of one array. Holds a buffer, so it serves one thread."""
 
@@ -50,17 +60,15 @@ class ChunkFiles:
             if metadata.filters or metadata.order != "C":
                 return None
             dtype = array.dtype
-            names = [metadata.compressor.codec_id] if metadata.compressor else []
         else:
-            first, *others = (codec.to_dict() for codec in metadata.codecs)
+            first = metadata.codecs[0].to_dict()
             if first["name"] != "bytes":
                 return None
             big = first.get("configuration", {}).get("endian") == "big"
             dtype = array.dtype.newbyteorder(">" if big else "<")
-            names = [codec["name"] for codec in others]
-        if names not in ([], ["zstd"], ["blosc"]):
+        if (compressor := plain_compressor(array)) is None:
             return None
-        return cls(array, os.path.join(array.store.root, array.path), "".join(names), dtype)
+        return cls(array, os.path.join(array.store.root, array.path), compressor, dtype)
 
     def read(self, region: Region) -> Array:
         """The stored values of a region, in a new array."""

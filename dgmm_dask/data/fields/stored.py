@@ -13,7 +13,7 @@ from zarr.storage import LocalStore, MemoryStore, ZipStore
 from dgmm_dask.data import layout as layouts
 from dgmm_dask.data.address.stores import Address, finished
 from dgmm_dask.data.fields.base import Field
-from dgmm_dask.data.fields.chunk_files import ChunkFiles, grids
+from dgmm_dask.data.fields.chunk_files import ChunkFiles, grids, plain_compressor
 from dgmm_dask.data.fields.packing import Packing
 from dgmm_dask.data.fields.regions import (
     Regions,
@@ -67,11 +67,12 @@ class ZarrField(Field):
         floats = 0 if stored == self.dtype else n_values * self.dtype.itemsize
         masks = n_values * len(self.packing.sentinels)
         # A chunk in flight is there packed and decoded. Zarr has several in flight, and its codecs
-        # may copy each once more.
+        # may copy each once more. Those that read a stream, as gzip does, copy both forms.
         scratch = 2 * chunk
         if ChunkFiles.of(self.array) is None:
             at_once = zarr.config.get("async.concurrency") or 1
-            scratch = 3 * max(chunk, min(n_values, at_once * prod(largest(self.files))))
+            copies = 4 if plain_compressor(self.array) is None else 3
+            scratch = copies * max(chunk, min(n_values, at_once * prod(largest(self.files))))
         return (n_values + scratch) * stored.itemsize + floats + masks
 
     def check_unchanged(self) -> None:
