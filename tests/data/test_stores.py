@@ -301,13 +301,8 @@ def test_projected_memory_covers_what_reading_takes(path, options):
     write(path, np.tile(X * 100, (400, 1)), chunks=(20_200, 6), **options)
     source = source_of(open_samples(path))
     _, (part,) = source.parts(10**9)
-
-    def traced():
-        tracemalloc.start()
-        assert sum(map(len, part)) == source.n_rows
-        peak = tracemalloc.get_traced_memory()[1]
-        tracemalloc.stop()
-        return peak
-
-    peak = min(traced() for _ in range(3))  # a trace also counts imports, and all other threads
+    tracemalloc.start()
+    assert sum(map(len, part)) == source.n_rows
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
     assert source.block_bytes / 3 < peak <= source.block_bytes
